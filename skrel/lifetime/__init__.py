@@ -1,0 +1,1 @@
+"""Internal: families, covariate effects, likelihood terms and quadrature. No pandas."""

@@ -1,0 +1,179 @@
+"""Failures that the records miss: of units retired unseen, or not yet reported.
+
+A failure at age s is on the books at age t only if the unit was not retired first and the report has
+arrived, that is if s < C = min(R, t - D) for the retirement age R and the reporting delay D. So an
+apparent survivor is really censored at the random age C, and has the likelihood E[S(C)], as in Xu,
+Hong and Meeker (2015). C does not depend on the parameters, so its quadrature rule is made once.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skrel._typing import Array, Floats, Ints
+from skrel.lifetime import _likelihood
+from skrel.lifetime._blocks import Blocks, merge_rows, to_blocks
+from skrel.lifetime._curves import Curve
+from skrel.lifetime._likelihood import CurveData, Terms, block_parameters, block_total
+from skrel.lifetime._numerics import namespace
+from skrel.lifetime._paths import Clocks, Lives
+from skrel.lifetime._quadrature import Panels, cell_maximum, point_rule
+
+#: Shares of a stretch at which C's distribution is read. A delay acts on the last sliver only.
+_MESH = np.unique(
+    [*np.linspace(0, 1, 161), *np.geomspace(1e-4, 0.1, 16), *(1 - np.geomspace(1e-5, 0.3, 80))]
+)
+_WORTH_REDUCING = 48
+
+
+@dataclass(frozen=True)
+class Censoring:
+    """Frozen distributions of the hidden retirement age and of the reporting delay, or None."""
+
+    retirement: Any = None
+    delay: Any = None
+
+    @property
+    def longest_delay(self) -> float:
+        """A delay that all but one report in a million beats."""
+        return 0.0 if self.delay is None else float(self.delay.ppf(1 - 1e-6))
+
+    def rule(self, start: Floats, end: Floats, clocks: Clocks) -> tuple[Floats, Floats, Floats]:
+        """Ages and weights, shaped (row, node), for min(C, end) given no retirement by ``start``.
+
+        The third result is the weight of C <= start, where the stretch has gone unobserved.
+        """
+        chunks = [
+            self._rule(
+                start[k : k + 4096], end[k : k + 4096], Clocks(*(c[k : k + 4096] for c in clocks))
+            )
+            for k in range(0, len(start), 4096)
+        ]
+        width = max(ages.shape[1] for ages, _, _ in chunks)
+        ages = np.vstack(
+            [np.pad(c[0], ((0, 0), (0, width - c[0].shape[1])), "edge") for c in chunks]
+        )
+        weights = np.vstack([np.pad(c[1], ((0, 0), (0, width - c[1].shape[1]))) for c in chunks])
+        return ages, weights, np.concatenate([c[2] for c in chunks])
+
+    def _rule(self, start: Floats, end: Floats, clocks: Clocks) -> tuple[Floats, Floats, Floats]:
+        ages = start[:, None] + (end - start)[:, None] * _MESH
+        seen = np.ones_like(ages)
+        with np.errstate(all="ignore"):
+            if self.retirement is not None:
+                log_kept = self.retirement.logsf(ages)
+                seen *= np.nan_to_num(np.exp(log_kept - log_kept[:, :1]))
+            if self.delay is not None:
+                waited = np.nan_to_num((end[:, None] - ages) / clocks.use_rate[:, None], nan=np.inf)
+                seen *= self.delay.cdf(waited + clocks.lag[:, None])
+        mass = np.maximum(np.column_stack([-np.diff(seen), seen[:, -1]]), 0.0)
+        x = np.log(np.column_stack([(ages[:, 1:] + ages[:, :-1]) / 2, end]))
+        row = np.repeat(np.arange(len(end)), x.shape[1])
+        nodes = point_rule(Panels(x[:, -1], 0), row, x.ravel(), mass.ravel(), nodes=3)
+        order = np.lexsort((nodes.x, nodes.cell))
+        row = nodes.cell[order]
+        slot = np.arange(len(row)) - np.searchsorted(row, row)
+        at = np.repeat(end[:, None], slot.max(initial=0) + 1, axis=1)
+        weights = np.zeros_like(at)
+        at[row, slot] = np.clip(np.exp(nodes.x[order]), start[row], end[row])
+        weights[row, slot] = nodes.weight[order]
+        return at, weights, 1 - seen[:, 0]
+
+
+def hidden_stretches(lives: Lives) -> tuple[Ints, Floats, Floats, Lives]:
+    """The units whose last stretch is in doubt, its ends, and what is certain about every unit."""
+    survivor = np.isinf(lives.upper)
+    start, end = (
+        np.where(survivor, lives.entry, lives.lower),
+        np.where(survivor, lives.lower, lives.upper),
+    )
+    unit = np.flatnonzero(end > start)
+    certain = lives._replace(lower=start, upper=np.where(lives.lower == lives.upper, end, np.inf))
+    return unit, start[unit], end[unit], certain
+
+
+class HiddenTerms(NamedTuple):
+    """The ordinary terms, and the stretches that end at a random age."""
+
+    certain: Terms
+    doubtful: Blocks | None
+
+
+class HiddenData:
+    """Like :class:`CurveData`. The ages in ``lives`` are in ``age_unit``, and all else is not."""
+
+    def __init__(self, censoring: Censoring, age_unit: float, lives: Lives, n_groups: int) -> None:
+        assert lives.clocks is not None
+        unit, start, end, certain = hidden_stretches(lives)
+        self._censoring, self._age_unit = censoring, age_unit
+        self._certain = CurveData(certain, n_groups)
+        lag, use_rate = (column[unit] for column in lives.clocks)
+        lag = np.minimum(lag, censoring.longest_delay)
+        traits = lives.paths.group[unit], np.isfinite(lives.upper[unit]), start, lag, use_rate
+        distinct, inverse = merge_rows(*traits, end)
+        self._traits, self._end = [column[distinct] for column in traits], end[distinct]
+        self._count = np.bincount(inverse, lives.count[unit]).astype(float)
+        self._example, self._crowd = merge_rows(*self._traits)
+        self._many = (np.bincount(self._crowd)[self._crowd] > _WORTH_REDUCING) & ~self._traits[1]
+
+    @property
+    def reducible(self) -> bool:
+        """Whether reduction would change any term."""
+        return self._certain.reducible or bool(self._many.any())
+
+    def terms(self, level: int | None) -> HiddenTerms:
+        """The terms: unreduced if ``level`` is None."""
+        rows, end, count, many = np.arange(len(self._end)), self._end, self._count, self._many
+        if not len(rows):
+            return HiddenTerms(self._certain.terms(level), None)
+        if level is not None and many.any():
+            # Survivors that differ only in age: their term is a smooth function of it.
+            (crowds, cell), x = np.unique(self._crowd[many], return_inverse=True), np.log(end[many])
+            nodes = point_rule(Panels(cell_maximum(cell, x), level), cell, x, count[many])
+            rows = np.append(rows[~many], self._example[crowds[nodes.cell]])
+            end, count = (
+                np.append(end[~many], np.exp(nodes.x)),
+                np.append(count[~many], nodes.weight),
+            )
+        group, failed, start, lag, use_rate = (column[rows] for column in self._traits)
+        unit = self._age_unit
+        ages, weights, unseen = self._censoring.rule(
+            start * unit, end * unit, Clocks(lag, use_rate)
+        )
+        pad = (0, 0), (0, -ages.shape[1] % 8)
+        x, weights = np.pad(np.log(ages / unit), pad, "edge"), np.pad(weights, pad)
+        first = np.log(np.where(start > 0, start, end))
+        doubtful = to_blocks(group, count, first, start == 0, x, weights, unseen, failed)
+        return HiddenTerms(self._certain.terms(level), doubtful)
+
+
+def log_mixture(hazard: Array, weights: Array, unseen: Array, failed: Array) -> Array:
+    """log P(a failure is on the books), or log P(none is), from the hazard up to each node."""
+    xp = namespace(hazard)
+    recorded = (weights * -xp.expm1(-hazard)).sum(axis=-1)
+    # Taken relative to the first node, so that a survival too small for a float keeps its logarithm.
+    least = xp.where(unseen > 0, 0.0, hazard[..., 0])
+    silent = unseen + (weights * xp.exp(least[..., None] - hazard)).sum(axis=-1)
+    return xp.log(xp.where(failed, recorded, silent)) - xp.where(failed, 0.0, least)
+
+
+@dataclass(frozen=True)
+class HiddenLikelihood:
+    """The log-likelihood of each group, up to factors that hold no parameter."""
+
+    curve: Curve
+
+    def __call__(self, shared: Array, theta: Array, terms: HiddenTerms) -> Array:
+        xp, parameters = namespace(theta), self.curve.parameters(shared, theta)
+        total = _likelihood.log_likelihood(self.curve, parameters, terms.certain)
+        if terms.doubtful is None:
+            return total
+        start, from_zero, x, weights, unseen, failed = terms.doubtful.columns
+        own = block_parameters(parameters, terms.doubtful)
+        before = xp.where(from_zero, 0.0, self.curve.cumulative_hazard(own, start))
+        hazard = (
+            self.curve.cumulative_hazard(tuple(p[..., None] for p in own), x) - before[..., None]
+        )
+        values = log_mixture(hazard, weights, unseen, failed)
+        return total + block_total(values, terms.doubtful, len(theta))

@@ -1,0 +1,41 @@
+"""The distribution of reporting delays, estimated from the reports that have arrived."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skrel._typing import Floats
+
+
+@dataclass(frozen=True)
+class EstimatedDelay:
+    """A distribution on the observed ``delays``, whose cdf there is ``shares``."""
+
+    delays: Floats
+    shares: Floats
+
+    def cdf(self, x: Any) -> Any:
+        """P(delay <= x)."""
+        return np.append(0.0, self.shares)[np.searchsorted(self.delays, x, side="right")]
+
+    def ppf(self, q: Any) -> Any:
+        """The smallest delay whose cdf reaches q."""
+        return self.delays[np.searchsorted(self.shares[:-1], q)]
+
+    def mean(self) -> float:
+        """The mean delay."""
+        return float(np.diff(self.shares, prepend=0.0) @ self.delays)
+
+
+def estimate_delay(delay: Floats, room: Floats, count: Floats) -> EstimatedDelay:
+    """Lynden-Bell's estimator, for delays that are seen only if they are at most ``room``.
+
+    It is Kaplan-Meier in reverse time: among the reports that took at most x and had room to take
+    x, the share that took exactly x estimates P(delay = x | delay <= x).
+    """
+    delays, index = np.unique(delay, return_inverse=True)
+    exactly = np.bincount(index, count)
+    cramped = np.bincount(np.searchsorted(delays, room, side="right"), count, len(delays) + 1)
+    sooner = 1 - exactly / (exactly.cumsum() - cramped.cumsum()[:-1])
+    return EstimatedDelay(delays, np.append(sooner[:0:-1].cumprod()[::-1], 1.0))

@@ -1,0 +1,120 @@
+"""A fitted model as forecasts see it: the log survival of units, for every posterior draw."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from skrel._typing import Floats, Ints
+from skrel.lifetime._curves import Curve, Parameters
+from skrel.lifetime._numerics import log_cdf_from_log_hazard
+from skrel.lifetime._paths import Paths
+
+#: Maps a slice or an index array of draws to an array whose last axis runs over those draws.
+ByDraw = Callable[[Any], Floats]
+
+
+@dataclass(frozen=True)
+class Life(ABC):
+    """``tables`` hold the parameters, each shaped (group, ..., draw).
+
+    The methods do once all the work that does not depend on the draws, and return a function of
+    the draws, so that callers can bound their memory by asking for a few draws at a time.
+    """
+
+    tables: Parameters
+
+    @property
+    def n_draws(self) -> int:
+        """The number of posterior draws."""
+        return int(self.tables[0].shape[-1])
+
+    @property
+    def needs_episodes(self) -> bool:
+        """Whether anything but a unit's group and age matters."""
+        return False
+
+    @property
+    def remembers_seasons(self) -> bool:
+        """Whether the months that a unit has lived through bear on its future."""
+        return False
+
+    @property
+    def by_age_alone(self) -> "Life":
+        """The model without any drift."""
+        return self
+
+    @abstractmethod
+    def hazards(self, paths: Paths, ages: Floats) -> ByDraw:
+        """The fall in log survival between successive ``ages``, shaped (unit, age - 1, draw)."""
+
+    @abstractmethod
+    def log_failure(self, paths: Paths, lower: Floats, upper: Floats) -> ByDraw:
+        """log P(failing by upper | working at lower), or the log hazard rate where they are equal."""
+
+    def paired(self) -> Self:
+        """The same model with one draw, in which :meth:`pair` numbers each (group, draw)."""
+        flat = (np.moveaxis(t, -1, 1).reshape(-1, *t.shape[1:-1], 1) for t in self.tables)
+        return replace(self, tables=tuple(flat))
+
+    def pair(self, group: Ints, draw: Ints) -> Ints:
+        """The group of :meth:`paired` that stands for this group under this draw."""
+        return group * self.n_draws + draw
+
+
+def running_sum(steps: Floats) -> Floats:
+    """``cumsum`` along the second of three axes, where NumPy's own is several times slower."""
+    total = steps.copy()
+    for k in range(1, steps.shape[1]):
+        total[:, k] += total[:, k - 1]
+    return total
+
+
+def differences(cumulative: Floats, ages: Floats) -> Floats:
+    """Differences of cumulative hazards. Where those overflow, failure is immediate."""
+    steps = np.diff(cumulative, axis=1)
+    if not np.isfinite(cumulative[:, -1]).all():
+        steps = np.where(np.isnan(steps), np.inf, steps)
+        steps[np.diff(ages, axis=1) == 0] = 0.0
+    return np.maximum(steps, 0.0, out=steps)
+
+
+def log_failure(curve: Curve, parameters: Parameters, lower: Floats, upper: Floats) -> Floats:
+    """:meth:`Life.log_failure` for a curve. All arrays have one row a unit."""
+    exact = (lower == upper).all(axis=1)
+    lower, upper = np.log(lower), np.log(upper)
+    result = np.empty(np.broadcast_shapes(upper.shape, parameters[0].shape))
+    own = tuple(p[exact] for p in parameters)
+    result[exact] = curve.log_hazard(own, upper[exact]) - upper[exact]
+    own, lower, upper = tuple(p[~exact] for p in parameters), lower[~exact], upper[~exact]
+    from_zero = np.isneginf(lower)
+    between = curve.log_hazard_between(own, np.where(from_zero, upper, lower), upper, from_zero)
+    result[~exact] = log_cdf_from_log_hazard(between)
+    return result
+
+
+@dataclass(frozen=True)
+class CurveLife(Life):
+    """A model without covariates."""
+
+    curve: Curve
+
+    def hazards(self, paths: Paths, ages: Floats) -> ByDraw:
+        with np.errstate(divide="ignore"):
+            x = np.log(ages)[..., None]
+        group = paths.group[:1] if (paths.group == paths.group[:1]).all() else paths.group
+
+        def evaluate(draws: Any) -> Floats:
+            own = tuple(table[:, draws][group, None] for table in self.tables)
+            return differences(self.curve.cumulative_hazard(own, x), ages)
+
+        return evaluate
+
+    def log_failure(self, paths: Paths, lower: Floats, upper: Floats) -> ByDraw:
+        def evaluate(draws: Any) -> Floats:
+            own = tuple(table[:, draws][paths.group] for table in self.tables)
+            return log_failure(self.curve, own, lower[:, None], upper[:, None])
+
+        return evaluate

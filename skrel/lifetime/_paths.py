@@ -1,0 +1,131 @@
+"""Covariates and dates along each unit's life, and how to cut them at given ages."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skrel._typing import Floats, Ints
+from skrel.lifetime._blocks import ranges
+
+
+class Episodes(NamedTuple):
+    """Stretches of constant covariates ``x``, unit after unit: unit i has first[i] to first[i + 1].
+
+    An episode lasts from age ``start`` until the next begins. A unit's first episode also reaches
+    back to age 0, and its last goes on for ever. ``day`` is the date at ``start``, in days since
+    1970, or NaN if there is no calendar, and ``pace`` is the days that pass per unit of age.
+    """
+
+    first: Ints
+    start: Floats
+    x: Floats
+    day: Floats
+    pace: Floats
+
+    def take(self, units: Ints) -> "Episodes":
+        """The episodes of some units."""
+        lengths = self.first[units + 1] - self.first[units]
+        rows = ranges(self.first[units], lengths)[1]
+        return Episodes(np.append(0, lengths.cumsum()), *(column[rows] for column in self[1:]))
+
+    def locate(self, unit: Ints, age: Floats, *, ending: bool = False) -> Ints:
+        """The episode that begins at or holds an age; if ``ending``, that ends at or holds it."""
+        low, high = self.first[unit], self.first[unit + 1] - 1
+        while (low < high).any():
+            middle = (low + high + 1) // 2
+            reached = self.start[middle] < age if ending else self.start[middle] <= age
+            low, high = np.where(reached, middle, low), np.where(reached, high, middle - 1)
+            high = np.maximum(low, high)
+        return low
+
+    def day_at(self, episode: Ints, age: Floats) -> Floats:
+        """The date at an age within an episode."""
+        return np.round(self.day[episode] + (age - self.start[episode]) * self.pace[episode], 6)
+
+
+class Paths(NamedTuple):
+    """Units as a model sees them. A model without covariates or a calendar needs no episodes."""
+
+    group: Ints
+    episodes: Episodes | None = None
+
+    def take(self, units: Ints) -> "Paths":
+        """Some of the units."""
+        return Paths(
+            self.group[units], None if self.episodes is None else self.episodes.take(units)
+        )
+
+
+class Clocks(NamedTuple):
+    """For each unit, the time since its record ended, and the age it gained per unit of time."""
+
+    lag: Floats
+    use_rate: Floats
+
+
+class Lives(NamedTuple):
+    """Observed units: watched from ``entry``, working at ``lower``, failed by ``upper`` if finite."""
+
+    paths: Paths
+    entry: Floats
+    lower: Floats
+    upper: Floats
+    count: Floats
+    #: Present only if the records can miss failures.
+    clocks: Any = None
+
+    def take(self, units: Ints) -> "Lives":
+        """Some of the units."""
+        clocks = None if self.clocks is None else Clocks(*(column[units] for column in self.clocks))
+        entry, lower, upper, count = (column[units] for column in self[1:5])
+        return Lives(self.paths.take(units), entry, lower, upper, count, clocks)
+
+
+class Pieces(NamedTuple):
+    """Parts (lower, upper] of the stretches numbered ``owner``, each within one episode."""
+
+    owner: Ints
+    episode: Ints
+    lower: Floats
+    upper: Floats
+
+    def take(self, rows: Ints) -> "Pieces":
+        """Some of the pieces."""
+        return Pieces(*(column[rows] for column in self))
+
+
+def cut(episodes: Episodes, unit: Ints, lower: Floats, upper: Floats) -> Pieces:
+    """Cut stretches of age where episodes change. An empty stretch gives no piece."""
+    first = episodes.locate(unit, lower)
+    last = episodes.locate(unit, upper, ending=True)
+    owner, episode = ranges(first, np.where(upper > lower, last - first + 1, 0))
+    following = episodes.start[np.minimum(episode + 1, len(episodes.start) - 1)]
+    pieces = Pieces(
+        owner,
+        episode,
+        np.where(episode == first[owner], lower[owner], episodes.start[episode]),
+        np.where(episode == last[owner], upper[owner], following),
+    )
+    return pieces.take(np.flatnonzero(pieces.upper > pieces.lower))
+
+
+def cut_windows(episodes: Episodes, ages: Floats) -> Pieces:
+    """Cut the stretches between each unit's successive ``ages``, numbered row by row."""
+    unit = np.repeat(np.arange(len(ages)), ages.shape[1] - 1)
+    return cut(episodes, unit, ages[:, :-1].ravel(), ages[:, 1:].ravel())
+
+
+def cut_at_days(episodes: Episodes, pieces: Pieces, edges: Floats) -> tuple[Pieces, Ints]:
+    """Cut pieces further at dates. Also return how many ``edges`` lie at or before each part."""
+    first = np.searchsorted(edges, episodes.day_at(pieces.episode, pieces.lower), side="right")
+    last = np.maximum(np.searchsorted(edges, episodes.day_at(pieces.episode, pieces.upper)), first)
+    piece, period = ranges(first, last - first + 1)
+    parts = pieces.take(piece)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        days = np.append(edges, np.inf)[period] - episodes.day[parts.episode]
+        crossing = episodes.start[parts.episode] + days / episodes.pace[parts.episode]
+    upper = np.where(
+        period == last[piece], parts.upper, np.clip(crossing, parts.lower, parts.upper)
+    )
+    lower = np.where(period == first[piece], parts.lower, np.roll(upper, 1))
+    return parts._replace(lower=lower, upper=upper), period

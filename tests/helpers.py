@@ -1,0 +1,129 @@
+"""Models with chosen parameters, and slow, plain reference calculations that share no code with skrel."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from skrel.estimators._fitting import Fit
+from skrel.estimators._summary import axes_of
+from skrel.inference._convergence import Mixing
+
+STANDARD = {
+    "weibull": stats.gumbel_l,
+    "lognormal": stats.norm,
+    "frechet": stats.gumbel_r,
+    "loglogistic": stats.logistic,
+}
+
+
+def real_data(name, **options):
+    folder = os.environ.get("SKREL_DATA")
+    if not folder:
+        pytest.skip("set SKREL_DATA to the folder of public field data")
+    return pd.read_csv(Path(folder) / name, **options)
+
+
+def known(estimator, table, draws=1, **values):
+    """The estimator as if fitted to the table, with a posterior of one's choosing and no sampling."""
+    setup = estimator._set_up(table)
+    parameters, posterior = setup.model.parameters, {}
+    for name, value in values.items():
+        shape = [len(labels) for labels in axes_of(parameters, name, setup.groups).values()]
+        posterior[name] = np.broadcast_to(np.asarray(value, dtype=float), (1, draws, *shape)).copy()
+    size = sum(array[0, 0].size for array in posterior.values())
+    mixing = Mixing(np.ones(size), np.full(size, 1e3), np.full(size, 1e3))
+    estimator._adopt(setup, Fit(posterior, mixing, 0, 1, 0.0, 0), list(table.columns))
+    return estimator
+
+
+def fitted_log_likelihood(model, level=None, draw=0):
+    """The log-likelihood that the sampler sees, in the table's own unit of age."""
+    setup = model._setup
+    shared, theta = (a[draw] for a in setup.model.parameters.coordinates(model.posterior_))
+    offset, lives = np.log(setup.age_unit), setup.lives_to_fit()
+    shared = shared - offset * np.array([p.is_age for p in setup.model.parameters.shared])
+    ages = [p.is_age for p in setup.model.parameters.grouped for _ in p.priors]
+    with np.errstate(all="ignore"):
+        terms = setup.arranged().terms(level)
+        total = setup.model.likelihood(shared, theta - offset * np.array(ages), terms).sum()
+    return total - offset * lives.count[lives.lower == lives.upper].sum()
+
+
+class Lifetime:
+    """A log-location-scale distribution by its p quantile, through SciPy."""
+
+    def __init__(self, family, quantile, sigma, p=0.05):
+        self.log = STANDARD[family](np.log(quantile) - sigma * STANDARD[family].ppf(p), sigma)
+
+    def sf(self, t):
+        with np.errstate(divide="ignore", over="ignore"):
+            return self.log.sf(np.log(t))
+
+    def pdf(self, t):
+        return self.log.pdf(np.log(t)) / t
+
+
+class Mixed:
+    """The generalized limited failure population, straight from its definition."""
+
+    def __init__(self, defective, early, wearout):
+        self.pi, self.early, self.wearout = defective, early, wearout
+
+    def sf(self, t):
+        return (1 - self.pi * (1 - self.early.sf(t))) * self.wearout.sf(t)
+
+    def pdf(self, t):
+        sound = 1 - self.pi * (1 - self.early.sf(t))
+        return self.pi * self.early.pdf(t) * self.wearout.sf(t) + sound * self.wearout.pdf(t)
+
+
+def naive_log_likelihood(life, table):
+    """Row by row, for a table with entry, lower, upper and count."""
+    entry, lower, upper, count = table[["entry", "lower", "upper", "count"]].to_numpy(dtype=float).T
+    lower = np.maximum(lower, entry)
+    with np.errstate(all="ignore"):
+        mass = life.sf(lower) - np.where(np.isnan(upper), 0.0, life.sf(upper))
+        value = np.where(lower == upper, life.pdf(lower), mass)
+    return count @ np.log(value / life.sf(entry))
+
+
+def mixed_table(seed, size=60, groups=1):
+    """Every kind of row at once: exact, right-, left- and interval-censored, with late entry."""
+    rng = np.random.default_rng(seed)
+    entry = rng.uniform(0, 2, size) * (rng.random(size) < 0.4)
+    age, kind = entry + rng.uniform(0.2, 6, size), np.arange(size) % 4
+    lower = np.select([kind == 2, kind == 3], [0.0, entry + (age - entry) * rng.random(size)], age)
+    table = {"entry": entry, "lower": lower, "upper": np.where(kind == 0, np.nan, age)}
+    count = np.where(kind == 0, 20, 1) * rng.integers(1, 4, size)
+    return pd.DataFrame(
+        table | {"count": count, "group": rng.permutation(np.arange(size) % groups)}
+    )
+
+
+def convolved(chances, counts):
+    """The pmf of a sum of binomials, by brute force."""
+    mass = np.ones(1)
+    for p, n in zip(chances, counts, strict=True):
+        own = stats.binom.pmf(np.arange(n + 1), n, p)
+        mass = np.convolve(mass, own[: np.flatnonzero(own > 1e-30)[-1] + 1])
+    return mass
+
+
+def exponential_quantile(rate):
+    """The 0.05 quantile of an exponential life."""
+    return -np.log(0.95) / rate
+
+
+def within_error(estimate, truth, standard_error):
+    """Whether a Monte Carlo estimate is within four standard errors."""
+    return bool(np.all(np.abs(np.asarray(estimate) - truth) <= 4 * np.asarray(standard_error)))
+
+
+def mean_error(draws):
+    """The standard error of the mean of draws shaped (chain, draw), from batch means."""
+    batches = np.asarray(draws).reshape(40, -1).mean(axis=1)
+    return batches.std(ddof=1) / np.sqrt(len(batches))
