@@ -1,0 +1,238 @@
+"""The drifting multiplier, given the observed and the expected failures of each group and period.
+
+With the groups' gamma shocks integrated out, a cell's count is negative binomial about its expected
+count times exp(eta), and eta = f + e + u is Gaussian. Each cell's likelihood is replaced by a Gaussian
+site (variational Fisher scoring), which makes the field a matter of linear algebra. The sizes are
+drawn by Metropolis steps: the field's given the sites, the shocks' given each cell's cavity.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, logsumexp
+
+from skrel._typing import Floats
+from skrel.lifetime._drift import KNOT, Sizes, persistence
+
+#: Lognormal priors, cut off at the limits: median, deviation of the logarithm, lowest, highest.
+#: Those of the sizes put much weight near 0, so that a fleet without drift pays little for it.
+_SIZE = 0.05, 1.8, 1e-3, 2.0
+_HALF_LIFE = 40.0, 1.0, 4.0, 1000.0
+_PRIORS = np.array(
+    Sizes(_SIZE, _HALF_LIFE, _SIZE, _SIZE, _HALF_LIFE, _SIZE, (0.02, 2.5, 1e-4, 50.0))
+)
+_START = Sizes(0.1, 40.0, 0.1, 0.2, 40.0, 0.1, 0.2)
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+
+
+def _log_count(observed: Floats, mean: Floats, sizes: Sizes) -> Floats:
+    """The negative binomial log probability, less log(observed!). Cells run along the first axis."""
+    odds = sizes.clumping + mean * sizes.group_shock**2
+    shape = mean / odds
+    result, some = -shape * np.log1p(odds), observed > 0
+    k, shape = observed[some, None], shape[some]
+    result[some] += gammaln(k + shape) - gammaln(shape) - k * np.log1p(1 / odds[some])
+    return np.asarray(result)
+
+
+def _score(observed: Floats, mean: Floats, sizes: Sizes) -> Floats:
+    """The derivative of :func:`_log_count` in the log of the mean."""
+    up, down = (_log_count(observed, mean * np.exp(step), sizes) for step in (0.01, -0.01))
+    return (up - down) / 0.02
+
+
+def _lasting_covariance(knot: Floats, size: float, half_life: float) -> Floats:
+    return np.asarray(size**2 * persistence(half_life) ** np.abs(knot[:, None] - knot))
+
+
+class _Gaussian:
+    """The field given sites, with each group's lasting part eliminated before the fleet's."""
+
+    def __init__(self, precision: Floats, sizes: Sizes) -> None:
+        n_groups, n_periods = precision.shape
+        self.knot = np.arange(n_periods) // KNOT
+        self.precision, knots = precision, np.arange(n_periods // KNOT, dtype=float)
+        own = _lasting_covariance(knots, sizes.group_lasting, sizes.group_half_life)
+        self.lasting = _lasting_covariance(
+            1.0 * self.knot, sizes.fleet_lasting, sizes.fleet_half_life
+        )
+        self.fleet_prior = self.lasting + sizes.fleet_shock**2 * np.eye(n_periods)
+        joint = np.linalg.inv(own) + by_knot(precision)[..., None] * np.eye(len(knots))
+        self.group_covariance = np.linalg.inv(joint)
+        self.pull = self.group_covariance[:, :, self.knot] * precision[:, None]
+        blocks = precision.reshape(n_groups, -1, KNOT).transpose(1, 2, 0)
+        shared = (blocks @ self.pull.transpose(1, 0, 2)).reshape(n_periods, n_periods)
+        self.information = np.diag(precision.sum(axis=0)) - shared
+        self.system = np.eye(n_periods) + self.fleet_prior @ self.information
+        logdet = np.linalg.slogdet
+        self.log_volume = logdet(self.system)[1] + (logdet(joint)[1] + logdet(own)[1]).sum()
+
+    def means(self, shift: Floats) -> tuple[Floats, Floats]:
+        """The fleet's (period, n) and the groups' (group, knot, n) parts, for n sets of shifts."""
+        alone = self.group_covariance @ by_knot(shift)
+        left = (shift - self.precision[..., None] * alone[:, self.knot]).sum(axis=0)
+        fleet = np.linalg.solve(self.system, self.fleet_prior @ left)
+        return fleet, alone - self.pull @ fleet
+
+    def log_evidence(self, shift: Floats) -> float:
+        fleet, groups = self.means(shift[..., None])
+        return float(
+            0.5 * ((shift * (fleet + groups[:, self.knot])[..., 0]).sum() - self.log_volume)
+        )
+
+    def fleet_covariance(self) -> Floats:
+        covariance = np.linalg.solve(self.system, self.fleet_prior)
+        return np.asarray((covariance + covariance.T) / 2)
+
+    def variances(self) -> Floats:
+        """The variance of eta in each cell."""
+        fleet = self.fleet_covariance()
+        crossed = self.pull @ fleet
+        own = np.diagonal(self.group_covariance, axis1=1, axis2=2) + (crossed * self.pull).sum(-1)
+        return np.asarray(
+            own[:, self.knot] + np.diag(fleet) - 2 * crossed[:, self.knot, np.arange(len(fleet))]
+        )
+
+
+def by_knot(values: Floats) -> Floats:
+    """Sum over the periods of each knot, along the second axis."""
+    return np.asarray(values.reshape(len(values), -1, KNOT, *values.shape[2:]).sum(axis=2))
+
+
+class FieldDraws(NamedTuple):
+    """f + e (period, n), u (group, knot, n) and the last f (n), under one set of sizes."""
+
+    sizes: Sizes
+    fleet: Floats
+    groups: Floats
+    fleet_now: Floats
+
+
+class Field:
+    """The state of the approximation. Arrays are shaped (group, period), a whole number of knots."""
+
+    def __init__(self, observed: Floats, rng: np.random.Generator) -> None:
+        self.observed, self.rng, self.sizes = observed, rng, _START
+        self.mean, self.variance = np.zeros((2, *observed.shape))
+        self.precision, self.shift, self.expected = np.zeros((3, *observed.shape))
+
+    def _cell_means(self) -> tuple[Floats, Floats, Floats]:
+        """The active cells' counts, and their eta and mean count at the quadrature nodes."""
+        active = self.expected > 0
+        eta = self.mean[active, None] + np.sqrt(self.variance[active, None]) * _NODES
+        return self.observed[active], eta, self.expected[active, None] * np.exp(eta)
+
+    def _refresh(self) -> None:
+        """One step of Fisher scoring."""
+        (observed, _, mean), sizes, active = self._cell_means(), self.sizes, self.expected > 0
+        self.precision, self.shift = np.zeros((2, *active.shape))
+        self.precision[active] = (
+            mean / (1 + sizes.clumping + mean * sizes.group_shock**2) @ _WEIGHTS
+        )
+        self.shift[active] = _score(observed, mean, sizes) @ _WEIGHTS
+        self.shift += self.precision * self.mean
+        gaussian = _Gaussian(self.precision, sizes)
+        fleet, groups = gaussian.means(self.shift[..., None])
+        self.mean += np.clip((fleet + groups[:, gaussian.knot])[..., 0] - self.mean, -0.7, 0.7)
+        self.variance = gaussian.variances()
+
+    def _walk(
+        self, log_likelihood: Callable[[Sizes], float], which: range, sweeps: int
+    ) -> list[Sizes]:
+        """Metropolis steps on the logs of some sizes, one at a time. Returns a state a sweep."""
+        median, sd, lowest, highest = _PRIORS.T
+
+        def density(values: Floats) -> float:
+            if (values < lowest).any() or (values > highest).any():
+                return -np.inf
+            return (
+                log_likelihood(Sizes(*values)) - 0.5 * np.square(np.log(values / median) / sd).sum()
+            )
+
+        values, states = np.array(self.sizes), []
+        current = density(values)
+        for _ in range(sweeps):
+            for index in which:
+                proposal = values.copy()
+                proposal[index] *= np.exp(self.rng.normal() * self.rng.choice([0.15, 0.5, 2.0]))
+                if (proposed := density(proposal)) > current - self.rng.exponential():
+                    values, current = proposal, proposed
+            states.append(Sizes(*values))
+        self.sizes = Sizes(*values)
+        return states
+
+    def _walk_field(self, sweeps: int) -> list[Sizes]:
+        return self._walk(
+            lambda s: _Gaussian(self.precision, s).log_evidence(self.shift), range(5), sweeps
+        )
+
+    def _walk_shocks(self, sweeps: int) -> list[Sizes]:
+        (observed, eta, mean), active = self._cell_means(), self.expected > 0
+        # The nodes follow the marginal, and dividing by the site leaves the cavity.
+        cavity = np.log(_WEIGHTS) - eta * (
+            self.shift[active, None] - self.precision[active, None] * eta / 2
+        )
+        return self._walk(
+            lambda s: float(logsumexp(_log_count(observed, mean, s) + cavity, axis=1).sum()),
+            range(5, 7),
+            sweeps,
+        )
+
+    def learn(self, expected: Floats, rounds: int, *, lasting: bool = True) -> None:
+        """Fit the field to new expected counts. Unless ``lasting``, the field's sizes stay put."""
+        self.expected, self.mean = expected, 0 * self.mean
+        for _ in range(3):
+            self._refresh()
+        for _ in range(rounds):
+            states = np.log(
+                [self._walk_shocks(8)[3:], *([self._walk_field(8)[3:]] if lasting else [])]
+            )
+            middle = np.exp(np.median(states, axis=1))
+            self.sizes = Sizes(*middle[-1, :5], *middle[0, 5:])
+            self._refresh()
+            self._refresh()
+
+    def failure_weights(self) -> Floats:
+        """What a failure in each cell is worth once its clump's excess is discounted.
+
+        The score of a cell is w (weight * observed - mean), so the weights average 1.
+        """
+        weights, cells = np.ones_like(self.observed), (self.expected > 0) & (self.observed > 0)
+        observed, mean = self.observed[cells], (self.expected * np.exp(self.mean))[cells, None]
+        with_none = _score(0 * observed, mean, self.sizes)
+        weights[cells] = ((1 - _score(observed, mean, self.sizes) / with_none) * mean)[
+            :, 0
+        ] / observed
+        return weights
+
+    def information_share(self) -> Floats:
+        """For each group, the share of Poisson information that the passing shocks leave."""
+        mean = self.expected * np.exp(self.mean + self.variance / 2)
+        return np.asarray((self.precision.sum(axis=1) + 1e-12) / (mean.sum(axis=1) + 1e-12))
+
+    def draw(self, offsets: Floats, n_sets: int = 50) -> Iterator[tuple[slice, FieldDraws]]:
+        """Draw the field once for each column of ``offsets`` (group, knot, draw).
+
+        An offset is the log ratio of that draw's expected counts to the ones that were learned from.
+        """
+        n_sets, middle = min(n_sets, offsets.shape[-1]), self.sizes
+        fields = self._walk_field(2 * n_sets)[1::2]
+        self.sizes = middle
+        for index, (field, shocks) in enumerate(
+            zip(fields, self._walk_shocks(2 * n_sets)[1::2], strict=True)
+        ):
+            sizes, part = Sizes(*field[:5], *shocks[5:]), slice(index, None, n_sets)
+            gaussian = _Gaussian(self.precision, sizes)
+            explained = self.precision[..., None] * offsets[:, gaussian.knot, part]
+            fleet, groups = gaussian.means(self.shift[..., None] - explained)
+            noise = np.linalg.cholesky(gaussian.fleet_covariance()) @ self.rng.normal(
+                size=fleet.shape
+            )
+            own = np.linalg.cholesky(gaussian.group_covariance) @ self.rng.normal(size=groups.shape)
+            fleet, groups = fleet + noise, groups + own - gaussian.pull @ noise
+            gain = np.linalg.solve(gaussian.fleet_prior, gaussian.lasting[-1])
+            sd = np.sqrt(max(gaussian.lasting[-1, -1] - gain @ gaussian.lasting[-1], 0.0))
+            now = gain @ fleet + sd * self.rng.normal(size=fleet.shape[1])
+            yield part, FieldDraws(sizes, fleet, groups, now)

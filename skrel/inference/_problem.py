@@ -1,0 +1,55 @@
+"""A posterior together with the compiled functions that evaluate it, called from NumPy."""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from skrel._typing import Floats
+from skrel.inference._compiler import compiled
+from skrel.inference._kernel import BATCH, Settings, Stretch, likelihood_batch, run_stretch
+from skrel.inference._moves import Mixture
+from skrel.inference._target import Structure, Target
+from skrel.inference._transport import Geometry
+
+
+class Problem:
+    """Owns JAX's 64-bit mode, which is set per thread and per call, so nothing global changes."""
+
+    def __init__(self, structure: Structure, target: Target) -> None:
+        self.structure = structure
+        self.target = target
+        small = sum(np.size(leaf) for leaf in jax.tree.leaves(target.data)) < 3000
+        self._likelihood = compiled(likelihood_batch, small)
+        self._run = compiled(run_stretch, small)
+
+    @cached_property
+    def _on_device(self) -> Any:
+        with jax.enable_x64(True):
+            return jax.device_put(self.target)
+
+    def likelihood(self, shared: Floats, theta: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each group's log-likelihood, and both gradients, at points along the first axis."""
+        parts = []
+        with jax.enable_x64(True):
+            for start in range(0, len(theta), BATCH):
+                rows = np.minimum(np.arange(start, start + BATCH), len(theta) - 1)
+                data = self._on_device.data
+                parts.append(self._likelihood(self.structure, data, shared[rows], theta[rows]))
+            values, by_shared, by_theta = (
+                np.concatenate([np.asarray(array) for array in part])[: len(theta)]
+                for part in zip(*parts, strict=True)
+            )
+        return values, by_shared, by_theta
+
+    def run(
+        self, geometry: Geometry, mixture: Mixture | None, position: Floats, settings: Settings
+    ) -> Stretch:
+        """Advance one chain."""
+        with jax.enable_x64(True):
+            result = self._run(
+                self.structure, self._on_device, geometry, mixture, position, settings
+            )
+            result = Stretch(*map(np.asarray, result))
+        return result._replace(positions=result.positions[: settings.draws])

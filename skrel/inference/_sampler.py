@@ -1,0 +1,241 @@
+"""Run the chains: find the modes, warm up together, and sample until the draws can be trusted."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skrel._typing import Draws, Floats
+from skrel.inference._adaptation import first_geometry, learn_geometry
+from skrel.inference._convergence import MAX_DIVERGENT_SHARE, Mixing, is_converged, mixing
+from skrel.inference._kernel import MAX_DEPTH, STRETCH, Settings, Stretch
+from skrel.inference._moves import Mixture, fit_mixture
+from skrel.inference._problem import Problem
+from skrel.inference._start import starting_cloud
+from skrel.inference._target import Point
+from skrel.inference._transport import Geometry, to_point, to_position
+
+Report = Callable[[Point], Draws]
+
+DEFAULT_DRAWS = 1000
+#: Shares of the warm-up after which the geometry is learned anew. The rest tunes the steps.
+_WINDOWS = (0.08, 0.15, 0.42)
+_DEPTH_WITH_SWEEPS = 5
+_TARGET_ACCEPT = 0.85
+#: An automatic run gives up after this many times its first length.
+_MOST_EFFORT = 32
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How long to run. ``num_samples=None`` runs on, and thins, until the chains have converged."""
+
+    num_chains: int = 4
+    num_warmup: int | None = None
+    num_samples: int | None = None
+    n_threads: int = 1
+    #: The draws that an automatic run keeps, if not the usual 1,000 a chain and 4,000 at least.
+    kept: int | None = None
+    #: Told how many iterations are newly planned and how many are newly done.
+    progress: Callable[[int, int], None] = lambda planned, done: None
+
+
+class Run(NamedTuple):
+    """Draws shaped (chain, draw, ...), and what it took to get them."""
+
+    points: Point
+    mixing: Mixing
+    divergences: int
+    transitions: int
+    leapfrogs: int
+
+    @property
+    def converged(self) -> bool:
+        """Whether R-hat, both effective sizes and the divergences are within their limits."""
+        return is_converged(self.mixing, self.divergences, self.transitions)
+
+
+def _flatten(points: Point) -> Point:
+    return Point(*(a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for a in points))
+
+
+class _Chains:
+    """The state of all chains. Seeds are drawn here, so threads cannot change the result."""
+
+    geometry: Geometry
+    positions: Floats
+    stiffness: Floats
+
+    def __init__(
+        self, problem: Problem, plan: Plan, rng: np.random.Generator, pool: Executor
+    ) -> None:
+        self.problem, self.plan, self.rng, self.pool = problem, plan, rng, pool
+        self.mixture: Mixture | None = None
+        self.step_size = 0.3
+        self.divergences = self.transitions = self.leapfrogs = 0
+
+    def begin(self, shared: Floats, guesses: Floats) -> None:
+        size = max(48, 4 * guesses.shape[-1], self.plan.num_chains)
+        tight, wide = starting_cloud(self.problem, shared, guesses, size, self.rng)
+        # A scattered point may have landed behind a wall; such a group starts at its mode.
+        drop = self.problem.likelihood(tight.shared, tight.theta)[0]
+        drop -= self.problem.likelihood(wide.shared, wide.theta)[0]
+        wide = wide._replace(theta=np.where((drop < 30)[..., None], wide.theta, tight.theta))
+        first = Point(*(array[: self.plan.num_chains] for array in wide))
+        self._adopt(first_geometry(self.problem, tight, wide), wide, first)
+
+    def _adopt(self, geometry: Geometry, cloud: Point, current: Point) -> None:
+        self.geometry = geometry
+        self.positions = to_position(self.problem.structure, self.problem.target, geometry, current)
+        if self.problem.structure.sweeps:
+            self.mixture = fit_mixture(cloud.theta[:: 1 + len(cloud.theta) // 2500], self.rng)
+
+    def learn(self, points: Point) -> None:
+        """Adapt to a window's draws, whose last is the present state."""
+        if points.theta.shape[0] * points.theta.shape[1] >= 20 + 4 * points.theta.shape[-1]:
+            cloud, current = _flatten(points), Point(*(array[:, -1] for array in points))
+            self._adopt(learn_geometry(self.problem, cloud), cloud, current)
+
+    def _shrink(self, factor: Floats) -> None:
+        """Take shorter steps in some coordinates."""
+        geometry, n_top = self.geometry, len(self.geometry.top_mean)
+        self.positions = self.positions / factor
+        self.geometry = geometry._replace(
+            top_factor=geometry.top_factor * factor[:n_top],
+            z_scale=geometry.z_scale * factor[n_top:].reshape(geometry.z_scale.shape),
+        )
+
+    def soften(self) -> None:
+        """Shorten the steps in the coordinates that met steep gradients, so the rest can stride."""
+        stiffness, n_top = (
+            np.clip(np.nan_to_num(self.stiffness), 1, 1e3),
+            len(self.geometry.top_mean),
+        )
+        factor = np.maximum(stiffness / 1.5, 1) ** -0.5
+        if self.problem.structure.sweeps:
+            # The per-group moves mix these coordinates, so NUTS may all but leave them alone.
+            factor[n_top:] = 1 / stiffness[n_top:]
+        self._shrink(factor)
+
+    def calm(self, points: Point) -> None:
+        """Answer divergences with smaller steps."""
+        self.step_size *= 0.6
+        if not self.problem.structure.sweeps:
+            self.learn(points)
+            return
+        # A wall too thin for any draw to have felt it: leave scale and location to the moves.
+        groups = np.ones_like(self.geometry.z_scale)
+        groups[:, -2:] = 0.1
+        self._shrink(np.append(np.ones_like(self.geometry.top_mean), groups))
+
+    def advance(
+        self, draws: int, *, thin: int = 1, target_accept: float = 0.0, depth: int = MAX_DEPTH
+    ) -> Point:
+        """Take ``draws`` more draws in every chain."""
+        self.plan.progress(draws * thin * self.plan.num_chains, 0)
+        seeds = self.rng.integers(2**63, size=(self.plan.num_chains, draws))
+        length = max(1, STRETCH // thin)
+        depth = min(depth, _DEPTH_WITH_SWEEPS) if self.problem.structure.sweeps else depth
+
+        def run_chain(chain: int) -> Stretch:
+            position, parts, step_size = self.positions[chain], [], self.step_size
+            for start in range(0, draws, length):
+                count = min(length, draws - start)
+                settings = Settings(
+                    seeds[chain, start], count, thin, step_size, target_accept, depth
+                )
+                parts.append(self.problem.run(self.geometry, self.mixture, position, settings))
+                position = parts[-1].positions[-1]
+                if target_accept and count >= 10:
+                    step_size = float(parts[-1].step_size)
+                self.plan.progress(0, count * thin)
+            positions, _, *sums = zip(*parts, strict=True)
+            return Stretch(np.concatenate(positions), step_size, *map(sum, sums))
+
+        results = self.pool.map(run_chain, range(self.plan.num_chains))
+        total = Stretch(*map(np.array, zip(*results, strict=True)))
+        positions, step_sizes, divergences, leapfrogs = total[:4]
+        self.positions = positions[:, -1]
+        self.step_size = float(np.median(step_sizes))
+        self.stiffness = np.sqrt(total.squared_gradient.mean(axis=0) / (draws * thin))
+        self.divergences += int(divergences.sum())
+        self.transitions += draws * thin * self.plan.num_chains
+        self.leapfrogs += int(leapfrogs.sum())
+        return to_point(self.problem.structure, self.problem.target, self.geometry, positions)[0]
+
+    def tune(self, iterations: int) -> None:
+        """Measure the stiffness and soften it, then settle the step size."""
+        measuring = round(0.55 * iterations)
+        if measuring >= 20:
+            self.advance(measuring, target_accept=_TARGET_ACCEPT, depth=self._depth(3))
+            self.soften()
+            iterations -= measuring
+        if iterations:
+            self.advance(iterations, target_accept=_TARGET_ACCEPT)
+        self.divergences = self.transitions = 0
+
+    def _depth(self, window: int) -> int:
+        # Short trajectories at first: the geometry is still too poor to deserve long ones.
+        return 4 if self.problem.structure.sweeps else 5 + window
+
+    def warm_up(self, iterations: int) -> None:
+        windows = [round(share * iterations) for share in _WINDOWS]
+        for index, draws in enumerate(windows):
+            if draws:
+                self.learn(
+                    self.advance(draws, target_accept=_TARGET_ACCEPT, depth=self._depth(index))
+                )
+        self.tune(iterations - sum(windows))
+
+    def judge(self, points: Point, report: Report) -> Run:
+        """Measure how well the reported quantities have mixed."""
+        points = points._replace(theta=self.problem.structure.constrain(points.theta))
+        columns = [array.reshape(*array.shape[:2], -1) for array in report(points).values()]
+        figures = mixing(np.concatenate(columns, axis=-1))
+        return Run(points, figures, self.divergences, self.transitions, self.leapfrogs)
+
+
+def _sample_until_converged(chains: _Chains, draws: int, report: Report) -> Run:
+    """Double the run while it mixes too slowly; start it again, more carefully, if it diverges."""
+    thin = effort = 1
+    points = chains.advance(draws)
+    while not (run := chains.judge(points, report)).converged and effort < _MOST_EFFORT:
+        effort *= 2
+        diverged = run.divergences >= MAX_DIVERGENT_SHARE * run.transitions
+        if diverged or np.min(run.mixing.ess_bulk) < 50:
+            if diverged:
+                chains.calm(points)
+            else:
+                thin *= 2
+                chains.learn(points)
+                chains.tune(300)
+            chains.divergences = chains.transitions = 0
+            points = chains.advance(draws, thin=thin)
+        else:
+            thin *= 2
+            more = chains.advance(draws // 2, thin=thin)
+            pairs = zip(points, more, strict=True)
+            points = Point(*(np.concatenate([a[:, 1::2], b], axis=1) for a, b in pairs))
+    return run
+
+
+def sample(
+    problem: Problem,
+    shared: Floats,
+    guesses: Floats,
+    report: Report,
+    plan: Plan,
+    rng: np.random.Generator,
+) -> Run:
+    """Draw from a posterior. Convergence is judged on what ``report`` makes of the draws."""
+    with ThreadPoolExecutor(plan.n_threads) as pool, np.errstate(all="ignore"):
+        chains = _Chains(problem, plan, rng, pool)
+        chains.begin(shared, guesses)
+        usual = 1000 if problem.structure.sweeps else 300
+        chains.warm_up(usual if plan.num_warmup is None else plan.num_warmup)
+        if plan.num_samples is not None:
+            return chains.judge(chains.advance(plan.num_samples), report)
+        draws = plan.kept or 2 * -(-2 * DEFAULT_DRAWS // min(plan.num_chains, 4))
+        return _sample_until_converged(chains, draws, report)

@@ -1,0 +1,128 @@
+"""Where the chains begin: at the groups' modes, found by Newton's method from several guesses."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skrel._typing import Floats
+from skrel.inference._problem import Problem
+from skrel.inference._target import Point
+
+#: Maps points (batch, problem, k) of independent problems to their values and gradients.
+Objective = Callable[[Floats], tuple[Floats, Floats]]
+
+_STEP_LENGTHS = 0.3 ** np.arange(6)
+_NUDGE = 1e-6
+
+
+def _curvature(objective: Objective, x: Floats) -> tuple[Floats, Floats, Floats]:
+    """The value, the gradient, and the inverse of a positive definite stand-in for -Hessian."""
+    size = x.shape[-1]
+    nudges = _NUDGE * np.eye(size + 1, size, k=-1)
+    values, gradients = objective((x + nudges[:, None, None]).reshape(-1, *x.shape[1:]))
+    gradients = np.nan_to_num(gradients, posinf=0, neginf=0).reshape(size + 1, *x.shape)
+    gradients = np.clip(gradients, -1e100, 1e100)
+    hessian = np.moveaxis(gradients[0] - gradients[1:], 0, -1) / _NUDGE
+    spectrum, vectors = np.linalg.eigh((hessian + hessian.mT) / 2)
+    spectrum = np.abs(spectrum)
+    spectrum = np.maximum(spectrum, np.maximum(0.05, 1e-12 * spectrum.max(-1, keepdims=True)))
+    return values[: len(x)], gradients[0], (vectors / spectrum[..., None, :]) @ vectors.mT
+
+
+def maximize(
+    objective: Objective, x: Floats, iterations: int = 60
+) -> tuple[Floats, Floats, Floats]:
+    """Climb from each point. Return the summits, their values and their Laplace covariances."""
+    for _ in range(iterations):
+        value, gradient, covariance = _curvature(objective, x)
+        step = (covariance @ gradient[..., None])[..., 0]
+        step /= np.maximum(1, np.abs(step).max(axis=-1, keepdims=True) / 2)
+        trials = x + _STEP_LENGTHS[:, None, None, None] * step
+        heights = objective(trials.reshape(-1, *x.shape[1:]))[0].reshape(trials.shape[:-1])
+        gain = heights.max(axis=0) - value
+        best = np.take_along_axis(trials, heights.argmax(axis=0)[None, ..., None], axis=0)[0]
+        x = np.where(gain[..., None] > 0, best, x)
+        if not (gain > 0.02).any():
+            break
+    return x, np.fmax(value, value + gain), covariance
+
+
+def _finite(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, -np.inf)
+
+
+def _group_objective(problem: Problem, shared: Floats, mean: Floats, sd: Floats) -> Objective:
+    centre, precision = problem.structure.normal_approximation(mean, np.log(sd))
+
+    def objective(theta: Floats) -> tuple[Floats, Floats]:
+        values, _, gradients = problem.likelihood(np.tile(shared, (len(theta), 1)), theta)
+        pull = precision * (theta - centre)
+        return _finite(values - 0.5 * (pull * (theta - centre)).sum(axis=-1)), gradients - pull
+
+    return objective
+
+
+def _shared_objective(problem: Problem, theta: Floats) -> Objective:
+    prior = problem.target.prior
+
+    def objective(shared: Floats) -> tuple[Floats, Floats]:
+        values, gradients, _ = problem.likelihood(shared[:, 0], np.tile(theta, (len(shared), 1, 1)))
+        z = (shared - prior.shared_mean) / prior.shared_sd
+        heights = values.sum(axis=-1, keepdims=True) - 0.5 * (z * z).sum(axis=-1)
+        return _finite(heights), gradients[:, None] - z / prior.shared_sd
+
+    return objective
+
+
+def _pool(theta: Floats, variance: Floats, mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
+    """A rough centre and spread of the groups, weighted by how much their data said."""
+    weight = np.clip(1 - variance / sd**2, 1e-3, 1)
+    centre = ((weight * theta).sum(axis=0) + 0.01 * mean) / (weight.sum(axis=0) + 0.01)
+    spread = ((weight * (theta - centre) ** 2).sum(axis=0) + 0.25) / (weight.sum(axis=0) + 1)
+    return centre, np.sqrt(spread)
+
+
+def starting_cloud(
+    problem: Problem, shared: Floats, guesses: Floats, size: int, rng: np.random.Generator
+) -> tuple[Point, Point]:
+    """Scatter points about the modes that ``guesses`` (guess, group, coordinate) lead to.
+
+    Returns a tight cloud about each group's best mode, from which to learn a first geometry, and a
+    wider one that also visits every mode of comparable mass, so that chains can disagree.
+    """
+    structure, prior = problem.structure, problem.target.prior
+    mean, sd = prior.mean, np.hypot(prior.sd, structure.pooled)
+    groups, shared_factor = np.arange(guesses.shape[1]), np.eye(len(shared))
+    modes = guesses
+    for remaining in reversed(range(1 + structure.pooled + 2 * bool(len(shared)))):
+        modes, height, covariance = maximize(_group_objective(problem, shared, mean, sd), modes)
+        mass = height + 0.5 * np.linalg.slogdet(covariance)[1]
+        best = mass.argmax(axis=0), groups
+        if len(shared):
+            found = maximize(_shared_objective(problem, modes[best]), shared[None, None])
+            shared, shared_factor = found[0][0, 0], np.linalg.cholesky(found[2][0, 0])
+        if structure.pooled and remaining:
+            variance = np.diagonal(covariance[best], axis1=-2, axis2=-1)
+            mean, sd = _pool(structure.constrain(modes[best]), variance, mean, sd)
+    if not np.isfinite(mass[best]).all():
+        raise FloatingPointError(
+            "The likelihood is not finite at any starting point. Check that the priors are in "
+            "the same unit as the ages."
+        )
+    index = np.array(structure.spread_index, dtype=int)
+    log_tau = np.bincount(index, np.log(sd)[: len(index)]) / np.bincount(index)
+    factor = np.linalg.cholesky(covariance)
+
+    def scatter(width: float, temperature: float) -> Point:
+        noise = rng.gumbel(size=(size, *mass.shape))
+        chosen = (mass + temperature * noise).argmax(axis=1), groups
+        offset = factor[chosen] @ rng.normal(size=(size, *modes.shape[1:], 1))
+        top = width * rng.normal(size=(2, size, len(index))) / np.sqrt(len(groups))
+        return Point(
+            shared + width * rng.normal(size=(size, len(shared))) @ shared_factor.T,
+            (mean[: len(index)] + sd[: len(index)] * top[0]),
+            log_tau + top[1, :, : len(log_tau)],
+            modes[chosen] + width * offset[..., 0],
+        )
+
+    return scatter(0.05, 0.0), scatter(0.7, 2.0)
