@@ -1,0 +1,183 @@
+"""Columns of text to numbers and dates, as different countries write them.
+
+A spelling such as 1,234 or 03/04/2020 has two readings. Other cells settle which, first those of the
+same column and then those of the whole file; if none does, the caller must say.
+"""
+
+import datetime
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skrel.data._columns import ROLES
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "-", "\u2013", "\u2014"}
+_NUMERIC_ROLES = set(ROLES) - {"group", "unit", "entry_date", "exit_date"}
+_LABEL_NAME = re.compile(
+    r"group|unit|(.*_)?(id|serial|serial_number|serial_no|sn|vin|zip|code|lot|batch|model)"
+)
+_SPACES = "[ \u00a0\u202f\u2009'\u2019]"
+_TIME = r"(?:[ T,]+(\d{1,2}:\d\d.*))?"
+_YEAR_FIRST = re.compile(r"(\d{4})[-/.] ?(\d{1,2})[-/.] ?(\d{1,2})\.?" + _TIME)
+_YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d\d)" + _TIME)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_NAMED = re.compile(
+    rf"(?:[a-z]+, )?(?:\d\d?(?:st|nd|rd|th)?[-. ]*{_MONTH}|{_MONTH}[- ]\d\d?(?:st|nd|rd|th)?)[-, ]+(?:\d{{4}}|\d\d){_TIME}",
+    re.I,
+)
+
+
+def _number(text: str, decimal: str) -> float | None:
+    point, other = re.escape(decimal), r"\." if decimal == "," else ","
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:{other}|{_SPACES})\d{{2,3}})*(?:{other}|{_SPACES})\d{{3}}"
+    pattern = rf"[+-]?(?:(?:{grouped}|\d+)(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?|[+-]?[iI]nf(?:inity)?"
+    text = text.replace("\u2212", "-")
+    if not re.fullmatch(pattern, text):
+        return None
+    return float(re.sub(f"{other}|{_SPACES}", "", text).replace(decimal, "."))
+
+
+def parse_date(text: str, dayfirst: bool) -> pd.Timestamp | None:
+    """The date that a text spells, if any."""
+    try:
+        if match := _YEAR_FIRST.fullmatch(text):
+            year, month, day, time = match.groups()
+        elif match := _YEAR_LAST.fullmatch(text):
+            first, mark, second, year, time = match.groups()
+            # Nobody who writes dots puts the month first.
+            day, month = (first, second) if dayfirst or mark == "." else (second, first)
+            year = year if len(year) == 4 else str(datetime.datetime.strptime(year, "%y").year)
+        else:
+            return pd.Timestamp(text).tz_localize(None) if _NAMED.fullmatch(text) else None
+        return pd.Timestamp(f"{year}-{int(month):02}-{int(day):02} {time or ''}").tz_localize(None)
+    except ValueError:
+        return None
+
+
+class Readings(NamedTuple):
+    """The values that a column's distinct texts have under each convention that fits them all."""
+
+    argument: str
+    texts: list[str]
+    options: dict[Any, list[Any]]
+
+    def conflict(self) -> tuple[str, list[Any]] | None:
+        """A text that the conventions read differently, and its readings."""
+        for text, *values in zip(self.texts, *self.options.values(), strict=True):
+            if len(set(values)) > 1:
+                return text, values
+        return None
+
+
+def _readings(
+    texts: list[str], argument: str, parse: Callable[[str, Any], Any], conventions: Any
+) -> Readings:
+    options = {}
+    for convention in conventions:
+        values = []
+        for text in texts:
+            if (value := parse(text, convention)) is None:
+                break
+            values.append(value)
+        else:
+            options[convention] = values
+    return Readings(argument, texts, options)
+
+
+def _is_label(name: Any, texts: list[str], numbers: Readings) -> bool:
+    """Whether reading the texts as numbers would lose something."""
+    if name in _NUMERIC_ROLES:
+        return False
+    padded = any(re.fullmatch(r"0\d+|\d{16,}", text) for text in texts)
+    values = next(iter(numbers.options.values()))
+    # Versions 1.1 and 1.10 are different labels. Among many values, that is only how they were typed.
+    return padded or (
+        len(set(values)) < len(texts) <= 50 and all(re.fullmatch(r"\d+\.\d+", t) for t in texts)
+    )
+
+
+def _interpret(name: Any, texts: list[str], given: dict[str, Any]) -> Readings | None:
+    """How to read a column, or None if it is text."""
+    if "date" in str(name) and all(re.fullmatch(r"(19|20)\d{6}", text) for text in texts):
+        found = _readings(
+            texts,
+            "dayfirst",
+            lambda t, _: parse_date(f"{t[:4]}-{t[4:6]}-{t[6:]}", True),
+            (True, False),
+        )
+    else:
+        found = _readings(texts, "decimal", _number, given["decimal"] or ".,")
+        if found.options:
+            return None if _is_label(name, texts, found) else found
+        orders = (True, False) if given["dayfirst"] is None else (given["dayfirst"],)
+        found = _readings(texts, "dayfirst", parse_date, orders)
+    return found if found.options else None
+
+
+def _settle(
+    name: Any, column: pd.Series, own: Readings, evidence: set[Any], separator: str | None
+) -> list[Any]:
+    if (conflict := own.conflict()) is None:
+        return next(iter(own.options.values()))
+    if len(evidence) == 1:
+        return own.options[next(iter(evidence))]
+    text, (first, second) = conflict
+    if own.argument == "decimal" and separator == "," and "," not in text and not evidence:
+        return own.options["."]  # Whoever separates cells by commas writes decimal points.
+    choices = " or ".join(f"{own.argument}={option!r}" for option in own.options)
+    first, second = (str(value).removesuffix(" 00:00:00") for value in (first, second))
+    raise ValueError(
+        f"Column {name!r}, line {(column == text).idxmax()}: {text!r} could be {first} or {second}, "
+        f"and nothing else in the file settles it. Pass {choices}."
+    )
+
+
+def _typed(column: pd.Series, values: dict[str, Any] | None) -> pd.Series:
+    """Replace texts by values; None keeps the column as text, with only empty cells missing."""
+    if values is None:
+        return column.map(lambda cell: np.nan if cell == "" else str(cell)).infer_objects()
+    typed = pd.Series(
+        [values.get(c, np.nan) if isinstance(c, str) else c for c in column], column.index
+    )
+    if typed.dtype == float and (typed.abs() < 2**53).all() and (typed % 1 == 0).all():
+        return typed.astype(np.int64)
+    return typed.astype("datetime64[us]") if typed.dtype.kind == "M" else typed
+
+
+def convert(
+    body: pd.DataFrame, separator: str | None, text: list[Any], **given: Any
+) -> pd.DataFrame:
+    """Give every column its type. ``given`` has ``decimal`` and ``dayfirst``, each possibly None."""
+    found = {}
+    for name, column in body.items():
+        if name not in text and not _LABEL_NAME.fullmatch(str(name)):
+            texts = [c for c in column.unique() if isinstance(c, str) and c.lower() not in _MISSING]
+            only_words = (
+                not texts
+                and column.map(lambda c: isinstance(c, str)).all()
+                and (column != "").any()
+            )
+            if (readings := _interpret(name, texts, given)) and (
+                name in _NUMERIC_ROLES or not only_words
+            ):
+                found[name] = readings
+    evidence: dict[str, set[Any]] = {"decimal": set(), "dayfirst": set()}
+    for readings in found.values():
+        if len(readings.options) == 1:
+            evidence[readings.argument] |= set(readings.options)
+    columns = {}
+    for name, column in body.items():
+        values = None
+        if (own := found.get(name)) is not None:
+            values = dict(
+                zip(
+                    own.texts,
+                    _settle(name, column, own, evidence[own.argument], separator),
+                    strict=True,
+                )
+            )
+        columns[name] = _typed(column, values)
+    return pd.DataFrame(columns).reset_index(drop=True)

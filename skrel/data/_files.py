@@ -1,0 +1,172 @@
+"""A file's bytes to a grid of cells: compression, encoding, delimiter, and where the header is."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import zipfile
+import zlib
+from collections import Counter
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skrel.data._limits import check_limit
+
+_SAMPLE_ROWS = 200
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+LEGACY = "cp1252"
+
+
+def read_bytes(path: Any) -> bytes:
+    """A file's content, unpacked if it is gzip."""
+    check_limit("bytes when unpacked", Path(path).stat().st_size)
+    data = Path(path).read_bytes()
+    if data[:2] != b"\x1f\x8b":
+        return data
+    try:
+        # Measured before it is kept, so that a huge file is refused without being held.
+        with gzip.open(path) as file:
+            while file.read(2**24):
+                check_limit("bytes when unpacked", file.tell())
+        return gzip.decompress(data)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"{path} is a truncated or damaged gzip file. Copy it again.") from error
+
+
+def detect_encoding(data: bytes) -> str:
+    """The encoding that the bytes show, or ``LEGACY`` if they are not Unicode."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
+    if max(even, odd) > min(len(data), 4000) / 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(data)
+    except UnicodeDecodeError:
+        return LEGACY
+    return "utf-8"
+
+
+def _rows(text: str, separator: str) -> Any:
+    return csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+
+
+def detect_separator(text: str) -> str:
+    """The delimiter that cuts the most lines into the same number of cells."""
+
+    def regularity(separator: str) -> float:
+        try:
+            widths = [len(row) for row in islice(_rows(text[:100_000], separator), _SAMPLE_ROWS)]
+        except csv.Error:
+            return 0.0
+        return max(Counter(width for width in widths if width > 1).values(), default=0)
+
+    # The comma is last: where another does as well, commas are inside the cells.
+    return max("\t;|,", key=regularity) if any(map(regularity, "\t;|")) else ","
+
+
+class Grid(NamedTuple):
+    """Cells, indexed by line number from 1, with "" for an empty one; and the delimiter, if any."""
+
+    cells: pd.DataFrame
+    separator: str | None
+
+
+def text_grid(text: str, separator: str | None, path: Any) -> Grid:
+    """Cut text into cells."""
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise ValueError(
+            f"{path} is not a text table, or not in the encoding given: see encoding=."
+        )
+    if declared := re.match(r'"?sep=(.)"?[^\r\n]*', text):
+        separator, text = separator or declared[1], text[declared.end() :]
+    check_limit("rows", text.count("\n"))
+    separator = separator or detect_separator(text)
+    reader = csv.reader(
+        io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True, strict=False
+    )
+    try:
+        rows = dict((reader.line_num, row) for row in reader if row)  # noqa: C402
+    except csv.Error as error:
+        raise ValueError(
+            f"{path}, line {reader.line_num}: {error}. Look for an unclosed quote."
+        ) from None
+    if rows and text.count('"') % 2 and "\n" in (last := rows[max(rows)])[-1]:
+        raise ValueError(
+            f"{path} has a quote that never closes, before {last[-1][:40]!r}. Remove it."
+        )
+    cells = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object)
+    return Grid(cells.where(cells.notna(), ""), separator)
+
+
+def excel_grid(data: bytes, sheet: Any, path: Any) -> Grid:
+    """A worksheet's cells, with the types that Excel gave them."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            check_limit("bytes when unpacked", sum(info.file_size for info in archive.infolist()))
+            is_workbook = "xl/workbook.xml" in archive.namelist()
+    except zipfile.BadZipFile:
+        raise ValueError(f"{path} is a truncated or damaged workbook. Save it again.") from None
+    if not is_workbook:
+        raise ValueError(
+            f"{path} is a zip file but not an xlsx workbook. Unpack it, or save it as xlsx."
+        )
+    options = {"header": None, "dtype": object, "keep_default_na": False, "engine": "openpyxl"}
+    sheets = pd.read_excel(
+        io.BytesIO(data), sheet_name=None if sheet is None else [sheet], **options
+    )
+    filled = {name: cells for name, cells in sheets.items() if cells.size}
+    if len(filled) > 1:
+        raise ValueError(f"{path} has several sheets, {list(filled)}. Choose one with sheet=.")
+    cells = next(iter(filled.values()), pd.DataFrame())
+    return Grid(cells.where(cells.notna(), "#N/A").set_axis(cells.index + 1), None)
+
+
+def _header_line(filled: pd.DataFrame) -> int:
+    """The first line that is about as full as the table's fullest: titles are shorter."""
+    counts = filled.iloc[:_SAMPLE_ROWS].sum(axis=1)
+    fullest = counts.nlargest(2).iloc[-1] if len(counts) > 3 else counts.max()
+    # A table written with its index leaves the first heading empty.
+    counts += (counts >= 2) & ~filled.iloc[:_SAMPLE_ROWS, 0]
+    return int((counts >= 0.75 * fullest).idxmax())
+
+
+def split_header(grid: Grid, header: int | None, path: Any) -> tuple[list[Any], pd.DataFrame]:
+    """The headings and the body, without titles, empty rows, empty columns or repeated headers."""
+    cells = grid.cells.apply(
+        lambda c: pd.Series([v.strip() if isinstance(v, str) else v for v in c], c.index, object)
+    )
+    filled = cells != ""
+    filled = filled.loc[filled.any(axis=1), filled.any()]
+    if filled.empty:
+        raise ValueError(f"{path} is empty.")
+    line = _header_line(filled) if header is None else header
+    if line not in filled.index:
+        raise ValueError(f"header={header} is not a line of {path} that has anything in it.")
+    filled = filled.loc[line:, filled.loc[line:].any()]
+    names, body = cells.loc[line, filled.columns], cells.loc[filled.index[1:], filled.columns]
+    last_named = np.flatnonzero(names != "")[-1]
+    spills = filled.iloc[:, last_named + 1 :].any(axis=1)
+    if spills.any():
+        raise ValueError(
+            f"{path}, line {spills.idxmax()}, has more cells than the header on line {line} has "
+            "names. Quote cells that hold the delimiter, or set sep= or header=."
+        )
+    if header is None and all(not re.search(r"[^\W\d_]", str(name)) for name in names):
+        raise ValueError(
+            f"{path} has no header: line {line} holds no names. Add them, or set header=."
+        )
+    return names.tolist(), body[~(body == names).all(axis=1)]

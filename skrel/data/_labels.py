@@ -1,0 +1,66 @@
+"""Group labels, and the cells that ``by=`` splits a forecast into."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrel._typing import Ints
+from skrel.data._columns import Layout, find_column
+from skrel.data._limits import check_limit
+from skrel.data._values import refuse
+
+#: The label of the only group of a table without a group column.
+WHOLE_FLEET = "all"
+
+
+def factorize(column: pd.Series, rows: Any = slice(None)) -> tuple[Ints, pd.Index]:
+    """Number the labels in some rows, in sorted order. A missing label is an error."""
+    refuse(column, column.isna(), "is missing", "Give those rows a label, such as 'unknown'.")
+    codes, labels = pd.factorize(column.iloc[rows], sort=True)
+    return codes.astype(np.int64), pd.Index(np.asarray(labels), tupleize_cols=False)
+
+
+def read_groups(frame: pd.DataFrame, layout: Layout, rows: Ints) -> tuple[Ints, pd.Index]:
+    """The group of each of the rows, and the groups' labels, named as the column is."""
+    column = layout.column(frame, "group")
+    if column is None:
+        return np.zeros(len(rows), dtype=np.int64), pd.Index([WHOLE_FLEET])
+    codes, labels = factorize(column, rows)
+    check_limit("groups", len(labels))
+    return codes, labels.rename(column.name)
+
+
+def _spelling(label: Any) -> str:
+    return str(label).strip().casefold().removesuffix(".0")
+
+
+def match_groups(frame: pd.DataFrame, known: pd.Index, rows: Ints) -> tuple[Ints, list[Any]]:
+    """Number a new table's groups as in the fit. Return the unseen ones too, which come after."""
+    if known.name is None or (len(known) == 1 and known.name not in frame.columns):
+        return np.zeros(len(rows), dtype=np.int64), []
+    column = find_column(frame, known.name, "The fitted group_col")
+    codes, labels = factorize(column, rows)
+    position = known.astype(object).get_indexer(labels.astype(object))
+    unseen = list(labels[position < 0])
+    check_limit("groups", len(unseen))
+    spellings = {_spelling(label): type(label) is str for label in known}
+    mistyped = [u for u in unseen if spellings.get(_spelling(u)) is (type(u) is not str)]
+    remedy = "Convert the column to the type it had in fit, with .astype."
+    refuse(column, column.isin(mistyped), "mixes up text and numbers for a fitted group", remedy)
+    position[position < 0] = len(known) + np.arange(len(unseen))
+    return position[codes].astype(np.int64), unseen
+
+
+def read_cells(frame: pd.DataFrame, by: Any, rows: Ints) -> tuple[Ints, pd.DataFrame]:
+    """The cell of each of the rows, and a table of the cells' labels, sorted."""
+    labels: list[Hashable] = (
+        [] if by is None else list(by) if pd.api.types.is_list_like(by) else [by]
+    )
+    if not labels:
+        return np.zeros(len(rows), dtype=np.int64), pd.DataFrame(index=range(1))
+    keys = pd.DataFrame({label: find_column(frame, label, "by").array[rows] for label in labels})
+    # Rows with an empty label form a cell of their own, so that the cells add up to the fleet.
+    cell = keys.groupby(list(keys), dropna=False, observed=True).ngroup().to_numpy(dtype=np.int64)
+    return cell, keys.iloc[np.unique(cell, return_index=True)[1]].reset_index(drop=True)

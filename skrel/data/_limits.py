@@ -1,0 +1,20 @@
+"""Sizes past which skrel refuses at once, where it would otherwise exhaust the memory later."""
+
+_LIMITS = {
+    "rows": (100_000_000, "Merge identical rows, and give their number in a count column."),
+    "groups": (20_000, "Check that the group column is not a serial number, or merge groups."),
+    "covariate columns": (200, "Merge rare categories, or make that column the group."),
+    "forecast rows (horizons x groups)": (2_000_000, "Ask for fewer at a time."),
+    "horizons": (20_000, "Ask for fewer at a time."),
+    "stored draws (chains x samples x parameters)": (500_000_000, "Lower num_samples."),
+    "units in a forecast": (1_000_000_000, "Forecast part of the fleet at a time."),
+    "values in a result": (500_000_000, "Ask for fewer rows or times at a time."),
+    "bytes when unpacked": (8 * 2**30, "Split the file, or drop the columns that are not needed."),
+}
+
+
+def check_limit(what: str, size: float) -> None:
+    """Raise a ValueError if ``size`` is over the limit for ``what``."""
+    limit, remedy = _LIMITS[what]
+    if size > limit:
+        raise ValueError(f"{size:,.0f} {what} is over skrel's limit of {limit:,}. {remedy}")

@@ -1,0 +1,300 @@
+"""The standard table as validated arrays."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrel._typing import Bools, Floats, Ints
+from skrel.data._columns import LIFE_ROLES, Layout
+from skrel.data._values import (
+    date_of,
+    dates_of,
+    listing,
+    refuse,
+    to_counts,
+    to_days,
+    to_events,
+    to_flags,
+    to_spans,
+)
+
+#: Dates closer than this many days are the same date.
+_SAME_DATE = 1e-7
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows in the order of unit and age.
+
+    A row was watched from ``entry``, was last seen working at ``lower``, and had failed by
+    ``upper``, which is infinite for a survivor. ``row`` is its position in the user's table. With a
+    calendar, ``day`` is the date at entry and ``pace`` the days per unit of age; else they are NaN.
+    """
+
+    row: Ints
+    unit: Ints
+    entry: Floats
+    lower: Floats
+    upper: Floats
+    count: Floats
+    in_service: Bools
+    day: Floats
+    pace: Floats
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def take(self, rows: Any) -> "Table":
+        """Some of the rows."""
+        return Table(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @property
+    def failed(self) -> Bools:
+        """Which rows end in a failure."""
+        return np.isfinite(self.upper)
+
+    @property
+    def exit(self) -> Floats:
+        """The age at which each row ends."""
+        return np.where(self.failed, self.upper, self.lower)
+
+    @property
+    def exit_day(self) -> Floats:
+        """The date at which each row ends."""
+        return self.day_at(self.exit)
+
+    @property
+    def dated(self) -> bool:
+        """Whether the rows are tied to the calendar."""
+        return bool(np.isfinite(self.day).any())
+
+    @property
+    def first(self) -> Bools:
+        """Which rows are their unit's first episode."""
+        return np.diff(self.unit, prepend=-1) != 0
+
+    @property
+    def last(self) -> Bools:
+        """Which rows are their unit's last episode."""
+        return np.diff(self.unit, append=-1) != 0
+
+    @property
+    def unit_entry(self) -> Floats:
+        """The age at which each row's unit was first seen."""
+        return self.entry[self.first][self.first.cumsum() - 1]
+
+    def day_at(self, age: Floats) -> Floats:
+        """The date at which each row reaches an age."""
+        # Rounded so that a date which was a midnight comes back as one.
+        return np.round(self.day + (age - self.entry) * self.pace, 8)
+
+
+def _uses_intervals(frame: pd.DataFrame, layout: Layout, fleet: bool) -> bool:
+    """Whether the ages are in lower and upper, rather than in duration and event."""
+    present = {r: layout.column(frame, r, optional=True) is not None for r in LIFE_ROLES}
+    named = {role: layout.is_named(role) for role in LIFE_ROLES}
+    by_duration, by_interval = named["duration"] or named["event"], named["lower"] or named["upper"]
+    if by_duration and by_interval:
+        raise ValueError("Name duration_col and event_col, or lower_col and upper_col, not both.")
+    if fleet and present["duration"] != present["lower"]:
+        return present["lower"]
+    if by_duration or by_interval:
+        return by_interval
+    if present["duration"] and present["lower"] and present["upper"]:
+        raise ValueError(
+            "The table has both 'duration' and 'lower' with 'upper'. Say which to use: "
+            "duration_col='duration', or lower_col='lower'."
+        )
+    return not present["duration"] and (present["lower"] or present["upper"])
+
+
+def _required(frame: pd.DataFrame, layout: Layout, role: str) -> pd.Series:
+    column = layout.column(frame, role)
+    if column is None:
+        raise ValueError(
+            f"The table has no {role!r} column. It needs 'duration' and 'event', or 'lower' and "
+            f"'upper'; name yours with {role}_col=. Its columns are {list(frame.columns[:30])}."
+        )
+    return column
+
+
+def _read_lives(
+    frame: pd.DataFrame, layout: Layout, entry: Floats, fleet: bool
+) -> tuple[Floats, Floats]:
+    """Return lower and upper."""
+    intervals = _uses_intervals(frame, layout, fleet)
+    age = _required(frame, layout, "lower" if intervals else "duration")
+    role = "upper" if intervals else "event"
+    outcome = layout.column(frame, role, optional=True) if fleet else _required(frame, layout, role)
+    if outcome is None:
+        # A fleet may pair its ages with the other form's outcome.
+        intervals = not intervals
+        outcome = layout.column(frame, "upper" if intervals else "event", optional=True)
+    lower, upper = to_spans(age, layout.unit_days), np.full(len(frame), np.inf)
+    if outcome is not None and intervals:
+        upper = to_spans(outcome, layout.unit_days, default=np.inf)
+        remedy = "Swap them, or leave the upper age empty for a survivor."
+        refuse(age, lower > upper, f"is above {outcome.name!r}", remedy)
+    elif outcome is not None:
+        upper = np.where(to_events(outcome), lower, np.inf)
+    refuse(
+        age,
+        np.where(np.isfinite(upper), upper, lower) < entry,
+        f"is below the entry age {layout.label('entry')!r}",
+        "Both are ages from new: a unit cannot end before observation of it began.",
+    )
+    if not fleet:
+        refuse(
+            age,
+            upper == entry,
+            "has a failure at age 0 or at its entry age",
+            "That has no likelihood. Give an interval instead, with 'lower' and 'upper' columns: "
+            "lower 0 and upper 1 for a failure on the first day, for example.",
+        )
+    # A unit was working when observation began, so its window starts no earlier.
+    return np.maximum(lower, entry), upper
+
+
+def _read_dates(
+    frame: pd.DataFrame, layout: Layout, span: Floats, fleet: bool
+) -> tuple[Floats, Floats]:
+    """Return the day at entry and the pace. ``span`` is each row's length in age."""
+    columns = [layout.column(frame, role, optional=fleet) for role in ("entry_date", "exit_date")]
+    unknown = np.full(len(frame), np.nan)
+    if layout.unit_days is None:
+        named = layout.is_named("entry_date") or layout.is_named("exit_date")
+        if named or layout.freeze_day is not None:
+            raise ValueError("Dates need the unit of the ages too, such as time_unit='day'.")
+        return unknown, unknown
+    first, last = (unknown if column is None else to_days(column) for column in columns)
+    for column, days in zip(columns, (first, last), strict=True):
+        if column is not None:
+            joins = layout.column(frame, "joins", optional=True)
+            present = True if joins is None else to_spans(joins, layout.unit_days, 0.0) == 0
+            remedy = "Fill in the date, or remove those rows."
+            refuse(column, np.isnan(days) & present, "is missing", remedy)
+    pace = np.full(len(frame), layout.unit_days)
+    if columns[0] is not None and columns[1] is not None:
+        problem = f"is before {columns[0].name!r}"
+        refuse(columns[1], last < first, problem, "Check the order of the dates.")
+        np.divide(last - first, span, out=pace, where=(span > 0) & np.isfinite(last - first))
+        # Rounding must not make two rows with the same dates look different.
+        pace[np.abs(pace / layout.unit_days - 1) < 1e-9] = layout.unit_days
+    return np.where(
+        np.isnan(first) | (span == 0) & ~np.isnan(last), last - span * pace, first
+    ), pace
+
+
+def _sort_episodes(table: Table, frame: pd.DataFrame, layout: Layout, column: pd.Series) -> Table:
+    """Put each unit's episodes in order, and check that they form one unbroken history."""
+    codes, names = pd.factorize(column)
+    refuse(column, codes < 0, "is missing", "Give every row its unit, or pass unit_col=False.")
+    table = replace(table, unit=codes).take(np.lexsort((table.exit, table.entry, codes)))
+    later = np.flatnonzero(~table.first)
+    step = table.entry[later] - table.exit[later - 1]
+    slack = 1e-9 * table.entry[later]
+    checks = [
+        (step < -slack, "overlapping episodes", "Each 'entry' must equal the age before it."),
+        (step > slack, "a gap in its history", "Add an episode that covers the missing ages."),
+        (table.failed[later - 1], "an episode after its failure", "Name a repaired unit anew."),
+        (np.diff(table.count)[later - 1] != 0, "a count that changes", "Split it into two units."),
+    ]
+    if (group := layout.column(frame, "group", optional=True)) is not None:
+        moved = np.diff(pd.factorize(group)[0][table.row])[later - 1] != 0
+        checks.append((moved, "a group that changes", "Give each unit one group."))
+    for bad, problem, remedy in checks:
+        if bad.any():
+            units = listing(list(names[pd.unique(table.unit[later[bad]])]))
+            rows = listing(list(frame.index[table.row[later[bad]]]))
+            raise ValueError(
+                f"Column {column.name!r}: unit {units} has {problem} (index {rows}). {remedy} "
+                "If the rows are separate units, pass unit_col=False."
+            )
+    return table
+
+
+def read_rows(frame: pd.DataFrame, layout: Layout, *, fleet: bool = False) -> Table:
+    """Validate a table. A ``fleet`` may lack the columns that only say what happened before."""
+    size = len(frame)
+    entry_column = layout.column(frame, "entry", optional=fleet)
+    entry = np.zeros(size) if entry_column is None else to_spans(entry_column, layout.unit_days)
+    lower, upper = _read_lives(frame, layout, entry, fleet)
+    survives = np.isinf(upper)
+    count = layout.column(frame, "count")
+    table = Table(
+        np.arange(size),
+        np.arange(size),
+        entry,
+        lower,
+        upper,
+        np.ones(size) if count is None else to_counts(count),
+        survives,
+        *_read_dates(frame, layout, np.where(survives, lower, upper) - entry, fleet),
+    )
+    if (unit := layout.column(frame, "unit", optional=fleet)) is not None:
+        table = _sort_episodes(table, frame, layout, unit)
+    in_service = table.last & ~table.failed
+    if (flags := layout.column(frame, "in_service", optional=fleet)) is not None:
+        needed = np.zeros(size, dtype=bool)
+        needed[table.row] = in_service
+        in_service &= to_flags(flags, needed)[table.row]
+    return replace(table, in_service=in_service)
+
+
+def censor_at(table: Table, day: float) -> Table:
+    """The table as it stood on a day: later failures are survivors, and later rows are gone."""
+    late = table.exit_day > day + _SAME_DATE
+    if not late.any():
+        return table
+    with np.errstate(divide="ignore", invalid="ignore"):
+        age = np.maximum(table.entry + (day - table.day) / table.pace, table.entry)
+    table = replace(
+        table,
+        lower=np.where(late, age, table.lower),
+        upper=np.where(late, np.inf, table.upper),
+    )
+    kept = ~(table.day > day + _SAME_DATE)
+    goes_on = late | ~table.last
+    table, goes_on = table.take(kept), goes_on[kept]
+    return replace(table, in_service=table.last & (table.in_service | goes_on))
+
+
+def latest_day(table: Table) -> float | None:
+    """The latest exit date, if there are dates."""
+    return float(np.nanmax(table.exit_day)) if table.dated else None
+
+
+def time_unseen(table: Table, frame: pd.DataFrame, layout: Layout, now: float | None) -> Floats:
+    """How long each unit in service has gone on since its row ended."""
+    if now is None or layout.unit_days is None or not table.dated:
+        return np.zeros(len(table))
+    column = layout.column(frame, "exit_date", optional=True)
+    # An exit date worked out from an age is only as exact as ages are.
+    slack = layout.unit_days if column is None else _SAME_DATE
+    days = now - table.exit_day
+    unseen = table.in_service & (days > slack)
+    if unseen.any() and layout.column(frame, "in_service", optional=True) is None:
+        refuse(
+            frame[layout.label("entry_date")] if column is None else column,
+            np.isin(np.arange(len(frame)), table.row[unseen & (table.count > 0)]),
+            f"shows a survivor last seen before the freeze date, {date_of(now)},",
+            "Add an 'in_service' column: False if it has left the fleet, True if it is still there.",
+        )
+    return np.where(unseen, days / layout.unit_days, 0.0)
+
+
+def rows_in_service(table: Table, frame: pd.DataFrame, layout: Layout) -> pd.DataFrame:
+    """The user's rows for the units in service, as they stood at the freeze date."""
+    table = table.take(np.isin(table.unit, table.unit[table.in_service & (table.count > 0)]))
+    table = table.take(np.argsort(table.row))
+    rows = frame.iloc[table.row].copy()
+    if layout.freeze_day is None or not table.dated:
+        return rows
+    values: dict[str, Any] = {"duration": table.lower, "lower": table.lower, "upper": np.nan}
+    values |= {"event": 0, "in_service": True, "exit_date": dates_of(table.exit_day)}
+    for role, value in values.items():
+        if (column := layout.column(rows, role, optional=True)) is not None:
+            rows[column.name] = value
+    return rows

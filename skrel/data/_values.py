@@ -1,0 +1,183 @@
+"""Single columns to arrays, with errors that name the column, the rows and the remedy."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from skrel._typing import Bools, Floats
+
+_SHOWN = 5
+_YES = {"1", "1.0", "true", "yes", "y"}
+_NO = {"0", "0.0", "false", "no", "n"}
+_FAILED = _YES | {"f", "fail", "failed", "failure"}
+_SURVIVED = _NO | {"s", "c", "suspended", "suspension", "censored", "survived", "survivor"}
+_EPOCH = pd.Timestamp("1970-01-01")
+_DAY = pd.Timedelta(days=1)
+
+
+def listing(values: Any, total: int | None = None) -> str:
+    """The first few values, and how many more there are."""
+    shown = [repr(v.item() if isinstance(v, np.number | np.str_) else v) for v in values[:_SHOWN]]
+    more = (len(values) if total is None else total) - len(shown)
+    return ", ".join(shown) + (f" and {more:,} more" if more else "")
+
+
+def refuse(column: pd.Series, bad: Any, problem: str, remedy: str) -> None:
+    """Raise a ValueError if any row is ``bad``."""
+    rows = np.flatnonzero(bad)
+    if not len(rows):
+        return
+    first = rows[:_SHOWN]
+    where = (
+        f"index {listing(list(column.index[first]), len(rows))}"
+        if column.index.is_unique
+        else f"position {listing(first, len(rows))}"
+    )
+    values = column.iloc[first].dropna().tolist()
+    found = f"; found {listing(values)}" if values else ""
+    plural = "s" if len(rows) > 1 else ""
+    raise ValueError(
+        f"Column {column.name!r} {problem} in {len(rows):,} row{plural} ({where}{found}). {remedy}"
+    )
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """Unwrap categories and Python objects, so that the dtype says what the values are."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    return column.infer_objects() if column.dtype == object else column
+
+
+def to_numbers(column: pd.Series) -> Floats:
+    """Floats, with NaN where the column is empty."""
+    column = _plain(column)
+    if column.isna().all():
+        return np.full(len(column), np.nan)
+    if column.dtype.kind in "mM":
+        refuse(column, column.notna(), "holds dates or time spans", "Give plain numbers.")
+    numbers = pd.to_numeric(column, errors="coerce")
+    if not types.is_numeric_dtype(column):
+        blank = column.isna() | (column.astype(str).str.strip() == "")
+        refuse(
+            column,
+            numbers.isna() & ~blank,
+            "is not a number",
+            "Correct it, or read the file with skrel.io.read_table, which knows decimal commas.",
+        )
+    return numbers.to_numpy(dtype=float, na_value=np.nan, copy=True)
+
+
+def to_spans(column: pd.Series, unit_days: float | None, default: float | None = None) -> Floats:
+    """Ages or times that are not negative. Empty cells take ``default``, or are an error."""
+    column = _plain(column)
+    if column.dtype.kind == "M":
+        remedy = "Give ages: skrel.preprocessing.DatesToAges makes them from dates."
+        refuse(column, column.notna(), "holds dates", remedy)
+    if column.dtype.kind == "m":
+        if unit_days is None:
+            remedy = "Say which unit to count them in, such as time_unit='day'."
+            refuse(column, column.notna(), "holds Timedeltas", remedy)
+        values = (column / _DAY).to_numpy(dtype=float, na_value=np.nan) / (unit_days or 1.0)
+    else:
+        if types.is_bool_dtype(column):
+            refuse(column, column.notna(), "holds booleans", "Check that this column is a time.")
+        values = to_numbers(column)
+    if default is None:
+        refuse(column, np.isnan(values), "is missing", "Fill in the value, or remove those rows.")
+    else:
+        values[np.isnan(values)] = default
+    refuse(column, values < 0, "is negative", "If it came from dates, check their order.")
+    if default != np.inf:
+        refuse(column, np.isinf(values), "is infinite", "Give a finite value.")
+    return values
+
+
+def to_counts(column: pd.Series) -> Floats:
+    """Whole numbers of units."""
+    values = to_numbers(column)
+    whole = np.isfinite(values) & (values >= 0) & (values == np.round(values))
+    remedy = "Give the number of identical units in each row: 0, 1, 2 and so on."
+    refuse(column, ~whole, "is missing, negative or fractional", remedy)
+    return values
+
+
+def _decode(column: pd.Series, yes: set[str], no: set[str], remedy: str) -> tuple[Bools, Bools]:
+    """Return where the column says yes, and where it is empty."""
+    codes, found = pd.factorize(column)
+    words = [str(value).strip().lower() for value in found]
+    unknown = np.array([word not in yes | no for word in words] + [False])
+    refuse(column, unknown[codes], "has an unknown code", remedy)
+    return np.array([word in yes for word in words] + [False])[codes], codes < 0
+
+
+def to_events(column: pd.Series) -> Bools:
+    """Whether each row is a failure."""
+    remedy = (
+        "Use 1 for a failure and 0 for a survivor (or True/False, yes/no, F/S, "
+        "failed/suspended/censored). Codes 1/2 mean opposite things in different programs: "
+        "recode them, as in df[column] == 2."
+    )
+    failed, missing = _decode(column, _FAILED, _SURVIVED, remedy)
+    refuse(column, missing, "is missing", "Say whether each unit failed: 1 or 0.")
+    return failed
+
+
+def to_flags(column: pd.Series, needed: Bools) -> Bools:
+    """Booleans, which may be empty where they are not ``needed``."""
+    flags, missing = _decode(column, _YES, _NO, "Use True/False, 1/0 or yes/no.")
+    refuse(column, missing & needed, "is missing", "Give True or False for every survivor.")
+    return flags
+
+
+def to_dates(column: pd.Series) -> pd.Series:
+    """Dates without a time zone. Text must be year first, since 03/04/2020 could be either."""
+    column = _plain(column)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        refuse(column, column.notna(), "holds periods", "Convert them with .dt.to_timestamp().")
+    if types.is_numeric_dtype(column):
+        refuse(column, column.notna(), "holds numbers", "Convert them with pandas.to_datetime.")
+    if column.dtype.kind != "M":
+        given = column.notna() & (column.astype(str).str.strip() != "")
+        # The clock on the wall decides the date, so an offset from UTC is dropped, not applied.
+        text = (
+            column.astype(str)
+            .str.strip()
+            .str.replace(r"(?<=:\d\d)(\.\d+)?\s*(?:Z|[+-]\d\d:?\d\d)$", r"\1", regex=True)
+        )
+        dates = pd.to_datetime(text.where(given), format="ISO8601", errors="coerce")
+        remedy = (
+            "Write it as 2020-04-03, or convert the column with pandas.to_datetime(format=...)."
+        )
+        refuse(column, dates.isna() & given, "is not a year-month-day date", remedy)
+        column = dates
+    return column.dt.tz_localize(None).astype("datetime64[us]")
+
+
+def to_days(column: pd.Series) -> Floats:
+    """Days since 1970-01-01, with NaN where the column is empty."""
+    return ((to_dates(column) - _EPOCH) / _DAY).to_numpy(dtype=float, na_value=np.nan, copy=True)
+
+
+def day_of(date: Any, name: str) -> float:
+    """Days since 1970-01-01 of one date, passed as the argument ``name``."""
+    if isinstance(date, str | datetime.date | np.datetime64):
+        try:
+            day = float(to_days(pd.Series([date]))[0])
+        except ValueError:
+            day = np.nan
+        if np.isfinite(day):
+            return day
+    raise ValueError(f"{name} must be a date, such as '2020-04-03' (year first), not {date!r}.")
+
+
+def dates_of(days: Any) -> Any:
+    """The inverse of :func:`to_days`, to the millisecond."""
+    return np.round(np.asarray(days) * 86_400_000).astype("datetime64[ms]")
+
+
+def date_of(day: float) -> pd.Timestamp:
+    """The inverse of :func:`day_of`."""
+    return pd.Timestamp(dates_of(day)[()])

@@ -1,0 +1,1 @@
+"""Internal: draws and a fleet to count distributions."""

@@ -1,0 +1,234 @@
+"""Futures simulated failure by failure, for what has no closed form: costs and renewals.
+
+Each simulation takes one posterior draw. Only the units that fail are followed: a binomial says how
+many in each cohort do, and their ages come from inverting the model's cumulative hazard.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skrel._typing import Floats, Ints
+from skrel.forecast._batches import in_threads, slices
+from skrel.forecast._fleet import Fleet
+from skrel.forecast._outlook import Outlook
+from skrel.forecast._units import solve_increasing
+from skrel.lifetime._life import Life
+from skrel.lifetime._paths import Paths
+
+#: The work that the default number of simulations aims at, in cohorts; a failure costs about 25.
+_BUDGET = 1.5e8
+_FEWEST, _MOST = 1000, 20_000
+_MOST_ROUNDS = 5000
+
+
+class Failures(NamedTuple):
+    """Simulated failures: the cohort that each stems from, its simulation, its age and its time.
+
+    ``time`` is when it counts, which with a reporting delay can be when it is reported.
+    """
+
+    cohort: Ints
+    simulation: Ints
+    age: Floats
+    time: Floats
+
+    def take(self, rows: Ints) -> "Failures":
+        """Some of the failures."""
+        return Failures(*(column[rows] for column in self))
+
+
+#: What each failure adds to a total.
+Value = Callable[[Fleet, Failures, np.random.Generator], Floats]
+
+
+def _age_at_hazard(
+    life: Life, paths: Paths, start: Floats, end: Floats, hazard: Floats, total: Floats
+) -> Floats:
+    """The age at which the hazard since ``start`` reaches a value. By ``end`` it is ``total``."""
+
+    def accumulated(rows: Ints, gain: Floats) -> Floats:
+        ages = np.column_stack([start[rows], start[rows] + gain])
+        return life.hazards(paths.take(rows), ages)(slice(None))[:, 0, 0]
+
+    gain = solve_increasing(accumulated, hazard, end - start, tolerance=1e-3, value_at_guess=total)
+    return np.minimum(start + gain, end)
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """Totals of ``value`` up to each of ``times``, which ascend.
+
+    With ``renew``, a new unit takes each failed one's place, until that place's age limit or
+    retirement. With ``by_report``, failures count when reported, those already waiting included.
+    """
+
+    outlook: Outlook
+    times: Floats
+    value: Value | None
+    renew: bool
+    by_report: bool
+    size: int | None
+    seed: int
+    n_threads: int
+
+    @cached_property
+    def _paired(self) -> Life:
+        return self.outlook.life.paired()
+
+    @cached_property
+    def _retirements(self) -> list[tuple[Life, Life, bool]]:
+        """Each kind of retirement, its paired form, and whether it is the hidden kind."""
+        kinds = (self.outlook.hidden, True), (self.outlook.retirement, False)
+        return [(life, life.paired(), hidden) for life, hidden in kinds if life is not None]
+
+    def __call__(self, fleet: Fleet) -> Floats:
+        """The totals, shaped (time, simulation)."""
+        if not len(fleet):
+            return np.zeros((len(self.times), 1))
+        life, fleet, censoring = self.outlook.life, fleet.merged()[0], self.outlook.censoring
+        ages = fleet.ages_at(np.array([-censoring.longest_delay, self.times[-1]]))
+        if censoring.retirement is not None:
+            ages[:, 0] = fleet.entry
+        hazards = life.hazards(fleet.paths(life), ages)
+        with np.errstate(all="ignore"):
+            pilot = -np.expm1(-hazards(np.linspace(0, life.n_draws - 1, 8).astype(int))[:, 0])
+        work = len(fleet) + 25 * float((fleet.count @ pilot).mean())
+        size = self.size or int(np.clip(_BUDGET / work, _FEWEST, _MOST))
+        draw_of = np.arange(size) * life.n_draws // size
+
+        def simulate(part: slice) -> Floats:
+            rng, draws = np.random.default_rng([self.seed, part.start]), draw_of[part]
+            failures = self._failures(fleet, ages, hazards(draws)[:, 0], draws, rng)
+            slot = np.searchsorted(self.times, failures.time) * len(draws) + failures.simulation
+            values = None if self.value is None else self.value(fleet, failures, rng)
+            totals = np.bincount(slot, values, minlength=len(self.times) * len(draws))
+            return totals.reshape(len(self.times), -1).cumsum(axis=0).astype(float)
+
+        return np.hstack(list(in_threads(simulate, slices(size, work / 4), self.n_threads)))
+
+    def _failures(
+        self, fleet: Fleet, ages: Floats, hazard: Floats, draws: Ints, rng: np.random.Generator
+    ) -> Failures:
+        """Every failure that counts by the last time. ``hazard`` is shaped (cohort, simulation)."""
+        chance, single = -np.expm1(-hazard), fleet.count == 1
+        failing = (rng.random(chance.shape) < chance).astype(np.int32)
+        failing[~single] = rng.binomial(
+            fleet.count[~single, None].astype(np.int64), chance[~single]
+        )
+        cohort, simulation = np.nonzero(failing)
+        cohort, simulation = (
+            np.repeat(a, failing[cohort, simulation]) for a in (cohort, simulation)
+        )
+        found, places = [], []
+        for _ in range(_MOST_ROUNDS):
+            units, draw = fleet.take(cohort), draws[simulation]
+            age = self._failure_age(units, draw, ages[cohort], hazard[cohort, simulation], rng)
+            retired = self._retirement_age(units, draw, ages[cohort], rng)
+            time = units.time_at(age)
+            report = self._report_time(time, rng)
+            real = age <= retired
+            # A report before now contradicts the record, so that unit's life is drawn again.
+            again = real & (report <= 0) & (age <= units.age)
+            kept = np.flatnonzero(real & ~again)
+            found.append(
+                Failures(cohort, simulation, age, report if self.by_report else time).take(kept)
+            )
+            ends = np.minimum(units.leaves, units.time_at(np.minimum(retired, units.age_limit)))
+            places.append(np.column_stack([report, ends])[kept])
+            again &= rng.random(len(again)) < chance[cohort, simulation]
+            cohort, simulation = cohort[again], simulation[again]
+            if not len(cohort):
+                break
+        else:
+            raise ValueError(
+                "Under some posterior draw, a unit with no report is all but impossible."
+            )
+        first = Failures(*map(np.concatenate, zip(*found, strict=True)))
+        later = self._renewals(fleet, first, np.vstack(places), draws, rng) if self.renew else []
+        failures = Failures(*map(np.concatenate, zip(first, *later, strict=True)))
+        return failures.take(
+            np.flatnonzero((failures.time >= 0) & (failures.time <= self.times[-1]))
+        )
+
+    def _renewals(
+        self,
+        fleet: Fleet,
+        failures: Failures,
+        places: Floats,
+        draws: Ints,
+        rng: np.random.Generator,
+    ) -> list[Failures]:
+        """The replacements' failures. ``places`` says when each place is refilled, and when it ends."""
+        cohort, simulation, found = failures.cohort, failures.simulation, list[Failures]()
+        joins, leaves = places[:, 0], np.minimum(places[:, 1], self.times[-1])
+        for _ in range(_MOST_ROUNDS):
+            cohort, simulation, joins, leaves = (
+                a[joins < leaves] for a in (cohort, simulation, joins, leaves)
+            )
+            if not len(cohort):
+                return found
+            zeros, draw = np.zeros(len(cohort)), draws[simulation]
+            units = replace(
+                fleet.take(cohort), age=zeros, joins=joins, past=np.full(len(cohort), -1)
+            )
+            ages = np.column_stack([zeros, (leaves - joins) * units.use_rate])
+            hazard = self._paired.hazards(self._paths(units, draw), ages)(slice(None))[:, 0, 0]
+            fails = np.flatnonzero(rng.exponential(size=len(hazard)) < hazard)
+            units, cohort, simulation, leaves = (
+                units.take(fails),
+                cohort[fails],
+                simulation[fails],
+                leaves[fails],
+            )
+            age = self._failure_age(units, draw[fails], ages[fails], hazard[fails], rng)
+            time = units.time_at(age)
+            joins = self._report_time(time, rng)
+            found.append(Failures(cohort, simulation, age, joins if self.by_report else time))
+        raise ValueError(
+            f"Under some posterior draw a place is refilled over {_MOST_ROUNDS:,} times. Shorten the "
+            "horizon, or narrow the priors that allow such short lives."
+        )
+
+    def _paths(self, units: Fleet, draw: Ints) -> Paths:
+        life = self.outlook.life
+        return units.paths(life)._replace(group=life.pair(units.group, draw))
+
+    def _failure_age(
+        self, units: Fleet, draw: Ints, ages: Floats, total: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """Ages at failure, given that each unit fails between its two ``ages``."""
+        hazard = -np.log1p((1 - rng.random(len(total))) * np.expm1(-total))
+        return _age_at_hazard(
+            self._paired, self._paths(units, draw), ages[:, 0], ages[:, 1], hazard, total
+        )
+
+    def _retirement_age(
+        self, units: Fleet, draw: Ints, ages: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """Ages at retirement, infinite where that is after the second of ``ages``."""
+        retired = np.full(len(units), np.inf)
+        for life, paired, hidden in self._retirements:
+            start = ages[:, 0] if hidden else np.minimum(units.age, ages[:, 1])
+            own = (
+                0 * draw
+                if hidden
+                else life.pair(units.retires_as, self.outlook.retirement_draws(draw))
+            )
+            total = paired.hazards(Paths(own), np.column_stack([start, ages[:, 1]]))(slice(None))[
+                :, 0, 0
+            ]
+            hazard = rng.exponential(size=len(total))
+            rows = np.flatnonzero(hazard < total)
+            age = _age_at_hazard(
+                paired, Paths(own[rows]), start[rows], ages[rows, 1], hazard[rows], total[rows]
+            )
+            retired[rows] = np.minimum(retired[rows], age)
+        return retired
+
+    def _report_time(self, time: Floats, rng: np.random.Generator) -> Floats:
+        delay = self.outlook.censoring.delay
+        return time if delay is None else time + delay.ppf(1 - rng.random(len(time)))

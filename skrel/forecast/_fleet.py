@@ -1,0 +1,154 @@
+"""The units to forecast, and when each is exposed: the paper's dynamic risk set."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from skrel._typing import Floats, Ints
+from skrel.lifetime._blocks import merge_rows, ranges
+from skrel.lifetime._life import Life
+from skrel.lifetime._paths import Episodes, Paths
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the units of a fleet share.
+
+    ``pasts`` holds histories up to the present. ``futures`` holds changes of covariates, with
+    ``start`` as time from now and NaN for a covariate that keeps its present value.
+    """
+
+    now: float = np.nan
+    unit_days: float = np.nan
+    pasts: Episodes | None = None
+    futures: Episodes | None = None
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """Cohorts of identical units.
+
+    ``past`` and ``future`` index the context's, or are -1. ``retires_as`` is the group in a model of
+    retirement. If the records can miss failures, a cohort was last known to work at the age
+    ``entry``, and stopped ageing ``lag`` ago.
+    """
+
+    group: Ints
+    count: Floats
+    age: Floats
+    joins: Floats
+    leaves: Floats
+    age_limit: Floats
+    use_rate: Floats
+    x: Floats
+    past: Ints
+    future: Ints
+    retires_as: Ints
+    entry: Floats
+    lag: Floats
+    cost: Floats
+    context: Context
+
+    @classmethod
+    def of(cls, group: Ints, x: Floats, context: Context | None = None, **columns: Any) -> "Fleet":
+        """A fleet in which whatever is not given is that of one new unit with no plans."""
+        defaults = {
+            "count": 1.0,
+            "use_rate": 1.0,
+            "cost": 1.0,
+            "leaves": np.inf,
+            "age_limit": np.inf,
+        }
+        defaults |= {"past": -1, "future": -1, "retires_as": 0}
+        for name in (field.name for field in fields(cls)[1:-1] if field.name != "x"):
+            columns.setdefault(name, np.broadcast_to(defaults.get(name, 0.0), len(group)))
+        return cls(group=group, x=x, context=context or Context(), **columns)
+
+    def __len__(self) -> int:
+        return len(self.group)
+
+    def take(self, rows: Any) -> "Fleet":
+        """Some of the cohorts."""
+        group = self.group[rows]
+
+        def pick(column: Any) -> Any:
+            # A column that was never given is one value seen many times, and stays so.
+            constant = column.strides == (0,) and len(column)
+            return np.broadcast_to(column[0], len(group)) if constant else column[rows]
+
+        return replace(
+            self, group=group, **{f.name: pick(getattr(self, f.name)) for f in fields(self)[1:-1]}
+        )
+
+    def traits(self) -> list[Any]:
+        """Every column but the count and the age."""
+        schedule = [self.joins, self.leaves, self.age_limit, self.use_rate]
+        extras = [self.past, self.future, self.retires_as, self.entry, self.lag, self.cost]
+        return [self.group, *schedule, *self.x.T, *extras]
+
+    def merged(self) -> tuple["Fleet", Ints]:
+        """Pool the cohorts that agree in everything. Also return where each went."""
+        distinct, inverse = merge_rows(*self.traits(), self.age)
+        count = np.bincount(inverse, self.count, minlength=len(distinct)).astype(float)
+        return replace(self.take(distinct), count=count), inverse
+
+    def until(self, time: float) -> "Fleet":
+        """The fleet without the limits that lie past a time, so that more of it is alike."""
+        beyond = self.age + self.use_rate * np.maximum(time - self.joins, 0.0) <= self.age_limit
+        limit, leaves = (
+            np.where(beyond, np.inf, self.age_limit),
+            np.where(self.leaves >= time, np.inf, self.leaves),
+        )
+        return replace(self, age_limit=limit, leaves=leaves)
+
+    def ages_at(self, times: Floats) -> Floats:
+        """Each cohort's age at times from now, standing still while it is not exposed."""
+        running = np.maximum(np.minimum(times, self.leaves[:, None]) - self.joins[:, None], 0.0)
+        if times[0] < 0:
+            running += np.minimum(times + self.lag[:, None], 0.0)
+        ages = self.age[:, None] + self.use_rate[:, None] * running
+        return np.maximum(np.minimum(ages, self.age_limit[:, None]), self.entry[:, None])
+
+    def time_at(self, age: Floats) -> Floats:
+        """The time from now at which each cohort reaches, or reached, an age."""
+        return (age - self.age) / self.use_rate + np.where(age > self.age, self.joins, -self.lag)
+
+    def at_risk(self, starts: Floats, stops: Floats) -> Floats:
+        """The units scheduled to be exposed at some time in each window."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ends = np.minimum(self.leaves, self.time_at(self.age_limit))
+        # A unit that reaches its limit at a horizon must not linger by a rounding error.
+        ends *= 1 - 1e-12
+        exposed = (self.use_rate > 0) & (ends > self.joins)
+        joins, ends, count = self.joins[exposed], ends[exposed], self.count[exposed]
+        windows = zip(starts, stops, strict=True)
+        return np.array([count[(joins < b) & (ends > a)].sum() * (b > a) for a, b in windows])
+
+    def paths(self, life: Life) -> Paths:
+        """Each cohort's past, present and future episodes, if the model needs them."""
+        if not life.needs_episodes:
+            return Paths(self.group)
+        context, own = self.context, np.arange(len(self))
+        # An idle unit gains no age, so any finite pace will do for it.
+        pace = context.unit_days / np.where(self.use_rate > 0, self.use_rate, 1.0)
+        day = context.now + self.joins * context.unit_days
+        parts = [(own, self.age, self.x, day, pace)]
+        if context.pasts is not None and (self.past >= 0).any():
+            unit, rows = _rows_of(context.pasts, self.past)
+            parts.insert(0, (unit, *(column[rows] for column in context.pasts[1:])))
+        if context.futures is not None and (self.future >= 0).any():
+            unit, rows = _rows_of(context.futures, self.future)
+            wait = np.maximum(context.futures.start[rows] - self.joins[unit], 0.0)
+            x = np.where(np.isnan(context.futures.x[rows]), self.x[unit], context.futures.x[rows])
+            start = self.age[unit] + wait * self.use_rate[unit]
+            parts.append((unit, start, x, day[unit] + wait * context.unit_days, pace[unit]))
+        unit, *columns = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(unit, kind="stable")
+        first = np.append(0, np.bincount(unit, minlength=len(self)).cumsum())
+        return Paths(self.group, Episodes(first, *(column[order] for column in columns)))
+
+
+def _rows_of(episodes: Episodes, index: Ints) -> tuple[Ints, Ints]:
+    lengths = np.where(index >= 0, np.diff(episodes.first)[index], 0)
+    return ranges(episodes.first[index], lengths)

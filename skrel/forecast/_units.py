@@ -1,0 +1,175 @@
+"""Forecasts and likelihoods for single units, averaged over the draws."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skrel._typing import Floats, Ints
+from skrel.forecast._batches import in_threads, slices
+from skrel.forecast._chances import Chances
+from skrel.forecast._fleet import Fleet
+from skrel.lifetime._censoring import Censoring, hidden_stretches, log_mixture
+from skrel.lifetime._life import ByDraw, Life, running_sum
+from skrel.lifetime._paths import Lives, Paths
+
+_ROOT_STEPS = 200
+
+
+def average(
+    prepare: Callable[[Ints], ByDraw], shape: tuple[int, int], draws: Ints, n_threads: int
+) -> Floats:
+    """The mean over ``draws`` of values shaped (unit, k, draw), for ``shape`` = (units, k)."""
+
+    def work(part: slice) -> Floats:
+        units = np.arange(part.start, part.stop)
+        values = prepare(units)
+        batches = slices(len(draws), len(units) * (shape[1] + 1))
+        return np.sum([values(draws[batch]).sum(axis=-1) for batch in batches], axis=0)
+
+    parts = slices(shape[0], 128 * shape[1], smallest=32)
+    return np.concatenate([np.zeros((0, shape[1])), *in_threads(work, parts, n_threads)]) / len(
+        draws
+    )
+
+
+def failure_probability(chances: Chances, fleet: Fleet, n_threads: int) -> Floats:
+    """Each unit's chance in each window."""
+    cohorts, inverse = fleet.merged()
+    chances = chances.suited_to(cohorts) if len(cohorts) else chances
+    shape, draws = (len(cohorts), len(chances.times)), np.arange(chances.life.n_draws)
+    return average(lambda units: chances.of(cohorts.take(units)), shape, draws, n_threads)[inverse]
+
+
+def _survival(life: Life, paths: Paths, ages: Floats, draws: Ints, n_threads: int) -> Floats:
+    """The mean chance of surviving from each unit's first age to its later ones."""
+
+    def prepare(units: Ints) -> ByDraw:
+        hazards = life.hazards(paths.take(units), ages[units])
+        return lambda batch: np.exp(-running_sum(hazards(batch)))
+
+    return average(prepare, (len(ages), ages.shape[1] - 1), draws, n_threads)
+
+
+def survival_from_new(life: Life, fleet: Fleet, ages: Floats, n_threads: int) -> Floats:
+    """Each unit's chance of reaching ascending ages."""
+    if not life.needs_episodes:
+        fleet = replace(fleet, age=np.zeros(len(fleet)))
+    cohorts, inverse = fleet.merged()
+    grid = np.tile(np.append(0.0, ages), (len(cohorts), 1))
+    return _survival(life, cohorts.paths(life), grid, np.arange(life.n_draws), n_threads)[inverse]
+
+
+def solve_increasing(
+    function: Callable[[Ints, Floats], Floats],
+    target: Floats,
+    guess: Floats,
+    *,
+    tolerance: float = 1e-9,
+    value_at_guess: Floats | None = None,
+    slope: Any = 1.0,
+) -> Floats:
+    """Find the t > 0 at which function(rows, t) reaches ``target``, or infinity if it never does.
+
+    A secant method on log-log axes, where cumulative hazards are nearly straight, kept inside a
+    bracket. ``tolerance`` is relative, and ``slope`` is a first guess of the slope on those axes.
+    """
+    result, rows, goal = np.empty(len(target)), np.arange(len(target)), np.log(target)
+    x = np.log(guess)
+    low, high = np.full(len(x), -np.inf), np.full(len(x), np.inf)
+    with np.errstate(all="ignore"):
+        y = np.log(function(rows, guess) if value_at_guess is None else value_at_guess) - goal
+        for step in range(_ROOT_STEPS):
+            low, high = np.where(y < 0, x, low), np.where(y < 0, high, x)
+            reach = 2.0 ** min(step + 1, 6)
+            new = x - np.clip(y / slope, -reach, reach)
+            bracketed = np.isfinite(high - low)
+            stray = ~((new >= low) & (new <= high)) | (bracketed & (step > 8) & (step % 2 == 1))
+            new = np.where(
+                stray, np.where(bracketed, (low + high) / 2, x - np.sign(y) * reach), new
+            )
+            result[rows] = np.where(new > 700, np.inf, np.exp(new))
+            settled = ((np.abs(y) < tolerance) | (high - low < tolerance)) | (np.abs(new) > 700)
+            if settled.all():
+                break
+            rows, x, y, new, low, high = (a[~settled] for a in (rows, x, y, new, low, high))
+            reached = np.log(function(rows, np.exp(new))) - goal[rows]
+            slope, x, y = (reached - y) / (new - x), new, reached
+            slope[~np.isfinite(slope)] = np.nan
+    return result
+
+
+def median_remaining_life(life: Life, fleet: Fleet, scale: float, n_threads: int) -> Floats:
+    """The gain in age at which each unit's predictive survival is one half."""
+    cohorts, inverse = fleet.merged()
+    paths, result = cohorts.paths(life), np.full(len(cohorts), scale)
+    # A few draws get close cheaply; all of them finish the job.
+    for stride, tolerance in (max(life.n_draws // 32, 1), 1e-2), (1, 1e-6):
+
+        def hazard(rows: Ints, gain: Floats, stride: int = stride) -> Floats:
+            ages = cohorts.age[rows, None] + gain[:, None] * [0, 1]
+            draws = np.arange(0, life.n_draws, stride)
+            return -np.log(_survival(life, paths.take(rows), ages, draws, n_threads)[:, 0])
+
+        half, guess = np.full(len(cohorts), np.log(2)), np.clip(result, 1e-300, 1e300)
+        result = solve_increasing(hazard, half, guess, tolerance=tolerance)
+    return result[inverse]
+
+
+def quantile_draws(life: Life, units: Fleet, p: float, scale: float) -> Floats:
+    """The age by which a share p of new units fail, shaped (unit, draw)."""
+    unit, draw = np.divmod(np.arange(len(units) * life.n_draws), life.n_draws)
+    paired = life.paired()
+    paths = units.take(unit).paths(life)._replace(group=life.pair(units.group[unit], draw))
+
+    def hazard(rows: Ints, age: Floats) -> Floats:
+        return paired.hazards(paths.take(rows), age[:, None] * [0, 1])(slice(None))[:, 0, 0]
+
+    ages = solve_increasing(hazard, np.full(len(unit), -np.log1p(-p)), np.full(len(unit), scale))
+    return ages.reshape(len(units), life.n_draws)
+
+
+def log_likelihoods(
+    life: Life, lives: Lives, censoring: Censoring, draws: Ints
+) -> Iterator[tuple[slice, Floats]]:
+    """Yield slices of the units, each with its log-likelihoods given entry, shaped (unit, draw)."""
+    for part in slices(len(lives.count), len(draws) / 4):
+        own = lives.take(np.arange(part.start, part.stop))
+        with np.errstate(all="ignore"):
+            values = (
+                _observed(life, own, draws)
+                if own.clocks is None
+                else _with_hidden(life, own, censoring, draws)
+            )
+        # An overflowing hazard gives infinity minus infinity, where the likelihood is 0.
+        yield part, np.where(np.isnan(values), -np.inf, values)
+
+
+def _all_draws(values: ByDraw, draws: Ints, width: float) -> Floats:
+    return np.concatenate([values(draws[batch]) for batch in slices(len(draws), width)], axis=-1)
+
+
+def _observed(life: Life, lives: Lives, draws: Ints) -> Floats:
+    hazards = life.hazards(lives.paths, np.column_stack([lives.entry, lives.lower]))
+    values = -_all_draws(hazards, draws, 4 * len(lives.count))[:, 0]
+    failed = np.flatnonzero(np.isfinite(lives.upper))
+    if len(failed):
+        failure = life.log_failure(
+            lives.paths.take(failed), lives.lower[failed], lives.upper[failed]
+        )
+        values[failed] += _all_draws(failure, draws, 4 * len(failed))
+    return values
+
+
+def _with_hidden(life: Life, lives: Lives, censoring: Censoring, draws: Ints) -> Floats:
+    unit, start, end, certain = hidden_stretches(lives)
+    values, doubtful = _observed(life, certain, draws), lives.take(unit)
+    if len(unit):
+        ages, weights, unseen = censoring.rule(start, end, doubtful.clocks)
+        hazards = life.hazards(doubtful.paths, np.column_stack([start, ages]))
+        known = weights[:, None], unseen[:, None], np.isfinite(doubtful.upper)[:, None]
+        values[unit] += _all_draws(
+            lambda batch: log_mixture(running_sum(hazards(batch)).mT, *known), draws, ages.size
+        )
+    return values
