@@ -1,0 +1,192 @@
+"""Backblaze's public daily drive records to a lifetime table."""
+
+import gzip
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from skrel.data._files import detect_encoding, detect_separator
+from skrel.data._values import listing, refuse, to_dates, to_events, to_numbers
+from skrel.estimators._state import warn
+
+_COLUMNS = ["date", "serial_number", "model", "failure", "smart_9_raw"]
+_CHUNK_ROWS = 200_000
+
+
+def _files(path: Path) -> Iterator[tuple[str, IO[bytes]]]:
+    """The name and the content of each CSV file at a path, in folders and in zip files."""
+    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+        if file.name.startswith(".") or not (file.is_file() or file == path):
+            continue
+        if file.suffix.lower() == ".zip":
+            with zipfile.ZipFile(file) as archive:
+                for name in sorted(archive.namelist()):
+                    if name.lower().endswith(".csv") and not PurePosixPath(name).name.startswith(
+                        "."
+                    ):
+                        with archive.open(name) as member:
+                            yield name, member
+        elif file.name.lower().endswith((".csv", ".csv.gz")) or file == path:
+            with gzip.open(file) if file.suffix.lower() == ".gz" else file.open("rb") as stream:
+                yield str(file), stream  # type: ignore[misc]
+
+
+def _chunks(name: str, stream: IO[bytes]) -> Iterator[pd.DataFrame]:
+    head = stream.read(2**16)
+    stream.seek(0)
+    encoding = detect_encoding(head)
+    sample = head.decode(encoding, errors="replace")
+    separator, lines = detect_separator(sample), sample.splitlines()
+    start = next((k for k, line in enumerate(lines) if re.search("(?i)serial.number", line)), 0)
+
+    def tidy(label: str) -> str:
+        return re.sub(r"\s+", "_", label.strip().strip('"').strip().lower())
+
+    present = [tidy(label) for label in lines[start].split(separator)] if lines else []
+    if absent := [label for label in _COLUMNS if label not in present]:
+        raise ValueError(f"It lacks the columns {absent}, so it is not a daily file. Move it away.")
+    text = io.TextIOWrapper(stream, encoding)
+    options = {"dtype": str, "keep_default_na": False, "skipinitialspace": True, "index_col": False}
+    with pd.read_csv(
+        text,
+        sep=separator,
+        skiprows=start,
+        usecols=lambda c: tidy(c) in _COLUMNS,
+        chunksize=_CHUNK_ROWS,
+        **options,
+    ) as reader:
+        for chunk in reader:
+            chunk = chunk.rename(columns=tidy).fillna("").apply(lambda column: column.str.strip())
+            yield _records(chunk[(chunk != "").any(axis=1)], name)
+
+
+def _records(chunk: pd.DataFrame, name: str) -> pd.DataFrame:
+    serial, (codes, dates) = chunk["serial_number"], pd.factorize(chunk["date"])
+    refuse(serial, serial == "", "is missing", "Remove those rows.")
+    refuse(chunk["date"], chunk["date"] == "", "is missing", "Remove those rows.")
+    # A file that went through a spreadsheet spells its date another way, but is still named for it.
+    if (
+        len(dates) == 1
+        and "/" in dates[0]
+        and (day := re.search(r"\d{4}-\d\d-\d\d(?=\.csv)", name))
+    ):
+        dates = pd.Index([day[0]])
+    column = chunk["smart_9_raw"]
+    refuse(
+        column,
+        column.str.fullmatch(r"\d+\.\d{3}"),
+        "has a thousands mark",
+        "Use Backblaze's own file.",
+    )
+    hours = to_numbers(column.where(~column.str.upper().isin(["NA", "N/A", "NULL", "NAN"])))
+    return pd.DataFrame(
+        {
+            "serial_number": serial.to_numpy(),
+            "model": chunk["model"].to_numpy(),
+            "date": to_dates(pd.Series(dates, name="date")).to_numpy()[codes],
+            "failed": to_events(chunk["failure"]),
+            "hours": np.where(hours >= 0, hours, np.nan),
+        }
+    )
+
+
+def _milestones(records: pd.DataFrame) -> pd.DataFrame:
+    """Keep each drive's first and last record, the same among those with hours, and first failure."""
+    records = records.sort_values("date", kind="stable", ignore_index=True)
+    drive = pd.Series(pd.factorize(records["serial_number"])[0])
+    keep = ~drive.duplicated() | ~drive.duplicated(keep="last")
+    timed, failed = drive[records["hours"].notna()], drive[records["failed"]]
+    for rows in (
+        timed.drop_duplicates(),
+        timed.drop_duplicates(keep="last"),
+        failed.drop_duplicates(),
+    ):
+        keep[rows.index] = True
+    return records[keep]
+
+
+def _lifetimes(records: pd.DataFrame) -> pd.DataFrame:
+    drives = records.groupby("serial_number")
+    table = drives.agg(model=("model", "first"), entry_date=("date", "min"), last=("date", "max"))
+    failure = records[records["failed"]].groupby("serial_number")["date"].min().reindex(table.index)
+    table["exit_date"] = failure.fillna(table.pop("last"))
+    timed = records.dropna(subset="hours")
+    in_life = (
+        timed["date"].to_numpy() <= table["exit_date"].reindex(timed["serial_number"]).to_numpy()
+    )
+    first = timed.groupby("serial_number").first().reindex(table.index)
+    last = timed[in_life].groupby("serial_number").last().reindex(table.index).combine_first(first)
+
+    def hours_between(start: pd.Series, end: pd.Series) -> pd.Series:
+        return (end - start) / pd.Timedelta(hours=1)
+
+    entry = (first["hours"] - hours_between(table["entry_date"], first["date"])).clip(lower=0)
+    duration = last["hours"] + hours_between(last["date"], table["exit_date"])
+    # A counter that ran backwards, or stood still up to a failure, is replaced by the calendar.
+    broken = (duration < entry) | (failure.notna() & (duration == entry))
+    by_calendar = entry + hours_between(table["entry_date"], table["exit_date"]).clip(lower=1)
+    table = table.assign(
+        entry=entry,
+        duration=duration.mask(broken, by_calendar),
+        event=failure.notna().astype(int),
+        in_service=failure.isna() & (table["exit_date"] == records["date"].max()),
+        age_estimated=broken
+        | (first["date"] != table["entry_date"])
+        | (last["date"] != table["exit_date"]),
+    )
+    if entry.isna().any():
+        warn(
+            f"Drive {listing(table.index[entry.isna()].tolist())} never reports smart_9_raw, so its "
+            "'entry' and 'duration' are empty. Fill them in, or drop such rows with .dropna()."
+        )
+    order = [
+        "model",
+        "entry",
+        "duration",
+        "event",
+        "entry_date",
+        "exit_date",
+        "in_service",
+        "age_estimated",
+    ]
+    return table[order].reset_index()
+
+
+def read_backblaze(path: Any) -> pd.DataFrame:
+    """Reduce Backblaze's daily Drive Stats files to one row a drive.
+
+    Files are streamed in any order, so memory grows with the drives and not with the days. A drive's
+    life ends at its first failure flag, whatever it reports later.
+
+    Parameters
+    ----------
+    path : str or path
+        A CSV file, a zip of them, or a folder of either.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``serial_number``, ``model``, and the standard columns ``entry``, ``duration`` (power-on
+        hours), ``event``, ``entry_date``, ``exit_date`` and ``in_service`` (seen on the last day).
+        ``age_estimated`` marks drives whose hours were missing or impossible, and were worked out
+        at 24 a day; one that fails on its first day is given an hour. Fit it with
+        ``group_col="model", time_unit="hour"``.
+    """
+    held: list[pd.DataFrame] = []
+    for name, stream in _files(Path(path)):
+        try:
+            for records in _chunks(name, stream):
+                held.append(records)
+                if sum(map(len, held[1:])) > max(_CHUNK_ROWS, 2 * len(held[0])):
+                    held = [_milestones(pd.concat(held))]
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from error
+    if not sum(map(len, held)):
+        raise ValueError(f"There are no daily drive records in {path}.")
+    return _lifetimes(_milestones(pd.concat(held)))

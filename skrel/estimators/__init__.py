@@ -1,0 +1,1 @@
+"""Internal: the estimators, which are imported from the top-level package."""

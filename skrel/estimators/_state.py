@@ -1,0 +1,128 @@
+"""Everything that a fit leaves behind, which later changes to the estimator's arguments spare."""
+
+import inspect
+import os
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrel._typing import Draws
+from skrel.data._columns import Layout, as_frame, with_outcome
+from skrel.data._labels import match_groups
+from skrel.data._table import read_rows, rows_in_service
+from skrel.data._time import Clock
+from skrel.data._values import listing
+from skrel.estimators._fitting import in_unit
+from skrel.estimators._model import Data, Model
+from skrel.estimators._periods import Periods
+from skrel.estimators._reader import Reader, Rows, merge_lives, rows_as_of_now
+from skrel.lifetime._life import Life
+from skrel.lifetime._paths import Lives
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first line outside this package."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def _telling(lives: Lives) -> Lives:
+    telling = (lives.count > 0) & (np.isfinite(lives.upper) | (lives.lower > lives.entry))
+    return lives if telling.all() else lives.take(np.flatnonzero(telling))
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The training data and the model made for them. ``age_unit`` is the units' mean age."""
+
+    reader: Reader
+    rows: Rows
+    groups: pd.Index
+    age_unit: float
+    model: Model
+
+    @property
+    def layout(self) -> Layout:
+        """Which column plays which part."""
+        return self.reader.layout
+
+    def _grouped(self, frame: pd.DataFrame, table: Any, clock: Clock) -> tuple[Rows, list[Any]]:
+        group, unseen = match_groups(frame, self.groups, table.row)
+        return Rows(frame, table, group, clock), unseen
+
+    def fleet_rows(self, X: Any, *, new_by_default: bool = False) -> tuple[Rows, list[Any]]:
+        """Read a fleet table, or the training table for None. Also return the unseen groups."""
+        if X is None:
+            return self.rows, []
+        frame = as_frame(X)
+        ages = (self.layout.column(frame, role, optional=True) for role in ("duration", "lower"))
+        if new_by_default and all(column is None for column in ages):
+            frame = frame.copy(deep=False)
+            role = "lower" if self.layout.is_named("lower") else "duration"
+            entry = self.layout.column(frame, "entry", optional=True)
+            frame[self.layout.label(role)] = 0.0 if entry is None else entry
+        return self._grouped(
+            frame, *rows_as_of_now(frame, self.layout, self.rows.clock.now, fleet=True)
+        )
+
+    def observed_rows(self, X: Any, y: Any = None) -> tuple[Rows, list[Any]]:
+        """Read a table of outcomes, whatever its dates. Also return the unseen groups."""
+        frame = with_outcome(as_frame(X), y, self.layout)
+        layout = self.layout.naming(in_service=False)
+        return self._grouped(frame, read_rows(frame, layout), self.rows.clock)
+
+    def lives(self, rows: Rows | None = None, *, dated: bool = False) -> tuple[Lives, Any]:
+        """The distinct units of a table, by default the training one, and where each unit went."""
+        dated = dated or self.reader.seasonal
+        lives = self.reader.lives(
+            rows or self.rows, episodes=self.model.needs_episodes, dated=dated
+        )
+        return merge_lives(lives, dated=dated)
+
+    def telling_lives(self, *, dated: bool = False) -> Lives:
+        """The distinct training units that say something."""
+        return _telling(self.lives(dated=dated)[0])
+
+    def arranged(self) -> Data:
+        """The training units as the likelihood takes them, with ages in ``age_unit``."""
+        return self.model.arrange(in_unit(self.lives_to_fit(), self.age_unit), len(self.groups))
+
+    def by_period(self, length: float | None) -> tuple[Lives, Periods]:
+        """The training units that say something, and their calendar periods of ``length`` days."""
+        lives = self.telling_lives(dated=True)
+        assert self.rows.clock.now is not None
+        return lives, Periods(lives, len(self.groups), self.rows.clock.now, length)
+
+    def lives_to_fit(self) -> Lives:
+        """The training units that say something."""
+        # A model without covariates merges equal ages itself, and more cheaply.
+        plain = not self.model.needs_episodes
+        return _telling(self.reader.lives(self.rows) if plain else self.lives()[0])
+
+    def in_service(self) -> pd.DataFrame:
+        """The rows of the units in service."""
+        return rows_in_service(self.rows.table, self.rows.frame, self.layout)
+
+    def life(self, posterior: Draws, seed: int, unseen: list[Any]) -> Life:
+        """The fitted groups, followed by draws for the unseen ones."""
+        parameters = self.model.parameters
+        shared, theta = parameters.coordinates(posterior)
+        if unseen and not parameters.pooled:
+            warn(
+                f"Group {listing(unseen)} of {self.groups.name!r} was not seen in fit, and this "
+                "model has no population of groups to draw from, so it borrows the fitted groups' "
+                "parameters. Fit several groups (with pooling='partial', where there is a choice)."
+            )
+        drawn = [
+            parameters.draw_group(posterior, label, seed, self.model.bounds) for label in unseen
+        ]
+        with np.errstate(all="ignore"):
+            return self.model.life(
+                shared, np.concatenate([theta, *(d[:, None] for d in drawn)], axis=1)
+            )

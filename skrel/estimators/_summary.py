@@ -1,0 +1,54 @@
+"""Tables that describe the posterior."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrel._typing import Draws
+from skrel.data._time import Clock
+from skrel.estimators._parameters import ParameterSet
+from skrel.inference._convergence import Mixing
+from skrel.lifetime._drift import Drift, Sizes
+
+
+def axes_of(parameters: ParameterSet, name: str, groups: pd.Index) -> dict[str, list[Any]]:
+    """The labels along the axes of an entry of ``posterior_``, after chain and draw."""
+    own = {p.name: p for p in parameters.all}
+    parameter = own.get(name) or own[name.rsplit("_", 1)[0]]
+    axes = {"group": groups.tolist()} if name in own and not parameter.shared else {}
+    if parameter.labels is not None and not (name.endswith("_tau") and parameter.basis is not None):
+        axes["covariate" if parameter.basis is None else "month"] = list(parameter.labels)
+    return axes
+
+
+def row_labels(parameters: ParameterSet, posterior: Draws, groups: pd.Index) -> pd.DataFrame:
+    """The parameter and the group of every scalar in ``posterior``, in order."""
+    rows = []
+    for name in posterior:
+        axes = axes_of(parameters, name, groups)
+        inner = [f"{name}[{label}]" for key in axes.keys() - {"group"} for label in axes[key]]
+        rows += [(label, group) for group in axes.get("group", [None]) for label in inner or [name]]
+    names, owners = zip(*rows, strict=True)
+    return pd.DataFrame({"parameter": list(names), "group": pd.Series(owners, dtype=object)})
+
+
+def drift_table(drift: Drift, clock: Clock) -> pd.DataFrame:
+    """The 95% interval of each size of the drift, with half-lives in the unit of the ages."""
+    period = (drift.edges[1] - drift.edges[0]) / (clock.unit_days or np.nan)
+    scale = np.array([period if name.endswith("half_life") else 1.0 for name in Sizes._fields])
+    bounds = np.quantile(drift.sizes, [0.025, 0.5, 0.975], axis=1) * scale
+    return pd.DataFrame(bounds.T, index=list(Sizes._fields), columns=["lower", "median", "upper"])
+
+
+def summary_table(
+    labels: pd.DataFrame, posterior: Draws, mixing: Mixing, levels: list[float]
+) -> pd.DataFrame:
+    """Estimates, intervals and figures of convergence."""
+    draws = np.hstack([d.reshape(d.shape[0] * d.shape[1], -1) for d in posterior.values()])
+    lower, median, upper = np.quantile(draws, levels, axis=0)
+    with np.errstate(over="ignore"):
+        mean, sd = draws.mean(axis=0), draws.std(axis=0)
+    return labels.assign(
+        mean=mean, sd=sd, lower=lower, median=median, upper=upper, **mixing._asdict()
+    )

@@ -1,0 +1,99 @@
+"""Contract dates to the standard table."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skrel.data._columns import as_frame, find_column
+from skrel.data._time import unit_days
+from skrel.data._values import dates_of, day_of, refuse, to_days
+from skrel.estimators import _arguments as check
+from skrel.preprocessing._base import ColumnAdder
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class DatesToAges(ColumnAdder):
+    """Add the standard columns to a table of start, failure and end dates.
+
+    A failure counts if it is dated by the freeze date and by the end of the contract. The columns
+    added are ``duration``, ``event``, ``entry_date``, ``exit_date``, ``in_service``, ``age_limit``
+    and ``joins``. A unit that starts after the freeze date is a future shipment, with no dates.
+
+    Parameters
+    ----------
+    freeze_date : date
+        The date up to which the failures are known.
+    start_col : str
+        The date on which each unit entered service.
+    failure_col : str
+        The date of failure, empty for a survivor. A fleet to forecast may lack the column.
+    end_col : str, optional
+        The date on which the contract ends, empty if it does not. None picks up "end_date" if the
+        table has it, and False turns that off.
+    time_unit : str
+        The unit of the ages. Give the estimator the same.
+    same_day : {"error", "half"}
+        A failure on its start date has age 0, and so no likelihood. "half" gives it half a day.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skrel.preprocessing import DatesToAges
+    >>> sales = pd.DataFrame({"start_date": ["2020-01-01"] * 2, "failure_date": ["2020-02-01", None]})
+    >>> DatesToAges(freeze_date="2020-12-31").fit_transform(sales)[["duration", "event"]]
+       duration  event
+    0      31.0      1
+    1     365.0      0
+    """
+
+    freeze_date: Any = None
+    start_col: Any = "start_date"
+    failure_col: Any = "failure_date"
+    end_col: Any = None
+    time_unit: str = "day"
+    same_day: str = "error"
+
+    def _added(self) -> list[Any]:
+        return ["duration", "event", "entry_date", "exit_date", "in_service", "age_limit", "joins"]
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Check that the table has the columns."""
+        frame = as_frame(X)
+        find_column(frame, self.failure_col, "failure_col")
+        self.end_col_ = "end_date" if self.end_col is None and "end_date" in frame else self.end_col
+        return self._remember(frame)
+
+    def _values(self, frame: pd.DataFrame) -> list[Any]:
+        now, length = day_of(self.freeze_date, "freeze_date"), unit_days(self.time_unit or "?")
+        column = find_column(frame, self.start_col, "start_col")
+        start = to_days(column)
+        remedy = "Fill the dates in, use another start column, or give ages in 'duration' instead."
+        refuse(column, np.isnan(start), "is missing", remedy)
+
+        def after_start(column: pd.Series | None) -> Any:
+            if column is None:
+                return np.full(len(frame), np.inf)
+            days = np.nan_to_num(to_days(column), nan=np.inf)
+            refuse(column, days < start, f"is before {self.start_col!r}", "Check the dates.")
+            return days
+
+        failure = after_start(frame.get(self.failure_col))
+        has_end = self.end_col_ is not None and self.end_col_ is not False
+        end = after_start(find_column(frame, self.end_col_, "end_col") if has_end else None)
+        failed, waiting = failure <= np.minimum(end, now), start > now
+        last = np.where(failed, failure, np.clip(now, start, end))
+        instant = failed & (last == start)
+        if check.choice("same_day", self.same_day, ("error", "half")) == "error" and instant.any():
+            remedy = "Pass same_day='half' to give such a failure an age of half a day."
+            refuse(frame[self.failure_col], instant, "equals the start date", remedy)
+        return [
+            (last - start + instant / 2) / length,
+            failed.astype(int),
+            dates_of(np.where(waiting, np.nan, start)),
+            dates_of(np.where(waiting, np.nan, last)),
+            ~failed & (end > now),
+            (end - start) / length,
+            np.maximum(start - now, 0) / length,
+        ]

@@ -1,0 +1,156 @@
+"""One data set of a coverage study: every method's bounds, and their chances of holding."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from skrel._typing import Floats
+from skrel.estimators._model import Data, Model
+from skrel.estimators._reader import Reader
+from skrel.estimators._state import Setup
+from skrel.estimators._weibull import HierWeibull
+from skrel.forecast._distribution import CountDistribution
+from skrel.forecast._poisson_binomial import Mixture, add_counts
+from skrel.inference._sampler import Plan
+from skrel.lifetime._blocks import lengthen, padded_groups
+from skrel.lifetime._likelihood import CurveData, Terms
+from skrel.lifetime._paths import Lives, Paths
+from skrel.priors import LogNormal
+from skrel.simulation._design import Design
+from skrel.simulation._rivals import plug_in_chances, unpooled_chances
+
+METHODS = ("hierarchical", "unpooled", "plug-in")
+BOUNDS = (("lower", 0.90), ("lower", 0.95), ("upper", 0.90), ("upper", 0.95))
+#: A study has many small fits, so each starts short, and runs on only if it has not converged.
+_SHORT_RUN = {"num_chains": 2, "num_warmup": 200}
+_KEPT = 700
+_LEVELS = [level if side == "upper" else 1 - level for side, level in BOUNDS]
+
+
+@dataclass(frozen=True)
+class _RoomyData:
+    data: Data
+    room: tuple[int, int]
+
+    @property
+    def reducible(self) -> bool:
+        return self.data.reducible
+
+    def terms(self, level: int | None) -> Terms:
+        terms: Terms = self.data.terms(level)
+        nodes, spans = (b and lengthen(b, n) for b, n in zip(terms[:2], self.room, strict=True))
+        return terms._replace(nodes=nodes, spans=spans)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class _RoomyWeibull(HierWeibull):
+    """Pads its data to the size of a design's largest, so that the design compiles once."""
+
+    room: tuple[int, int] = (0, 0)
+
+    def _model(self, reader: Reader, n_groups: int, age: float) -> Model:
+        model = super()._model(reader, n_groups, age)
+        return replace(model, arrange=lambda *units: _RoomyData(model.arrange(*units), self.room))
+
+    def _plan(self, setup: Setup) -> Plan:
+        return replace(super()._plan(setup), kept=_KEPT)
+
+
+def room_for(design: Design, seeds: list[list[int]]) -> tuple[int, int]:
+    """The most blocks of nodes and of spans that any of the data sets needs."""
+    most = np.zeros(2, dtype=int)
+    for seed in seeds:
+        group, age, event, count = design._simulate(seed)[0].to_numpy().T
+        lives = Lives(Paths(group.astype(int)), 0 * age, age, np.where(event, age, np.inf), count)
+        terms = CurveData(lives, padded_groups(design.n_groups)).terms(0)
+        most = np.maximum(most, [0 if b is None else len(b.group) for b in terms[:2]])
+    return int(most[0]), int(most[1])
+
+
+def _binomial_mixtures(chances: Floats, survivors: float) -> list[Floats]:
+    """The probabilities of 0, 1, 2, ... failures in each window."""
+    mixture = Mixture(len(chances))
+    with np.errstate(all="ignore"):
+        add_counts(mixture, chances[None], np.array([survivors], dtype=float))
+    return [np.append(np.zeros(k), m) for k, m in zip(mixture.offset, mixture.mass, strict=True)]
+
+
+def _independent_bounds(chances: list[Floats | None], survivors: Floats, n_windows: int) -> Floats:
+    """Bounds shaped (group and then fleet, window, bound), with NaN where there is no estimate."""
+    masses = [
+        None if p is None else _binomial_mixtures(p, n)
+        for p, n in zip(chances, survivors, strict=True)
+    ]
+    known = [mass for mass in masses if mass is not None]
+    fleet = [reduce(np.convolve, window) for window in zip(*known, strict=True)]
+    bounds = np.full((len(masses) + 1, n_windows, len(BOUNDS)), np.nan)
+    for target, windows in enumerate([*masses, fleet if len(known) == len(masses) else None]):
+        if windows is not None:
+            bounds[target] = [
+                CountDistribution(0, mass, 0.0, np.inf).ppf(_LEVELS) for mass in windows
+            ]
+    return bounds
+
+
+def _coverage(bounds: Floats, survivors: Floats, truth: Floats) -> Floats:
+    """The chance that each bound holds, under the true distribution of the count."""
+    result = np.empty_like(bounds)
+    is_lower = np.array([side == "lower" for side, _ in BOUNDS])
+    for window, chances in enumerate(truth.T):
+        masses = [
+            stats.binom.pmf(np.arange(n + 1), n, p) for n, p in zip(survivors, chances, strict=True)
+        ]
+        masses = [mass[: np.flatnonzero(mass > 1e-18)[-1] + 1] for mass in masses]
+        for target, mass in enumerate([*masses, reduce(np.convolve, masses)]):
+            count, k = CountDistribution(0, mass, 0.0, np.inf), bounds[:, target, window]
+            result[:, target, window] = np.where(is_lower, count.sf(k - 1), count.cdf(k))
+    return result
+
+
+def run_replicate(
+    design: Design, seed: list[int], options: dict[str, Any], room: tuple[int, int]
+) -> dict[str, Any]:
+    """Bounds and coverage shaped (method, group and then fleet, window, bound), as plain lists."""
+    data, truth = design._simulate(seed)
+    fit_seed = np.random.default_rng([*seed, 1])
+    model = _RoomyWeibull(
+        **_SHORT_RUN | options, room=room, random_state=fit_seed, n_jobs=1, progress=False
+    )
+    model._fit_quietly(data)
+    horizons, ends = design.ages[1:] - design.ages[0], np.log(design.ages[1:] / design.ages[0])
+    counts = [
+        *model.predict_distribution(horizons, by="group"),
+        *model.predict_distribution(horizons),
+    ]
+    hierarchical = np.reshape(
+        [count.ppf(_LEVELS) for count in counts], (-1, len(ends), len(BOUNDS))
+    )
+
+    failed = data[data["event"] == 1]
+    ages = [np.log(_ages_of(failed, group) / design.ages[0]) for group in range(design.n_groups)]
+    survivors = design.n_units - np.array([len(x) for x in ages], dtype=float)
+    quantile, sigma = model.priors_["quantile"], model.priors_["sigma"]
+    priors = model.quantile, LogNormal(quantile.mu - np.log(design.ages[0]), quantile.sigma), sigma
+    groups = list(zip(ages, survivors, strict=True))
+    rivals: list[list[Floats | None]] = [
+        [unpooled_chances(*group, ends, *priors) for group in groups],
+        [plug_in_chances(*group, ends) for group in groups],
+    ]
+    bounds = np.array(
+        [hierarchical, *(_independent_bounds(r, survivors, len(ends)) for r in rivals)]
+    )
+    return {
+        "bounds": bounds.tolist(),
+        "coverage": _coverage(bounds, survivors, truth).tolist(),
+        "failures": [len(x) for x in ages],
+        "converged": model.converged_,
+    }
+
+
+def _ages_of(failed: pd.DataFrame, group: int) -> Floats:
+    own = failed["group"].to_numpy() == group
+    return np.repeat(failed["duration"].to_numpy()[own], failed["count"].to_numpy()[own])
