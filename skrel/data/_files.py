@@ -108,8 +108,10 @@ def text_grid(text: str, separator: str | None, path: Any) -> Grid:
         raise ValueError(
             f"{path} has a quote that never closes, before {last[-1][:40]!r}. Remove it."
         )
-    cells = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object)
-    return Grid(cells.where(cells.notna(), ""), separator)
+    width = max(map(len, rows.values()), default=0)
+    check_limit("values in a result", width * len(rows))
+    padded = [row + [""] * (width - len(row)) for row in rows.values()]
+    return Grid(pd.DataFrame(padded, index=list(rows), dtype=object), separator)
 
 
 def excel_grid(data: bytes, sheet: Any, path: Any) -> Grid:

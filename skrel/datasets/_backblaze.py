@@ -1,7 +1,6 @@
 """Backblaze's public daily drive records to a lifetime table."""
 
 import gzip
-import io
 import re
 import zipfile
 from collections.abc import Iterator
@@ -51,10 +50,10 @@ def _chunks(name: str, stream: IO[bytes]) -> Iterator[pd.DataFrame]:
     present = [tidy(label) for label in lines[start].split(separator)] if lines else []
     if absent := [label for label in _COLUMNS if label not in present]:
         raise ValueError(f"It lacks the columns {absent}, so it is not a daily file. Move it away.")
-    text = io.TextIOWrapper(stream, encoding)
     options = {"dtype": str, "keep_default_na": False, "skipinitialspace": True, "index_col": False}
     with pd.read_csv(
-        text,
+        stream,
+        encoding=encoding,
         sep=separator,
         skiprows=start,
         usecols=lambda c: tidy(c) in _COLUMNS,

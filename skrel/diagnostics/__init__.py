@@ -1,0 +1,13 @@
+"""Checks of a fitted model, as tables."""
+
+from skrel.diagnostics._nonparametric import nonparametric_estimate
+from skrel.diagnostics._residuals import DriftCheck, check_drift, observed_vs_expected
+from skrel.diagnostics._sensitivity import prior_sensitivity
+
+__all__ = [
+    "DriftCheck",
+    "check_drift",
+    "nonparametric_estimate",
+    "observed_vs_expected",
+    "prior_sensitivity",
+]

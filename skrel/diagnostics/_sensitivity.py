@@ -1,0 +1,62 @@
+"""How much a forecast owes to its priors."""
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrel.estimators._base import LifetimeEstimator, fitted
+
+
+def _widened(prior: Any, factor: float) -> Any:
+    name = "sigma" if hasattr(prior, "sigma") else "scale"
+    return replace(prior, **{name: factor * getattr(prior, name)})
+
+
+def prior_sensitivity(
+    model: LifetimeEstimator, horizon: Any, X: Any = None, *, factor: float = 2.0, **options: Any
+) -> pd.DataFrame:
+    """Refit with every prior widened, and set the two forecasts side by side.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted skrel estimator. It is not changed.
+    horizon, X, **options
+        As in ``predict_interval``.
+    factor : float
+        What each prior's standard deviation or scale is multiplied by, on its log or logit scale.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The forecast; ``wide_mean``, ``wide_lower``, ``wide_median`` and ``wide_upper`` under the
+        wider priors; and ``shift``, the largest move of a bound or the median, as a share of the
+        interval's width. Below about 0.1, the data and not the priors are speaking.
+    """
+    if not isinstance(factor, Real) or not 0 < factor < np.inf:
+        raise ValueError(f"factor must be a positive number, not {factor!r}.")
+    table = fitted(model).predict_interval(horizon, X, **options)
+    arguments = model._fitted_params | {"n_jobs": model.n_jobs, "progress": model.progress}
+    arguments |= {name: None for name in ("shape_prior", "coef_prior") if name in arguments}
+    for name, prior in model.priors_.items():
+        if name in ("coef", "seasonal"):
+            own = prior if name == "coef" else {name: prior}
+            arguments["coef_prior"] = (arguments["coef_prior"] or {}) | {
+                k: _widened(p, factor) for k, p in own.items()
+            }
+        else:
+            argument = f"{name}_prior" if f"{name}_prior" in arguments else "coef_spread_prior"
+            arguments[argument] = _widened(prior, factor)
+    wide = (
+        type(model)(**arguments)
+        .fit(model._setup.rows.frame)
+        .predict_interval(horizon, X, **options)
+    )
+    bounds = ["lower", "median", "upper"]
+    finite = table[bounds].where(np.isfinite(table[bounds]))
+    width = (finite.max(axis=1) - finite.min(axis=1)).clip(lower=1)
+    shift = (wide[bounds] - finite).abs().max(axis=1) / width
+    return table.join(wide[["mean", *bounds]].add_prefix("wide_")).assign(shift=shift)

@@ -1,0 +1,291 @@
+"""Shipments and returns, counted by period, to the standard table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrel._typing import Bools, Floats, Ints
+from skrel.data._columns import as_frame, find_column
+from skrel.data._period_labels import as_period, ordinals
+from skrel.data._values import date_of, day_of, listing, refuse, to_counts, to_dates, to_numbers
+from skrel.estimators import _arguments as check
+
+_SHIP_AT = {"start": 0.0, "middle": 0.5, "end": 1.0}
+_FREQUENCIES = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
+
+
+def _standard_table(
+    cohorts: pd.DataFrame,
+    shipped: Floats,
+    age: Floats,
+    returns: tuple[Ints, Floats, Floats],
+    age_limit: Any,
+) -> pd.DataFrame:
+    """``returns`` gives each batch's cohort, its age at the end of the period, and its number."""
+    if taken := [name for name in ("lower", "upper", "count", "age_limit") if name in cohorts]:
+        raise ValueError(f"The result has columns {taken} of its own. Rename those of the input.")
+    cohort, upper, count = (column[returns[2] > 0] for column in returns)
+    limit = np.inf if age_limit is None else float(age_limit)
+    if not limit > 0:
+        raise ValueError(f"age_limit must be a positive number of periods, not {age_limit!r}.")
+    returned = np.bincount(cohort, count, minlength=len(shipped))
+    for bad, problem in [
+        (returned > shipped, "more returns than shipments. Check the quantities"),
+        (
+            np.isin(np.arange(len(age)), cohort[upper <= 0]),
+            "returns before it shipped. Check the periods and ship_at",
+        ),
+        (
+            np.isin(np.arange(len(age)), cohort[upper - 1 >= limit]),
+            "returns after age_limit. Remove them",
+        ),
+    ]:
+        if bad.any():
+            names = [
+                " ".join(str(v).removesuffix(" 00:00:00") for v in row)
+                for row in cohorts[bad].to_numpy()
+            ]
+            first = bad.argmax()
+            raise ValueError(
+                f"Cohort {listing(names)} has {problem}: {returned[first]:,.0f} returned of "
+                f"{shipped[first]:,.0f} shipped."
+            )
+    rows = np.append(cohort, np.arange(len(shipped)))
+    table = cohorts.iloc[rows].assign(
+        lower=np.append(np.maximum(upper - 1, 0.0), np.minimum(age, limit)),
+        upper=np.append(np.minimum(upper, limit), np.full(len(age), np.nan)),
+        count=np.append(count, shipped - returned).astype(np.int64),
+        **({} if age_limit is None else {"age_limit": limit}),
+    )
+    table = table.set_axis(table.columns.tolist(), axis=1)
+    return table.iloc[np.lexsort((table["lower"], rows))].reset_index(drop=True)
+
+
+def _chart_columns(
+    chart: pd.DataFrame, period_col: Any, shipped_col: Any, keep: Any
+) -> tuple[pd.DataFrame, pd.Series, pd.DataFrame]:
+    """The columns that describe each cohort (its period first), the quantity, and the returns."""
+    keep = [
+        find_column(chart, label, "keep").name
+        for label in ([keep] if isinstance(keep, str) else keep)
+    ]
+    free = [label for label in chart.columns if label not in (*keep, period_col, shipped_col)]
+    if len(free) < 1 + (period_col is None) + (shipped_col is None):
+        raise ValueError(
+            "A chart needs columns for the period, the quantity shipped and the returns."
+        )
+    period = find_column(chart, free.pop(0) if period_col is None else period_col, "period_col")
+    shipped = find_column(chart, free.pop(0) if shipped_col is None else shipped_col, "shipped_col")
+    if shipped_col is None and as_period(shipped.name) is not None:
+        raise ValueError(
+            f"Column {shipped.name!r} looks like returns. Set period_col= and shipped_col=."
+        )
+    if unknown := [
+        label for label in free if as_period(label) is None and as_period(label, False) is None
+    ]:
+        raise ValueError(
+            f"Column {listing(unknown)} is not a period or an age. Name columns that describe a "
+            "cohort in keep=, and drop totals."
+        )
+    return chart[[period.name, *keep]], shipped, chart[free]
+
+
+def _elapsed(period: pd.Series, headings: list[Any], by: str | None) -> Ints | None:
+    """Periods from each cohort's shipment to each column, or None if the columns are ages."""
+    for dayfirst in True, False:
+        ships = [as_period(label, dayfirst) for label in period]
+        columns = [as_period(label, dayfirst) for label in headings]
+        numbered = [all(isinstance(value, int) for value in part) for part in (ships, columns)]
+        if by is None and all(numbered):
+            raise ValueError(
+                "The columns are numbers. Say what they count: by='period' or by='age'."
+            )
+        if by == "age" or (by is None and numbered[1]):
+            if (
+                not numbered[1]
+                or columns[0] not in (0, 1)
+                or (np.diff(np.array(columns)) != 1).any()
+            ):
+                raise ValueError(
+                    f"Ages must run 1, 2, 3 and so on, unlike the columns {listing(headings)}."
+                )
+            return None
+        if None not in ships + columns and numbered[0] == numbered[1]:
+            numbers = ordinals(ships + columns)
+            elapsed = numbers[len(ships) :] - numbers[: len(ships), None]
+            step = np.gcd.reduce(elapsed.ravel()) or 1
+            if (np.diff(elapsed[0]) == step).all():
+                return np.asarray(elapsed // step)
+    unread = period.map(lambda label: as_period(label) is None and as_period(label, False) is None)
+    refuse(period, unread, "is not a period", "Write it like 2020-01, and drop any row of totals.")
+    raise ValueError(
+        f"The columns {listing(headings)} must be successive periods of the kind in {period.name!r}, "
+        "with none left out."
+    )
+
+
+def from_nevada(
+    chart: Any,
+    *,
+    by: str | None = None,
+    period_col: Any = None,
+    shipped_col: Any = None,
+    keep: Any = (),
+    ship_at: str | None = None,
+    age_limit: float | None = None,
+) -> pd.DataFrame:
+    """Convert a ship-and-return (Nevada) chart. Ages in the result are in the chart's periods.
+
+    Parameters
+    ----------
+    chart : DataFrame
+        A row for each cohort: its period, the quantity shipped, then the returns in each period
+        (not cumulative).
+    by : {"period", "age"}, optional
+        Whether the columns are calendar periods or ages. Needed only if the cohorts' periods are
+        plain numbers too. By age, a row ends at its last filled cell, so write 0 for no returns.
+    period_col, shipped_col : str, optional
+        By default the first two columns.
+    keep : list of str
+        Other columns that describe a cohort, such as its group.
+    ship_at : {"start", "middle", "end"}, optional
+        By calendar period, when in its period a cohort enters service. By default "end" if no
+        cohort has a cell for its own period, and "start" otherwise.
+    age_limit : number, optional
+        The length of the warranty. Survivors are censored there, because returns stop being seen.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The cohort's columns, ``lower``, ``upper``, ``count``, and ``age_limit`` if given.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skrel.io import from_nevada
+    >>> chart = pd.DataFrame({"month": ["2020-01", "2020-02"], "shipped": [100, 120]})
+    >>> from_nevada(chart.assign(**{"2020-02": [3, None], "2020-03": [5, 2]}))
+         month  lower  upper  count
+    0  2020-01    0.0    1.0      3
+    1  2020-01    1.0    2.0      5
+    2  2020-01    2.0    NaN     92
+    3  2020-02    0.0    1.0      2
+    4  2020-02    1.0    NaN    118
+    """
+    check.choice("by", by, (None, "period", "age"))
+    cohorts, shipped, cells = _chart_columns(
+        as_frame(chart, "chart"), period_col, shipped_col, keep
+    )
+    if cells.empty:
+        raise ValueError("The chart has no cohorts.")
+    period = cohorts.iloc[:, 0]
+    totals = period.astype(str).str.fullmatch(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt)\W*")
+    refuse(period, totals | period.isna(), "is empty or a total", "Remove that row.")
+    filled: Bools = np.column_stack([~np.isnan(to_numbers(column)) for _, column in cells.items()])
+    counts = np.column_stack(
+        [
+            to_counts(c.astype(object).where(f, 0))
+            for (_, c), f in zip(cells.items(), filled.T, strict=True)
+        ]
+    )
+    elapsed = _elapsed(period, list(cells.columns), by)
+    if elapsed is None:
+        upper = np.broadcast_to(np.arange(1.0, counts.shape[1] + 1), counts.shape)
+        age = (upper * filled).max(axis=1)
+    else:
+        ship_at = ship_at or ("start" if filled[elapsed == 0].any() else "end")
+        upper = elapsed + 1 - _SHIP_AT[check.choice("ship_at", ship_at, _SHIP_AT)]
+        remedy = "Add columns for the periods between, or remove the row."
+        refuse(period, upper[:, 0] > 1, "ships before the returns begin", remedy)
+        refuse(period, upper[:, -1] < 0, "ships after the returns end", remedy)
+        age = upper[:, -1]
+    cohort = np.repeat(np.arange(len(age)), counts.shape[1])
+    return _standard_table(
+        cohorts, to_counts(shipped), age, (cohort, upper.ravel(), counts.ravel()), age_limit
+    )
+
+
+def from_shipments(
+    shipments: Any,
+    returns: Any,
+    *,
+    freeze_date: Any,
+    period: str = "month",
+    ship_date_col: Any = "ship_date",
+    return_date_col: Any = "return_date",
+    quantity_col: Any = "quantity",
+    keep: Any = (),
+    ship_at: str = "middle",
+    age_limit: float | None = None,
+) -> pd.DataFrame:
+    """Convert separate tables of shipments and of returns. Ages in the result are in ``period``.
+
+    Parameters
+    ----------
+    shipments : DataFrame
+        Ship dates and quantities.
+    returns : DataFrame
+        Ship dates, return dates and quantities. Without the quantity, each row is one return.
+    freeze_date : date
+        The last day of the last period whose returns are all in. Anything later is not used.
+    period : {"day", "week", "month", "quarter", "year"}
+        What dates are rounded to. Weeks end on Sunday.
+    ship_date_col, return_date_col, quantity_col : str
+        The columns.
+    keep : list of str
+        Columns of both tables that, with the period of shipment, define a cohort.
+    ship_at : {"start", "middle", "end"}
+        When in its period a cohort is taken to enter service.
+    age_limit : number, optional
+        As in :func:`from_nevada`, whose result this shares.
+    """
+    frequency = _FREQUENCIES[check.choice("period", period, _FREQUENCIES)]
+    delay, keep = (
+        _SHIP_AT[check.choice("ship_at", ship_at, _SHIP_AT)],
+        [keep] if isinstance(keep, str) else list(keep),
+    )
+    freeze = date_of(day_of(freeze_date, "freeze_date")).normalize()
+    now = freeze.to_period(frequency)
+    if now.end_time.normalize() != freeze:
+        raise ValueError(
+            f"freeze_date must end a {period}, or a part of one would count as a whole: use "
+            f"{(now - 1).end_time.date()}."
+        )
+
+    def periods(frame: pd.DataFrame, label: Any, argument: str) -> pd.Series:
+        column = find_column(frame, label, argument)
+        dates = to_dates(column)
+        refuse(column, dates.isna(), "is missing", "Fill in the date, or remove those rows.")
+        return dates.dt.to_period(frequency)
+
+    def keys(frame: pd.DataFrame) -> pd.DataFrame:
+        columns = {label: find_column(frame, label, "keep").array for label in keep}
+        return pd.DataFrame(
+            {ship_date_col: periods(frame, ship_date_col, "ship_date_col").array, **columns}
+        )
+
+    sent, back = as_frame(shipments, "shipments"), as_frame(returns, "returns")
+    both = pd.concat([keys(sent), keys(back)], ignore_index=True)
+    cohort = both.groupby(list(both), dropna=False, observed=True).ngroup().to_numpy()
+    cohorts = both.iloc[np.unique(cohort, return_index=True)[1]]
+    shipped = np.bincount(
+        cohort[: len(sent)],
+        to_counts(find_column(sent, quantity_col, "quantity_col")),
+        len(cohorts),
+    )
+    count = to_counts(back[quantity_col]) if quantity_col in back else np.ones(len(back))
+    start, end = (
+        cohorts[ship_date_col].array.asi8,
+        periods(back, return_date_col, "return_date_col").array.asi8,
+    )
+    own = cohort[len(sent) :]
+    batches = (
+        pd.Series(count * (end <= now.ordinal)).groupby([own, end - start[own] + 1 - delay]).sum()
+    )
+    returned = (
+        *(batches.index.get_level_values(k).to_numpy() for k in range(2)),
+        batches.to_numpy(),
+    )
+    table = _standard_table(cohorts, shipped, now.ordinal - start + 1 - delay, returned, age_limit)
+    return table[table[ship_date_col] <= now].reset_index(drop=True)

@@ -1,0 +1,126 @@
+"""Files as people save them."""
+
+import datetime
+import io
+import re
+from typing import Any
+
+import pandas as pd
+
+from skrel.data._cells import convert
+from skrel.data._files import (
+    LEGACY,
+    detect_encoding,
+    excel_grid,
+    read_bytes,
+    split_header,
+    text_grid,
+)
+from skrel.data._limits import check_limit
+from skrel.estimators import _arguments as check
+from skrel.estimators._state import warn
+
+
+def _decode(data: bytes, encoding: str | None, path: Any) -> str:
+    name = encoding or detect_encoding(data)
+    try:
+        text = data.decode(name)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"{path}, line {line}, is not {name} text. Name its encoding, such as encoding='cp1250'."
+        ) from None
+    if encoding is None and name == LEGACY and (word := re.search(r"\w*[^\x00-\x7f]\w*", text)):
+        warn(
+            f"{path} is not Unicode, and was read as Western European ({LEGACY}): line "
+            f"{text.count(chr(10), 0, word.start()) + 1} has {word[0]!r}. If that looks wrong, name the "
+            f"code page with encoding=; encoding={LEGACY!r} confirms it."
+        )
+    return text
+
+
+def _tidy(names: list[Any], path: Any) -> list[Any]:
+    tidy = [
+        name
+        if isinstance(name, datetime.date)
+        else re.sub(r"\s+", "_", str(name).strip().lower()) or f"unnamed_{k}"
+        for k, name in enumerate(names)
+    ]
+    if twice := {str(name) for name in tidy if tidy.count(name) > 1}:
+        raise ValueError(f"{path} has more than one column named {sorted(twice)}. Rename one.")
+    return tidy
+
+
+def _read_parquet(data: bytes, path: Any) -> pd.DataFrame:
+    try:
+        import pyarrow.parquet
+    except ImportError:
+        raise ImportError("Reading Parquet needs pyarrow: pip install pyarrow") from None
+    try:
+        metadata = pyarrow.parquet.read_metadata(io.BytesIO(data))
+    except (ValueError, OSError):
+        raise ValueError(f"{path} is a truncated or damaged Parquet file. Copy it again.") from None
+    check_limit("rows", metadata.num_rows)
+    stored = sum(metadata.row_group(k).total_byte_size for k in range(metadata.num_row_groups))
+    check_limit("bytes when unpacked", max(stored, 8 * metadata.num_rows * metadata.num_columns))
+    frame = pd.read_parquet(io.BytesIO(data))
+    return frame.set_axis(_tidy(list(frame.columns), path), axis=1)
+
+
+def read_table(
+    path: Any,
+    *,
+    text: Any = (),
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
+    sep: str | None = None,
+    header: int | None = None,
+    sheet: Any = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, gzip, xlsx or Parquet file, whatever locale saved it.
+
+    The format is told from the content. Titles above the header and empty rows are skipped. Headings
+    are put in lower case, with underscores for spaces. Where the file can be read in two ways, the
+    error names the cell and the argument that settles it.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. xlsx needs openpyxl and Parquet needs pyarrow, both in the ``io`` extra.
+    text : list of str
+        Columns to keep as text. So are, unasked: ``group``, ``unit``, names that end in id, serial,
+        serial_number, vin, zip, code, lot, batch or model, and numbers with leading zeros. In text
+        only an empty cell is missing, so "NA" stays.
+    decimal : {".", ","}, optional
+        The decimal mark. The other, a space or an apostrophe may group thousands.
+    dayfirst : bool, optional
+        Whether 03/04/2020 is the 3rd of April.
+    encoding : str, optional
+        Unicode is recognized. Anything else is read as cp1252, with a warning.
+    sep : str, optional
+        The delimiter. Comma, semicolon, tab and bar are recognized.
+    header : int, optional
+        The line of the headings, counting from 1.
+    sheet : str or int, optional
+        The worksheet, if more than one has content.
+    """
+    check.choice("decimal", decimal, (None, ".", ","))
+    check.choice("dayfirst", dayfirst, (None, True, False))
+    data = read_bytes(path)
+    if data[:4] == b"PAR1":
+        return _read_parquet(data, path)
+    if data[:4] == b"\xd0\xcf\x11\xe0":
+        raise ValueError(f"{path} is an old or encrypted Excel file. Save it as plain xlsx or CSV.")
+    if data[:4] == b"PK\x03\x04":
+        grid = excel_grid(data, sheet, path)
+    else:
+        grid = text_grid(_decode(data, encoding, path), sep, path)
+    names, body = split_header(grid, header, path)
+    body = body.set_axis(_tidy(names, path), axis=1)
+    text = _tidy([text] if isinstance(text, str) else list(text), "text")
+    if absent := [name for name in text if name not in body.columns]:
+        raise ValueError(
+            f"text names {absent}, but the columns of {path} are {list(body.columns)}."
+        )
+    return convert(body, grid.separator, text, decimal=decimal, dayfirst=dayfirst)

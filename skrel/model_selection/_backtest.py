@@ -1,0 +1,240 @@
+"""Forecasts set against what happened."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from sklearn.base import clone
+
+from skrel._typing import Floats, Ints
+from skrel.data._columns import as_frame
+from skrel.data._labels import read_cells
+from skrel.data._values import date_of, day_of
+from skrel.estimators import _arguments as check
+from skrel.estimators._base import LifetimeEstimator, fitted
+from skrel.estimators._request import Windows, with_whole_bounds
+from skrel.estimators._state import warn
+from skrel.forecast._counts import Counter
+from skrel.forecast._fleet import Fleet
+from skrel.lifetime._censoring import Censoring
+from skrel.model_selection._follow_up import FollowUp
+
+_COLUMNS = ["at_risk", "mean", "lower", "median", "upper", "observed", "log_score"]
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """The result of :func:`backtest` or :func:`rolling_backtest`.
+
+    Attributes
+    ----------
+    periods : pandas.DataFrame
+        For each period and cell, the columns of ``predict_interval`` and ``observed``,
+        ``covered``, ``interval_score`` (lower is better) and ``log_score`` (higher is better).
+    totals : pandas.DataFrame
+        The same for each cell's sum over all the periods. ``at_risk`` is that of the largest.
+    """
+
+    periods: pd.DataFrame
+    totals: pd.DataFrame
+
+    def summary(self) -> pd.Series:
+        """Totals, coverage and mean scores over the periods in which any unit was at risk."""
+        rows = self.periods[self.periods["at_risk"] > 0]
+        return pd.Series(
+            {
+                "periods": len(rows),
+                "expected": rows["mean"].sum(),
+                "observed": rows["observed"].sum(),
+                "coverage": rows["covered"].mean(),
+                "interval_score": rows["interval_score"].mean(),
+                "log_score": rows["log_score"].mean(),
+            }
+        )
+
+
+def _judge(counter: Counter, fleet: Fleet, failure: Floats, levels: list[float]) -> Floats:
+    """One row of ``_COLUMNS`` for each of the counter's windows."""
+    starts, stops = counter.chances.starts, counter.chances.times
+    rows = []
+    for window, (count, at_risk) in enumerate(
+        zip(counter(fleet), fleet.at_risk(starts, stops), strict=True)
+    ):
+        observed = int(fleet.count[(failure > starts[window]) & (failure <= stops[window])].sum())
+        log_score = counter.log_probability(fleet, window, count, observed)
+        rows.append([at_risk, count.mean(), *count.ppf(levels), observed, log_score])
+    return np.array(rows)
+
+
+def _scored(keys: pd.DataFrame, values: list[Floats], level: float) -> pd.DataFrame:
+    table = pd.DataFrame(np.vstack(values), columns=_COLUMNS)
+    table = with_whole_bounds(table.astype({"at_risk": np.int64, "observed": np.int64}))
+    miss = np.maximum(table["lower"] - table["observed"], table["observed"] - table["upper"]).clip(
+        lower=0
+    )
+    score = table["upper"] - table["lower"] + 2 * miss / (1 - level)
+    table.insert(6, "covered", miss == 0)
+    table.insert(7, "interval_score", score)
+    return pd.concat([keys, table], axis=1)
+
+
+def backtest(
+    model: LifetimeEstimator,
+    observed: Any,
+    horizon: Any,
+    *,
+    by: Any = None,
+    risk_set: str = "updated",
+    level: float = 0.95,
+    method: str = "exact",
+    future: Any = None,
+    retirement: Any = None,
+) -> Backtest:
+    """Forecast each coming period with a fitted model, and compare with what happened.
+
+    The model learns nothing from ``observed``.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted skrel estimator.
+    observed : DataFrame
+        A standard table of what became of the units. Without dates, ``entry`` is each unit's age at
+        the freeze. With dates, any later table of the fleet will do. A survivor's row ends when it
+        was withdrawn or last seen. A failure in an interval counts when the interval ends.
+    horizon : sequence
+        The ends of the periods, as in ``predict_interval``.
+    by : str or list of str, optional
+        Columns of ``observed`` to split by.
+    risk_set : {"updated", "frozen"}
+        "updated" forecasts each period for the units in service at its start, as the paper does.
+        "frozen" forecasts all periods for the units in service at the freeze.
+    level, method, future, retirement
+        As in ``predict_interval``.
+
+    Examples
+    --------
+    >>> from skrel import HierWeibull
+    >>> from skrel.model_selection import backtest
+    >>> from skrel.simulation import simulate_fleet
+    >>> fleet = simulate_fleet(3, 200, inspected_every=2, random_state=0)
+    >>> model = HierWeibull(random_state=0).fit(fleet.data)
+    >>> backtest(model, fleet.later, horizon=[2, 4, 6]).periods["observed"].sum() == fleet.later["event"].sum()
+    np.True_
+    """
+    setup, levels = fitted(model)._setup, check.bound_levels(level, "two-sided")
+    updated = check.choice("risk_set", risk_set, ("updated", "frozen")) == "updated"
+    if updated and setup.reader.censoring != Censoring():
+        raise ValueError(
+            "With hidden_retirement or reporting_delay nobody knows the later risk sets, so they "
+            "cannot be updated. Pass risk_set='frozen'."
+        )
+    rows, unseen = setup.observed_rows(observed)
+    follow_up = FollowUp(setup.reader, rows)
+    windows = Windows.read(horizon, rows.clock, cumulative=False)
+    starts, stops = windows.starts, windows.times
+    if not stops[-1] <= follow_up.end.max(initial=0.0) * (1 + 1e-6):
+        raise ValueError(
+            f"The last horizon is {stops[-1]:g} from now, but no unit in observed was followed past "
+            f"{follow_up.end.max(initial=0.0):g}. Shorten the horizon, or give a later table."
+        )
+    origins = (starts, stops) if updated else (starts[:1], stops[-1:])
+    fleet, row, period, failure = follow_up.fleet_at(*origins, future)
+    request = model._request_for(rows, fleet, row, unseen, retirement)
+    fleet = request.fleet
+    cell, labels = read_cells(rows.frame, by, row)
+
+    def judge(chosen: Ints, times: Floats) -> Floats:
+        counter = request.counter(replace(windows, times=times), method)
+        return _judge(counter, fleet.take(chosen), failure[chosen], levels)
+
+    per_period, totals = [], []
+    for index in range(len(labels)):
+        own = np.flatnonzero((cell == index) & (fleet.count > 0))
+        if updated:
+            parts = [judge(own[period[own] == k], stops[k : k + 1]) for k in range(len(stops))]
+        per_period.append(np.vstack(parts) if updated else judge(own, stops))
+        totals.append(judge(own, stops[-1:]))
+        totals[-1][0, 0] = per_period[-1][:, 0].max()
+    keys = windows.keys(labels)
+    ends = keys.iloc[len(stops) - 1 :: len(stops)].reset_index(drop=True)
+    return Backtest(_scored(keys, per_period, level), _scored(ends, totals, level))
+
+
+def _one_origin(
+    estimator: LifetimeEstimator,
+    X: pd.DataFrame,
+    date: pd.Timestamp,
+    horizon: Any,
+    options: dict[str, Any],
+) -> tuple[Backtest, list[tuple[str, type[Warning]]]]:
+    """Also returns the warnings, which a worker process could not otherwise pass on."""
+    # Times from now in the table were reckoned from its own freeze date, and tell of the future.
+    model = clone(estimator).set_params(freeze_date=date, joins_col=False, leaves_col=False)
+    complaints = model._fit_quietly(X)
+    result = backtest(model, X, horizon, **options)
+    for table in result.periods, result.totals:
+        table.insert(0, "freeze_date", date)
+        table["converged"] = model.converged_
+    return result, complaints
+
+
+def rolling_backtest(
+    estimator: LifetimeEstimator,
+    X: Any,
+    freeze_dates: Any,
+    horizon: Any,
+    *,
+    n_jobs: int | None = None,
+    **options: Any,
+) -> Backtest:
+    """At each of several past dates, refit on what was known then, and run :func:`backtest`.
+
+    Each fit sees later failures as survivors and later units not at all, and takes its groups,
+    categories and default priors from that alone.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A skrel estimator with ``time_unit``. It is cloned, not changed.
+    X : DataFrame
+        The standard table, with dates.
+    freeze_dates : sequence of dates
+        The origins.
+    horizon : sequence
+        The ends of the periods from each origin: numbers, Timedeltas or DateOffsets.
+    n_jobs : int, optional
+        Origins run at once, through joblib, so its backends (Dask among them) apply.
+    **options
+        ``by``, ``risk_set``, ``level``, ``method`` and ``retirement``, as in :func:`backtest`.
+
+    Returns
+    -------
+    Backtest
+        Its tables also have ``freeze_date`` and ``converged``.
+    """
+    if not isinstance(estimator, LifetimeEstimator):
+        raise TypeError(f"estimator must be one of skrel's, not {type(estimator).__name__}.")
+    frame, layout = as_frame(X), estimator._layout()
+    dates = freeze_dates if pd.api.types.is_list_like(freeze_dates) else [freeze_dates]
+    dates = [date_of(day_of(date, "freeze_dates")) for date in dates]
+    if not dates or all(layout.column(frame, role) is None for role in ("entry_date", "exit_date")):
+        raise ValueError(
+            "A rolling backtest needs freeze dates, and 'entry_date' or 'exit_date' in X."
+        )
+    horizon = list(horizon) if pd.api.types.is_list_like(horizon) else horizon
+    estimator = clone(estimator).set_params(random_state=check.seed_from(estimator.random_state))
+    runs = Parallel(n_jobs=n_jobs)(
+        delayed(_one_origin)(estimator, frame, d, horizon, options) for d in dates
+    )
+    for date, (_, complaints) in zip(dates, runs, strict=True):
+        for message, category in complaints:
+            warn(f"At the freeze date {date}: {message}", category)
+    return Backtest(
+        *(
+            pd.concat([getattr(run, name) for run, _ in runs], ignore_index=True)
+            for name in ("periods", "totals")
+        )
+    )

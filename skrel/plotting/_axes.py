@@ -1,0 +1,108 @@
+"""What the plots share: axes, labels that stay text, and the choice of groups."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from skrel.data._values import listing
+from skrel.estimators._base import LifetimeEstimator, fitted
+
+#: More curves than this cannot be told apart.
+_MOST_CURVES = 5
+_LONGEST_LABEL = 36
+
+
+def axes_or_new(ax: Axes | None, height: float = 4.2) -> Axes:
+    """The axes given, or those of a new figure."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(7, height), layout="constrained")[1]
+    return ax
+
+
+def text(label: Any) -> str:
+    """A label of bounded length, in which dollar signs are not mathematics."""
+    words = " ".join(str(label).split())
+    if len(words) > _LONGEST_LABEL:
+        words = f"{words[: _LONGEST_LABEL // 2]}\u2026{words[1 - _LONGEST_LABEL // 2 :]}"
+    return words.replace("$", r"\$")
+
+
+def time_label(model: LifetimeEstimator, what: str = "Age") -> str:
+    """An axis label, with the time unit if it is known."""
+    unit = model._fitted_params["time_unit"]
+    return what if unit is None else f"{what} ({unit.lower().removesuffix('s')}s)"
+
+
+def group_name(model: LifetimeEstimator, group: int) -> str:
+    """A group's label; a bare number gets its column's name."""
+    groups = model._setup.groups
+    label = groups[group]
+    return (
+        ""
+        if groups.name is None
+        else text(label if isinstance(label, str) else f"{groups.name} {label}")
+    )
+
+
+def choose_groups(
+    model: LifetimeEstimator, group: Any, most: int = _MOST_CURVES
+) -> tuple[list[int], str]:
+    """The groups asked for, or those with most failures; and a title that says which they are."""
+    setup = fitted(model)._setup
+    if group is not None:
+        labels = list(group) if pd.api.types.is_list_like(group) else [group]
+        chosen = setup.groups.astype(object).get_indexer(pd.Index(labels, dtype=object))
+        if (chosen < 0).any() or not labels:
+            raise ValueError(
+                f"group={group!r} is not among the fitted groups: {listing(setup.groups.tolist())}."
+            )
+    else:
+        table = setup.rows.table
+        failures = np.bincount(setup.rows.group, table.count * table.failed)
+        chosen = np.sort(np.argsort(-failures, kind="stable")[:most])
+        if len(chosen) < len(failures):
+            return chosen.tolist(), f"The {most} of {len(failures):,} groups with most failures"
+    return chosen.tolist(), group_name(model, chosen[0]) if len(chosen) == 1 else ""
+
+
+def log_axis(ax: Axes, which: str = "x") -> None:
+    """A logarithmic axis with plain numbers that do not collide. Call it after drawing."""
+    getattr(ax, f"set_{which}scale")("log")
+    axis, (low, high) = getattr(ax, f"{which}axis"), getattr(ax, f"get_{which}lim")()
+    decades = np.log10(high / low)
+    axis.set_major_locator(
+        LogLocator(
+            subs=(1,) if decades > 2.5 else (1, 2, 5) if decades > 0.9 else (1, 1.5, 2, 3, 5, 7),
+            numticks=9,
+        )
+    )
+    axis.set_major_formatter(
+        FuncFormatter(lambda v, _: f"{v:,.0f}" if 100 <= v < 1e7 else f"{v:.3g}")
+    )
+    axis.set_minor_formatter(NullFormatter())
+
+
+def finish(ax: Axes, title: str, entries: list[tuple[Any, str]], /, **legend: Any) -> Axes:
+    """Add the title, a light grid and a legend of (handle, label) entries."""
+    if title:
+        ax.set_title(title, fontsize="medium")
+    ax.grid(True, linewidth=0.4, alpha=0.5)
+    ax.set_axisbelow(True)
+    if entries:
+        ax.legend(*zip(*entries, strict=True), fontsize="small", **legend)
+    return ax
+
+
+def band(ax: Axes, x: Any, draws: Any, level: float, colour: Any) -> tuple[Any, Any]:
+    """The median and the central band of draws shaped (x, draw), as one legend handle."""
+    low, median, high = np.quantile(
+        draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1, method="nearest"
+    )
+    return ax.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0), ax.plot(
+        x, median, color=colour
+    )[0]

@@ -1,0 +1,178 @@
+"""The forecast, with what happened and the risk set."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+
+from skrel.data._columns import as_frame
+from skrel.data._time import read_horizons
+from skrel.data._values import dates_of
+from skrel.estimators._base import LifetimeEstimator, fitted
+from skrel.model_selection import backtest
+from skrel.plotting._axes import axes_or_new, choose_groups, finish, text, time_label
+
+_OBSERVED = "Observed"
+
+
+def date_axis(ax: Axes) -> None:
+    """Dates along the x axis that do not collide."""
+    locator = AutoDateLocator(minticks=3, maxticks=8)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
+def _whole_numbers(ax: Axes, most: int) -> None:
+    ax.yaxis.set_major_locator(MaxNLocator(most, integer=True, min_n_ticks=1))
+    ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+
+
+def _beneath(ax: Axes) -> Axes:
+    """Give the lower part of the axes' place to new ones, unless an earlier call has."""
+    for other in ax.get_shared_x_axes().get_siblings(ax):
+        if other.get_label() == f"risk set of {id(ax)}":
+            return other
+    place = ax.get_subplotspec()
+    if place is None:
+        raise ValueError("The risk set needs axes made by subplots. Pass risk_set=False.")
+    grid = place.subgridspec(2, 1, height_ratios=[3, 1], hspace=0.08)
+    ax.set_subplotspec(grid[0])
+    ax.tick_params(labelbottom=False)
+    ax.xaxis.get_offset_text().set_visible(False)
+    return ax.figure.add_subplot(grid[1], sharex=ax, label=f"risk set of {id(ax)}")
+
+
+def _forecast(
+    model: LifetimeEstimator,
+    horizon: Any,
+    X: Any,
+    observed: Any,
+    group: Any,
+    options: dict[str, Any],
+) -> pd.DataFrame:
+    name = model._setup.groups.name
+    by = None if group is None else name
+
+    def own(table: Any) -> Any:
+        if table is None or by is None:
+            return table
+        rows = as_frame(table).loc[lambda frame: frame[by] == group]
+        if rows.empty:
+            raise ValueError(f"The table has no units in group {group!r}.")
+        return rows
+
+    if observed is None:
+        return own(model.predict_interval(horizon, own(X), by=by, **options))
+    cumulative = options.pop("cumulative")
+    if not cumulative:
+        return backtest(model, own(observed), horizon, **options).periods
+    counts = backtest(model, own(observed), horizon, risk_set="frozen", **options).periods[
+        "observed"
+    ]
+    table = own(model.predict_interval(horizon, own(X), by=by, **options))
+    return table.assign(observed=counts.cumsum().to_numpy())
+
+
+def plot_forecast(
+    model: LifetimeEstimator,
+    horizon: Any,
+    X: Any = None,
+    *,
+    observed: Any = None,
+    group: Any = None,
+    cumulative: bool = True,
+    level: float = 0.95,
+    risk_set: bool = True,
+    label: str | None = None,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """The median and the prediction interval at each horizon, with the units at risk beneath.
+
+    Call it again with the same ``ax`` and another ``label`` to compare models.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted skrel estimator.
+    horizon, X, cumulative, level, **options
+        As in ``predict_interval``.
+    observed : DataFrame, optional
+        What happened, as in ``backtest``. Per period, the forecast is then the backtest's, with the
+        risk set updated.
+    group : label, optional
+        One group. By default the whole fleet.
+    risk_set : bool
+        Whether to draw the units at risk, in the lower quarter of the axes' place.
+    label : str, optional
+        The model's name in the legend.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+    """
+    clock = fitted(model)._setup.rows.clock
+    title = "" if group is None else choose_groups(model, [group])[1]
+    horizons = read_horizons(horizon, clock)
+    table = _forecast(
+        model,
+        horizons.times,
+        X,
+        observed,
+        group,
+        {"cumulative": cumulative, "level": level, **options},
+    )
+    table, ax = table.sort_values("horizon"), axes_or_new(ax, 4.8)
+    times = table["horizon"].to_numpy()
+    dated = horizons.labels.dtype.kind in "MO" and clock.now is not None
+    # Each further model stands a little to the right, so that the intervals do not hide each other.
+    index = len(ax.containers)
+    nudge = 0.18 * index * np.diff(np.unique(np.append(0.0, times))).min(initial=times.max())
+
+    def place(values: Any) -> Any:
+        return dates_of(clock.now + values * clock.unit_days) if dated else values
+
+    errors = [table["median"] - table["lower"], table["upper"] - table["median"]]
+    name = f"edian and {level:.0%} interval"
+    name = f"M{name}" if label is None else f"{text(label)}: m{name}"
+    style = {
+        "fmt": "o^Dv"[index % 4],
+        "color": f"C{index}",
+        "markersize": 4,
+        "capsize": 2,
+        "linewidth": 1.1,
+    }
+    ax.errorbar(place(times + nudge), table["median"], errors, label=name, **style)
+    if "observed" in table and not any(line.get_label() == _OBSERVED for line in ax.lines):
+        ax.plot(
+            place(times),
+            table["observed"],
+            "s",
+            color="black",
+            markerfacecolor="none",
+            markersize=5,
+            label=_OBSERVED,
+        )
+    top = 1.3 * max(ax.dataLim.y1, 1)
+    ax.set(
+        ylim=(-0.03 * top, top),
+        ylabel="Failures to date" if cumulative else "Failures in the period",
+    )
+    _whole_numbers(ax, 7)
+    bottom = _beneath(ax) if risk_set else ax
+    if risk_set and not bottom.lines:
+        bottom.plot(
+            place(times), table["at_risk"], "D-", color="grey", markersize=2.5, linewidth=0.8
+        )
+        bottom.set(ylim=(0, 1.15 * max(table["at_risk"].max(), 1)), ylabel="At risk")
+        _whole_numbers(finish(bottom, "", []), 3)
+    if dated:
+        date_axis(bottom)
+    bottom.set_xlabel(
+        ("Date" if cumulative else "End of the period")
+        if dated
+        else time_label(model, "Time from now")
+    )
+    handles = [*ax.containers, *(line for line in ax.lines if line.get_label() == _OBSERVED)]
+    return finish(ax, title, [(handle, str(handle.get_label())) for handle in handles])

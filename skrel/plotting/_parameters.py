@@ -1,0 +1,274 @@
+"""Pictures of the posterior: groups, seasons, priors and drift."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import stats
+from scipy.special import expit
+
+from skrel._typing import Floats
+from skrel.data._values import dates_of
+from skrel.estimators import _arguments as check
+from skrel.estimators._base import LifetimeEstimator, fitted
+from skrel.forecast._units import quantile_draws
+from skrel.lifetime._months import MONTH_NAMES
+from skrel.plotting._axes import (
+    axes_or_new,
+    choose_groups,
+    finish,
+    group_name,
+    log_axis,
+    text,
+    time_label,
+)
+from skrel.plotting._forecast import date_axis
+
+_MOST_LABELLED = 80
+
+
+def _unpooled(model: LifetimeEstimator, coordinate: int) -> tuple[Floats, Floats]:
+    """Each group's most likely value of one coordinate, with the others at their posterior medians.
+
+    Returns the shared and the group coordinates, with NaN where the data set no bound on one side.
+    """
+    setup = model._setup
+    shared, theta = (
+        np.median(a, axis=0) for a in setup.model.parameters.coordinates(model.posterior_)
+    )
+    data = setup.arranged()
+    terms, offset = data.terms(0 if data.reducible else None), np.log(setup.age_unit)
+    is_age = (
+        [p.is_age for p in setup.model.parameters.shared],
+        np.arange(theta.shape[1]) == theta.shape[1] - 1,
+    )
+    steps, unit = np.sinh(np.linspace(-3, 3, 241)) * 0.6, np.eye(theta.shape[1])[coordinate]
+    with np.errstate(all="ignore"):
+        scaled = shared - offset * np.array(is_age[0]), theta - offset * is_age[1]
+        heights = np.array(
+            [setup.model.likelihood(scaled[0], scaled[1] + s * unit, terms) for s in steps]
+        )
+    heights = np.nan_to_num(heights, nan=-np.inf)
+    peaked = heights.max(axis=0) > np.maximum(heights[0], heights[-1]) + 0.5
+    theta[:, coordinate] += np.where(peaked, steps[heights.argmax(axis=0)], np.nan)
+    return shared, theta
+
+
+def _ranked_values(model: LifetimeEstimator, quantity: Any, level: float) -> tuple[Floats, Floats]:
+    """Bounds shaped (3, group), and each group's estimate from its own data."""
+    setup = model._setup
+    if quantity == "defective":
+        if "defective" not in model.posterior_:
+            raise ValueError("Only HierGLFP has a proportion defective. Give a share, such as 0.1.")
+        draws, levels = model.posterior_["defective"], check.bound_levels(level, "two-sided")
+        return np.quantile(draws, levels, axis=(0, 1)), expit(_unpooled(model, -3)[1][:, -3])
+    bounds = model.life_quantile(quantity, level)[["lower", "median", "upper"]].to_numpy().T
+    shared, theta = _unpooled(model, -1)
+    with np.errstate(all="ignore"):
+        life = setup.model.life(shared[None], np.nan_to_num(theta)[None])
+    alone = quantile_draws(life, model._reference_units(), quantity, setup.age_unit)[:, 0]
+    return bounds, np.where(np.isnan(theta[:, -1]), np.nan, alone)
+
+
+def plot_groups(
+    model: LifetimeEstimator, quantity: Any = 0.1, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """The groups ranked by B-life or by proportion defective, and how far pooling moved each.
+
+    A cross marks the value that fits a group's own data best, with its other parameters as fitted.
+    A group whose data bound the value on one side only has no cross.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted skrel estimator.
+    quantity : float or "defective"
+        A share p for the age by which it has failed (0.1 is the B10 life), or ``HierGLFP``'s pi.
+    level : float
+        The level of the credible intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure, as tall as the groups need.
+    """
+    bounds, alone = _ranked_values(fitted(model), quantity, level)
+    order = np.argsort(bounds[1])
+    (low, median, high), alone, y = bounds[:, order], alone[order], np.arange(len(order))
+    ax = axes_or_new(ax, 2.0 + 0.17 * min(len(y), _MOST_LABELLED))
+    errors = [median - low, np.minimum(high, 1e300) - median]
+    entries = [
+        (
+            ax.errorbar(median, y, xerr=errors, fmt="o", markersize=4, linewidth=1),
+            f"Median and {level:.0%} interval",
+        )
+    ]
+    if model._setup.model.parameters.pooled:
+        entries.append((ax.plot(alone, y, "x", color="C3", markersize=5)[0], "Own data alone"))
+        entries.append(
+            (
+                ax.axvline(np.median(median), color="grey", linestyle="--", linewidth=0.8),
+                "Middle group",
+            )
+        )
+    shown = np.concatenate([low, high, alone[np.isfinite(alone)]])
+    ax.set_xlim(
+        max(shown.min(), median.min() / 100) / 1.2, min(shown.max(), median.max() * 100) * 1.2
+    )
+    log_axis(ax)
+    if len(y) <= _MOST_LABELLED:
+        ax.set_yticks(y, [group_name(model, own) for own in order], fontsize="small")
+    else:
+        ax.set_ylabel("Rank of the group")
+    name = (
+        "Proportion defective"
+        if quantity == "defective"
+        else time_label(model, f"B{100 * quantity:g} life")
+    )
+    ax.set(xlabel=name, ylim=(-0.7, len(y) - 0.3))
+    return finish(
+        ax,
+        "",
+        entries,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=3,
+        frameon=False,
+        columnspacing=1,
+    )
+
+
+def plot_seasonal(
+    model: LifetimeEstimator, *, group: Any = None, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """Each month's multiplier of the damage or the hazard, with its credible interval.
+
+    The arguments are those of :func:`plot_probability`.
+    """
+    groups, title = choose_groups(model, group)
+    if "seasonal" not in model.posterior_:
+        raise ValueError("The model has no seasonal effects. Fit it with seasonal='month'.")
+    bounds = np.exp(
+        np.quantile(
+            model.posterior_["seasonal"], check.bound_levels(level, "two-sided"), axis=(0, 1)
+        )
+    )
+    ax, entries = axes_or_new(ax), []
+    for index, own in enumerate(groups):
+        x, (low, median, high) = (
+            np.arange(12) + 0.12 * (index - (len(groups) - 1) / 2),
+            bounds[:, own],
+        )
+        handle = ax.errorbar(
+            x, median, [median - low, high - median], fmt="o-", markersize=3.5, linewidth=0.9
+        )
+        entries += [(handle, group_name(model, own))] * (len(groups) > 1)
+    ax.axhline(1, color="grey", linewidth=0.8)
+    lowest, highest = bounds[0, groups].min(), bounds[2, groups].max()
+    ax.set_ylim(lowest / 1.1, highest * (highest / lowest) ** (0.1 + 0.08 * -(-len(entries) // 2)))
+    log_axis(ax, "y")
+    ax.set_xticks(range(12), MONTH_NAMES)
+    ax.set_ylabel(f"Multiplier (median and {level:.0%} interval)")
+    return finish(ax, title, entries, loc="upper center", ncols=2)
+
+
+def _prior_and_draws(model: LifetimeEstimator, name: str) -> tuple[Any, Floats, Any, str]:
+    """The prior's density and the draws on a working scale, the map back from it, and a label."""
+    priors = dict(model.priors_)
+    priors |= {f"coef[{label}]": prior for label, prior in priors.pop("coef", {}).items()}
+    known = [key for key in priors if not key.startswith(("seasonal", "coef_"))]
+    prior = priors[check.choice("parameter", name, known)]
+    if name.endswith("_spread"):
+        draws = np.log(model.posterior_[name.replace("_spread", "_tau")])
+        return (
+            lambda x: 2 * np.exp(x) * stats.t.pdf(np.exp(x), prior._df, scale=prior.scale),
+            draws,
+            np.exp,
+            name,
+        )
+    key = name.partition("[")[0]
+    pooled = f"{key}_eta" in model.posterior_
+    draws = model.posterior_[f"{key}_eta"] if pooled else prior._link(model.posterior_[key])
+    draws = draws[..., list(model.priors_["coef"]).index(name[5:-1])] if key == "coef" else draws
+    return (
+        stats.norm(prior.mu, prior.sigma).pdf,
+        draws,
+        prior._unlink,
+        name + " of the typical group" * pooled,
+    )
+
+
+def plot_prior_posterior(
+    model: LifetimeEstimator, parameter: str, *, group: Any = None, ax: Axes | None = None
+) -> Axes:
+    """A parameter's prior against its posterior. Where they match, the data said little.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted skrel estimator.
+    parameter : str
+        A key of ``priors_``, such as "sigma" or "quantile_spread", or a coefficient, "coef[name]".
+    group : label or list, optional
+        For groups that are fitted apart, as in :func:`plot_probability`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+    """
+    density, draws, back, label = _prior_and_draws(fitted(model), parameter)
+    groups, title = choose_groups(model, group) if draws.ndim == 3 else ([0], "")
+    draws, ax = draws.reshape(draws.shape[0] * draws.shape[1], -1)[:, groups], axes_or_new(ax)
+    wide = np.linspace(-60, 60, 24_001) * max(draws.std(), 0.5) + draws.mean()
+    bulk = wide[density(wide) > 0.05 * density(wide).max()]
+    ends = np.quantile(draws, [0.001, 0.999])
+    x = np.linspace(min(bulk[0], ends[0]), max(bulk[-1], ends[1]), 400)
+    entries = [(ax.plot(back(x), density(x), "--", color="grey")[0], "Prior")]
+    for index, own in enumerate(groups):
+        heights, edges = np.histogram(
+            draws[:, index], 40, tuple(np.quantile(draws[:, index], [0.001, 0.999])), density=True
+        )
+        name = f"Posterior, {group_name(model, own)}" if len(groups) > 1 else "Posterior"
+        entries.append(
+            (ax.stairs(heights, back(edges), fill=True, alpha=0.55, color=f"C{index}"), name)
+        )
+    linear = back(np.array(0.0)) == 0
+    if back is np.exp:
+        log_axis(ax)
+    elif not linear:
+        ax.set_xscale("logit")
+    ax.set(
+        xlabel=text(label.replace("_", " ")),
+        ylabel="Density" + ("" if linear else " on this scale"),
+        yticks=[],
+    )
+    return finish(ax, title, entries)
+
+
+def plot_drift(model: LifetimeEstimator, *, group: Any = None, ax: Axes | None = None) -> Axes:
+    """The multiplier of the hazard over the calendar, with its 90% credible band.
+
+    It is the fleet's, or with ``group`` that times the group's lasting part. A group's own passing
+    shocks are integrated out of the fit, and are not shown.
+    """
+    drift = fitted(model)._fit.drift
+    if drift is None:
+        raise ValueError("The model has no drift. Fit it with drift=True.")
+    groups, title = ([None], "The whole fleet") if group is None else choose_groups(model, group)
+    ax, dates, entries = axes_or_new(ax), dates_of(drift.edges), []
+    for index, own in enumerate(groups):
+        path = drift.fleet_path if own is None else drift.group_path[:, own]
+        low, median, high = np.exp(np.column_stack([path[:, 0], path]))
+        area = ax.fill_between(
+            dates, low, high, step="pre", color=f"C{index}", alpha=0.2, linewidth=0
+        )
+        line = ax.step(dates, median, where="pre", color=f"C{index}", linewidth=1)[0]
+        entries.append(
+            (
+                (area, line),
+                "Median and 90% band"
+                if own is None or len(groups) == 1
+                else group_name(model, own),
+            )
+        )
+    ax.axhline(1, color="grey", linewidth=0.8)
+    ax.set_ylim(min(ax.dataLim.y0, 0.7) / 1.1, max(ax.dataLim.y1, 1.4) * 1.3)
+    log_axis(ax, "y")
+    date_axis(ax)
+    ax.set_ylabel("Multiplier of the hazard")
+    return finish(ax, title, entries)
