@@ -7,7 +7,7 @@ import pandas as pd
 import sklearn.pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skrel.data._columns import as_frame
+from skrel.data._columns import ROLES, as_frame
 from skrel.estimators._base import LifetimeEstimator
 from skrel.preprocessing._base import ColumnAdder
 
@@ -30,20 +30,18 @@ class ForecastPipeline(sklearn.pipeline.Pipeline):
         if X is None:
             return None
         frame, layout = as_frame(X), self[-1]._setup.layout
-        survivor = {
-            layout.label("event"): 0,
-            layout.label("upper"): np.nan,
-            layout.label("entry"): 0.0,
-        }
+        roles = {layout.label(role) for role in ROLES}
         for step in self._transformers():
             known = getattr(step, "feature_names_in_", None)
             if isinstance(step, ColumnAdder) or known is None:
                 frame = as_frame(step.transform(frame))
                 continue
-            given = frame.reindex(columns=[n for n in known if n in frame or n in survivor])
-            for name in given.columns.difference(frame.columns):
-                given[name] = survivor[name]
-            result = as_frame(step.transform(given)).copy()
+            # A step insists on every column that it met, so stand-ins go through and are dropped.
+            lacking = [name for name in known if name in roles and name not in frame]
+            given = frame.reindex(
+                columns=[n for n in known if n in frame or n in lacking], fill_value=0
+            )
+            result = as_frame(step.transform(given)).drop(columns=lacking, errors="ignore")
             # A step would drop or refuse a column it has not met, such as the fleet's schedule.
             asked = pd.Index(np.atleast_1d(np.array(options.get("by") or [], dtype=object)))
             for name in frame.columns[~frame.columns.isin(known) | frame.columns.isin(asked)]:

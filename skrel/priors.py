@@ -87,8 +87,8 @@ class LogNormal(_LinkedNormal):
     """A prior whose logarithm is normal with mean ``mu`` and standard deviation ``sigma``."""
 
     _support = (0, math.inf)
-    _link = staticmethod(np.log)
-    _unlink = staticmethod(np.exp)
+    _link = staticmethod(np.log)  # type: ignore[assignment]
+    _unlink = staticmethod(np.exp)  # type: ignore[assignment]
 
 
 class LogitNormal(_LinkedNormal):

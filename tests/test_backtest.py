@@ -7,6 +7,7 @@ from scipy import stats
 
 from skrel import HierWeibull
 from skrel.model_selection import backtest, rolling_backtest
+from skrel.preprocessing import DatesToAges
 from skrel.simulation import Design, coverage_study, simulate_fleet
 
 OBSERVED = pd.DataFrame(
@@ -34,7 +35,7 @@ def test_the_updated_risk_set_loses_failures_and_withdrawals(model):
     np.testing.assert_allclose(table["log_score"], counts.logpmf([3, 9, 0]))
     assert table["covered"].tolist() == [True, False, False]
     assert table["interval_score"].tolist() == pytest.approx(
-        [8 - 2, 7 - 2 + 10 * 2, 5 - 1 + 10 * 1]
+        [7 - 2, 7 - 2 + 10 * 2, 5 - 1 + 10 * 1]
     )
     assert result.totals[["mean", "observed"]].iloc[0].tolist() == pytest.approx([125 * P, 12])
     assert result.summary()["coverage"] == pytest.approx(1 / 3)
@@ -47,6 +48,22 @@ def test_the_frozen_risk_set_is_the_forecast_made_at_the_freeze(model):
     )
     pd.testing.assert_frame_equal(table[list(forecast)], forecast)
     assert table["observed"].tolist() == [3, 9, 0, 0, 0, 0]
+
+
+def test_a_dated_table_with_future_shipments_can_be_backtested():
+    sales = pd.DataFrame(
+        {
+            "start_date": ["2020-01-01"] * 3 + ["2022-01-01"],
+            "failure_date": ["2020-02-01", "2021-01-20", None, None],
+        }
+    )
+    now, later = (
+        DatesToAges(freeze_date=date).fit_transform(sales) for date in ("2020-12-31", "2021-03-01")
+    )
+    table = backtest(
+        known(HierWeibull(time_unit="day"), now, quantile=99, sigma=1), later, [30, 60]
+    ).periods
+    assert table[["at_risk", "observed"]].to_numpy().tolist() == [[2, 1], [1, 0]]
 
 
 def test_failures_past_the_age_limit_are_not_counted(model):

@@ -1,5 +1,7 @@
 """Cumulative damage and proportional hazards, against a naive day-by-day sum."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,7 +78,7 @@ def histories(size, *, episodes, late, levels=None, seed=0):
         )
         ages[0] *= late and unit % 2
         born = NOW - pd.Timedelta(days=int(ages[-1] + (unit % 4 > 0) * rng.integers(90)))
-        for start, stop in zip(ages, ages[1:], strict=False):
+        for start, stop in pairwise(ages):
             load = rng.normal(3, 1) if levels is None else rng.choice(levels)
             rows.append(
                 [

@@ -313,6 +313,7 @@ def test_delays_are_estimated_with_their_right_truncation():
         (seen["reported"] - seen["exit_date"]).dt.days.mean(), 20, truth.std() / np.sqrt(len(seen))
     )
     assert len(model.fleet_) == size - len(seen)
+    assert model.predict_interval(1, table)["at_risk"][0] == size - len(seen)
 
 
 @pytest.mark.parametrize("estimator", [CumulativeDamage, PropHazards])

@@ -106,7 +106,7 @@ def test_workbooks_and_parquet(tmp_path):
             pd.Timestamp("2020-04-03"),
         ),
         ('a,b\nx,"1,234"\n', "'1,234' could be 1234.0 or 1.234.*decimal=", {"decimal": "."}, 1234),
-        ("a;b\nx;1.234\n", "'1.234' could be.*decimal=", {"decimal": ","}, 1234),
+        ("a;b\n2.5;1.234\n", "'1.234' could be.*decimal=", {"decimal": ","}, 1234),
     ],
 )
 def test_ambiguous_files_name_the_argument_that_settles_them(
@@ -196,6 +196,12 @@ def test_a_nevada_chart_from_a_european_excel_gives_the_clean_forecast(tmp_path)
     [
         (CHART, {}),
         (
+            CHART.set_axis(["m", "n", "12/01/2020", "01/01/2021", "02/01/2021"], axis=1).assign(
+                m=["11/01/2020", "12/01/2020", "01/01/2021"]
+            ),
+            {},
+        ),
+        (
             CHART.set_axis(["m", "n", *pd.date_range("2020-12-31", periods=3, freq="ME")], axis=1),
             {},
         ),
@@ -227,6 +233,9 @@ def test_forms_of_chart(chart, options):
             {},
             "Cohort '2021-01' has returns before it shipped",
         ),
+        (CHART.assign(**{"2021-03": None}), {}, "'2021-03', is empty"),
+        (CHART.fillna(0), {}, "ship_at='start'"),
+        (CHART.fillna(0).set_axis(["m", "n", 1, 2, 3], axis=1), {}, "does not fit the length"),
         (CHART.drop(columns="2021-01"), {}, "successive periods"),
         (CHART.assign(total=1), {}, "'total' is not a period"),
         (CHART.assign(month=["2020-11", "2020-12", "Total"]), {}, "a total"),
@@ -298,3 +307,12 @@ def test_vehicles_go_to_a_forecast_by_country():
     table = model.fit(vehicles).predict_interval("2016-12-31", by="country")
     assert table["at_risk"].sum() == 10_000
     assert set(table["country"]) == set(vehicles["country"])
+
+
+def test_cohorts_past_the_warranty_have_left_the_fleet():
+    chart = pd.DataFrame({"m": ["2015-01", "2021-01"], "n": 100, "1": [3, 2], "2": [4, None]})
+    survivors = from_nevada(chart, age_limit=2).query("upper.isna()")
+    assert survivors[["lower", "count", "in_service"]].to_numpy().tolist() == [
+        [2, 93, False],
+        [1, 98, True],
+    ]

@@ -248,3 +248,81 @@ def test_too_large_a_forecast_is_refused_before_it_starts():
     fleet = pd.DataFrame({"duration": 1.0, "group": "a", "serial": range(3000)})
     with pytest.raises(ValueError, match=r"horizons x groups\) is over"):
         model.predict_interval(range(1000), fleet, by="serial")
+
+
+@pytest.mark.parametrize("freeze_date", [None, "2022-01-01"])
+@pytest.mark.parametrize(
+    "dates",
+    [
+        {"joins": [0, 60], "entry_date": ["2021-01-01", "2022-03-02"]},
+        {"joins": [0, 60], "exit_date": ["2022-01-01", "2020-01-01"]},
+        {"joins": pd.to_datetime([None, "2022-03-02"]), "exit_date": ["2022-01-01", None]},
+        {"entry_date": ["2021-01-01", "2022-03-02"]},
+    ],
+)
+def test_a_dated_future_shipment_neither_vanishes_nor_moves_now(freeze_date, dates):
+    model = known(
+        HierWeibull(time_unit="day", freeze_date=freeze_date), DATED, quantile=99, sigma=0.5
+    )
+    fleet = pd.DataFrame({"duration": [365, 0], "count": [100, 1000]})
+    expected = model.predict_interval(90, fleet.assign(joins=[0, 60]))
+    pd.testing.assert_frame_equal(model.predict_interval(90, fleet.assign(**dates)), expected)
+
+
+def test_survival_from_new_is_the_same_on_either_side_of_the_freeze_date():
+    model = known(
+        HierWeibull(time_unit="day", freeze_date="2022-01-01"), DATED, quantile=99, sigma=0.5
+    )
+    launches = pd.DataFrame({"entry_date": ["2019-01-01", "2023-01-01"]})
+    np.testing.assert_allclose(model.predict_survival_function(launches, times=[99]), 0.95)
+
+
+def test_dates_worked_out_from_ages_follow_the_use_rate_and_ignore_empty_rows():
+    table = pd.DataFrame(
+        {
+            "duration": [730, 182.5, 9, 999],
+            "event": [0, 0, 1, 0],
+            "use_rate": [2, 0.5, 1, 1],
+            "count": [1, 1, 1, 0],
+            "entry_date": "2021-01-01",
+        }
+    )
+    model = known(HierWeibull(time_unit="day"), table, quantile=99, sigma=0.5)
+    assert model.freeze_date_ == pd.Timestamp("2022-01-01")
+    undated = table.drop(columns="entry_date")[:2]
+    pd.testing.assert_frame_equal(model.predict_interval(30), model.predict_interval(30, undated))
+
+
+def test_a_fleet_must_have_the_columns_that_change_its_forecast():
+    model = known(
+        HierWeibull(time_unit="day", in_service_col="in_service"),
+        DATED.assign(entry=5.0),
+        quantile=99,
+        sigma=0.5,
+    )
+    with pytest.raises(ValueError, match="date at the age 'entry', which the fleet lacks"):
+        model.predict_interval(1, DATED)
+    with pytest.raises(ValueError, match="in_service_col names the column"):
+        model.predict_interval(1, CLEAN)
+
+
+def test_a_freeze_date_inside_an_inspection_interval_is_doubted():
+    table = pd.DataFrame(
+        {
+            "lower": [0, 0, 365],
+            "upper": [10, 365, None],
+            "count": [5, 50, 50],
+            "entry_date": "2021-01-01",
+        }
+    )
+    setup = HierWeibull(time_unit="day", freeze_date="2021-12-01")._set_up(table)
+    assert [doubt[:30] for doubt in setup.doubts(setup.lives_to_fit())] == [
+        "50 failures lie in intervals t"
+    ]
+
+
+def test_a_category_first_seen_after_the_freeze_date_is_no_part_of_the_model():
+    estimator = PropHazards(covariates=["kind"], time_unit="day", freeze_date="2021-07-20")
+    model = known(estimator, DATED.assign(kind=list("ababc")), quantile=99, sigma=1, coef=0.1)
+    assert model.covariate_names_ == ["kind[b]"]
+    assert model.predict_interval(1)["at_risk"][0] == 2

@@ -17,7 +17,7 @@ from skrel.data._columns import ROLES
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "-", "\u2013", "\u2014"}
 _NUMERIC_ROLES = set(ROLES) - {"group", "unit", "entry_date", "exit_date"}
 _LABEL_NAME = re.compile(
-    r"group|unit|(.*_)?(id|serial|serial_number|serial_no|sn|vin|zip|code|lot|batch|model)"
+    r"group|unit|(.*_)?(id|serial|serial_number|serial_no|sn|vin|zip|code|lot|batch|model|firmware|version|revision)"
 )
 _SPACES = "[ \u00a0\u202f\u2009'\u2019]"
 _TIME = r"(?:[ T,]+(\d{1,2}:\d\d.*))?"
@@ -87,16 +87,11 @@ def _readings(
     return Readings(argument, texts, options)
 
 
-def _is_label(name: Any, texts: list[str], numbers: Readings) -> bool:
+def _is_label(name: Any, texts: list[str]) -> bool:
     """Whether reading the texts as numbers would lose something."""
     if name in _NUMERIC_ROLES:
         return False
-    padded = any(re.fullmatch(r"0\d+|\d{16,}", text) for text in texts)
-    values = next(iter(numbers.options.values()))
-    # Versions 1.1 and 1.10 are different labels. Among many values, that is only how they were typed.
-    return padded or (
-        len(set(values)) < len(texts) <= 50 and all(re.fullmatch(r"\d+\.\d+", t) for t in texts)
-    )
+    return any(re.fullmatch(r"0\d+|\d{16,}", text) for text in texts)
 
 
 def _interpret(name: Any, texts: list[str], given: dict[str, Any]) -> Readings | None:
@@ -111,7 +106,7 @@ def _interpret(name: Any, texts: list[str], given: dict[str, Any]) -> Readings |
     else:
         found = _readings(texts, "decimal", _number, given["decimal"] or ".,")
         if found.options:
-            return None if _is_label(name, texts, found) else found
+            return None if _is_label(name, texts) else found
         orders = (True, False) if given["dayfirst"] is None else (given["dayfirst"],)
         found = _readings(texts, "dayfirst", parse_date, orders)
     return found if found.options else None
@@ -122,7 +117,8 @@ def _settle(
 ) -> list[Any]:
     if (conflict := own.conflict()) is None:
         return next(iter(own.options.values()))
-    if len(evidence) == 1:
+    # Semicolons suggest decimal commas, so there a point in another column proves too little.
+    if len(evidence) == 1 and not (separator == ";" and evidence == {"."}):
         return own.options[next(iter(evidence))]
     text, (first, second) = conflict
     if own.argument == "decimal" and separator == "," and "," not in text and not evidence:

@@ -68,6 +68,8 @@ class Layout:
     freeze_day: float | None = None
     #: Columns in use as covariates, which are not picked up for any role.
     reserved: tuple[Hashable, ...] = ()
+    #: The dates on which failures were reported, if delays are estimated from them.
+    report_col: str | None = None
 
     def is_named(self, role: str) -> bool:
         """Whether the user named a column for the role."""

@@ -64,7 +64,7 @@ def learn_covariates(frame: pd.DataFrame, labels: Sequence[Any], table: Table) -
         if types.is_bool_dtype(column) and not isinstance(column.dtype, pd.CategoricalDtype):
             covariates.append(Covariate(label, varies=varies))
         elif types.is_numeric_dtype(column):
-            values = Covariate(label).encode(frame)[table.row, 0]
+            values = design_matrix(frame, [Covariate(label)], table.row)[:, 0]
             centre = float(np.average(values, weights=weight))
             scale = float(np.sqrt(np.average((values - centre) ** 2, weights=weight)))
             if scale <= 1e-12 * abs(centre):
@@ -79,9 +79,13 @@ def learn_covariates(frame: pd.DataFrame, labels: Sequence[Any], table: Table) -
     return covariates
 
 
-def design_matrix(frame: pd.DataFrame, covariates: Sequence[Covariate]) -> Floats:
-    """The standardized covariates of every row."""
-    return np.hstack([np.zeros((len(frame), 0)), *(c.encode(frame) for c in covariates)])
+def design_matrix(frame: pd.DataFrame, covariates: Sequence[Covariate], rows: Ints) -> Floats:
+    """The standardized covariates of some rows. The others, dated too late, may hold anything."""
+    if not covariates:
+        return np.zeros((len(rows), 0))
+    used, position = np.unique(rows, return_inverse=True)
+    frame = frame if len(used) == len(frame) else frame.iloc[used]
+    return np.hstack([covariate.encode(frame) for covariate in covariates])[position]
 
 
 def refuse_unknown_pasts(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from skrel._typing import Floats
+from skrel._typing import Bools, Floats
 from skrel.data._columns import Layout
 from skrel.data._time import Clock
 from skrel.data._values import refuse, to_days, to_spans
@@ -20,9 +20,30 @@ class Schedule(NamedTuple):
     use_rate: Floats
 
 
+def _holds_dates(column: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(column) in ("datetime64", "datetime", "date")
+
+
+def planned_rows(frame: pd.DataFrame, layout: Layout, latest: Floats) -> Bools:
+    """Which rows are yet to join the fleet. ``latest`` is each row's latest date, or NaN."""
+    column = layout.column(frame, "joins", optional=True)
+    if column is None:
+        return np.zeros(len(frame), dtype=bool)
+    if _holds_dates(column):
+        return np.asarray(column.notna()) & ~(latest > to_days(column))
+    return to_spans(column, layout.unit_days, 0.0) > 0
+
+
+def use_rates(frame: pd.DataFrame, layout: Layout) -> Floats:
+    """Each row's age gained per unit of time."""
+    column = layout.column(frame, "use_rate", optional=True)
+    # No default for an empty cell: a rate of 1 would be arbitrary beside rates in km.
+    return np.ones(len(frame)) if column is None else to_spans(column, None)
+
+
 def read_time_from_now(column: pd.Series, clock: Clock, default: float) -> Floats:
     """A time from now, given as one or as a date. A date that has passed is 0."""
-    if pd.api.types.infer_dtype(column) not in ("datetime64", "datetime", "date"):
+    if not _holds_dates(column):
         return to_spans(column, clock.unit_days, default)
     if clock.now is None or clock.unit_days is None:
         remedy = "Give times from now, or fit with time_unit= and dates or freeze_date=."
@@ -43,8 +64,7 @@ def read_schedule(frame: pd.DataFrame, layout: Layout, clock: Clock) -> Schedule
         elif role == "age_limit":
             values[role] = to_spans(column, clock.unit_days, np.inf)
         else:
-            # No default for an empty cell: a rate of 1 would be arbitrary beside rates in km.
-            values[role] = to_spans(column, None)
+            values[role] = use_rates(frame, layout)
     if "leaves" in columns:
         remedy = "Both are times from now: a unit joins first, and leaves later."
         refuse(columns["leaves"], values["leaves"] < values["joins"], "is before 'joins'", remedy)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from skrel._typing import Bools, Floats, Ints
 from skrel.data._columns import LIFE_ROLES, Layout
+from skrel.data._schedule import planned_rows, use_rates
 from skrel.data._values import (
     date_of,
     dates_of,
@@ -169,22 +170,23 @@ def _read_dates(
             raise ValueError("Dates need the unit of the ages too, such as time_unit='day'.")
         return unknown, unknown
     first, last = (unknown if column is None else to_days(column) for column in columns)
+    planned = planned_rows(frame, layout, np.fmax(first, last))
     for column, days in zip(columns, (first, last), strict=True):
         if column is not None:
-            joins = layout.column(frame, "joins", optional=True)
-            present = True if joins is None else to_spans(joins, layout.unit_days, 0.0) == 0
             remedy = "Fill in the date, or remove those rows."
-            refuse(column, np.isnan(days) & present, "is missing", remedy)
-    pace = np.full(len(frame), layout.unit_days)
+            refuse(column, np.isnan(days) & ~planned, "is missing", remedy)
+    rate = use_rates(frame, layout)
+    usual = layout.unit_days / np.where(rate > 0, rate, 1.0)
+    pace = usual.copy()
     if columns[0] is not None and columns[1] is not None:
         problem = f"is before {columns[0].name!r}"
         refuse(columns[1], last < first, problem, "Check the order of the dates.")
         np.divide(last - first, span, out=pace, where=(span > 0) & np.isfinite(last - first))
         # Rounding must not make two rows with the same dates look different.
-        pace[np.abs(pace / layout.unit_days - 1) < 1e-9] = layout.unit_days
-    return np.where(
-        np.isnan(first) | (span == 0) & ~np.isnan(last), last - span * pace, first
-    ), pace
+        pace = np.where(np.abs(pace / usual - 1) < 1e-9, usual, pace)
+    day = np.where(np.isnan(first) | (span == 0) & ~np.isnan(last), last - span * pace, first)
+    # A unit that is yet to join is placed in time by that alone.
+    return np.where(planned, np.nan, day), pace
 
 
 def _sort_episodes(table: Table, frame: pd.DataFrame, layout: Layout, column: pd.Series) -> Table:
@@ -236,16 +238,19 @@ def read_rows(frame: pd.DataFrame, layout: Layout, *, fleet: bool = False) -> Ta
     if (unit := layout.column(frame, "unit", optional=fleet)) is not None:
         table = _sort_episodes(table, frame, layout, unit)
     in_service = table.last & ~table.failed
-    if (flags := layout.column(frame, "in_service", optional=fleet)) is not None:
+    if (flags := layout.column(frame, "in_service")) is not None:
         needed = np.zeros(size, dtype=bool)
         needed[table.row] = in_service
         in_service &= to_flags(flags, needed)[table.row]
     return replace(table, in_service=in_service)
 
 
-def censor_at(table: Table, day: float) -> Table:
-    """The table as it stood on a day: later failures are survivors, and later rows are gone."""
-    late = table.exit_day > day + _SAME_DATE
+def censor_at(table: Table, day: float, spared: Any = False) -> Table:
+    """The table as it stood on a day: later failures are survivors, and later rows are gone.
+
+    Rows that are ``spared`` stay as they are.
+    """
+    late = (table.exit_day > day + _SAME_DATE) & ~np.asarray(spared)
     if not late.any():
         return table
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -255,15 +260,22 @@ def censor_at(table: Table, day: float) -> Table:
         lower=np.where(late, age, table.lower),
         upper=np.where(late, np.inf, table.upper),
     )
-    kept = ~(table.day > day + _SAME_DATE)
+    kept = ~(late & (table.day > day + _SAME_DATE))
     goes_on = late | ~table.last
     table, goes_on = table.take(kept), goes_on[kept]
     return replace(table, in_service=table.last & (table.in_service | goes_on))
 
 
+def straddling(table: Table, day: float) -> float:
+    """How many units failed in an interval that has the day strictly inside it."""
+    inside = (table.day_at(table.lower) < day - _SAME_DATE) & (table.exit_day > day + _SAME_DATE)
+    return float(table.count[inside & table.failed].sum())
+
+
 def latest_day(table: Table) -> float | None:
-    """The latest exit date, if there are dates."""
-    return float(np.nanmax(table.exit_day)) if table.dated else None
+    """The latest exit date of any unit, if there are dates."""
+    days = table.exit_day[np.isfinite(table.day) & (table.count > 0)]
+    return float(days.max()) if len(days) else None
 
 
 def time_unseen(table: Table, frame: pd.DataFrame, layout: Layout, now: float | None) -> Floats:
@@ -272,7 +284,8 @@ def time_unseen(table: Table, frame: pd.DataFrame, layout: Layout, now: float | 
         return np.zeros(len(table))
     column = layout.column(frame, "exit_date", optional=True)
     # An exit date worked out from an age is only as exact as ages are.
-    slack = layout.unit_days if column is None else _SAME_DATE
+    rounding = table.pace if (table.exit % 1 == 0).all() else np.minimum(table.pace, 1.0)
+    slack = rounding if column is None else _SAME_DATE
     days = now - table.exit_day
     unseen = table.in_service & (days > slack)
     if unseen.any() and layout.column(frame, "in_service", optional=True) is None:
@@ -290,7 +303,7 @@ def rows_in_service(table: Table, frame: pd.DataFrame, layout: Layout) -> pd.Dat
     table = table.take(np.isin(table.unit, table.unit[table.in_service & (table.count > 0)]))
     table = table.take(np.argsort(table.row))
     rows = frame.iloc[table.row].copy()
-    if layout.freeze_day is None or not table.dated:
+    if (layout.freeze_day is None and layout.report_col is None) or not table.dated:
         return rows
     values: dict[str, Any] = {"duration": table.lower, "lower": table.lower, "upper": np.nan}
     values |= {"event": 0, "in_service": True, "exit_date": dates_of(table.exit_day)}

@@ -51,7 +51,7 @@ class Clock(NamedTuple):
             needs = "time_unit=" if is_span else "time_unit=, and dates or freeze_date="
             raise ValueError(f"{name}={value!r} needs a model with {needs}. Or give a number.")
         if is_span or self.now is None:
-            return float(pd.Timedelta(value) / pd.Timedelta(days=1)) / self.unit_days
+            return float(pd.Timedelta(value) / np.timedelta64(1, "D")) / self.unit_days
         if isinstance(value, pd.Period):
             value = value.end_time.normalize()
         elif isinstance(value, pd.offsets.BaseOffset):

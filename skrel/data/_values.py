@@ -15,7 +15,7 @@ _NO = {"0", "0.0", "false", "no", "n"}
 _FAILED = _YES | {"f", "fail", "failed", "failure"}
 _SURVIVED = _NO | {"s", "c", "suspended", "suspension", "censored", "survived", "survivor"}
 _EPOCH = pd.Timestamp("1970-01-01")
-_DAY = pd.Timedelta(days=1)
+_DAY = np.timedelta64(1, "D")
 
 
 def listing(values: Any, total: int | None = None) -> str:

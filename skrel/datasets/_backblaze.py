@@ -123,7 +123,7 @@ def _lifetimes(records: pd.DataFrame) -> pd.DataFrame:
     last = timed[in_life].groupby("serial_number").last().reindex(table.index).combine_first(first)
 
     def hours_between(start: pd.Series, end: pd.Series) -> pd.Series:
-        return (end - start) / pd.Timedelta(hours=1)
+        return (end - start) / np.timedelta64(1, "h")
 
     entry = (first["hours"] - hours_between(table["entry_date"], first["date"])).clip(lower=0)
     duration = last["hours"] + hours_between(last["date"], table["exit_date"])

@@ -78,7 +78,8 @@ def group_estimate(
     failed = np.isfinite(columns[2])
     exact = (columns[1] == columns[2])[failed].all()
     if failed.any():
-        table = (_kaplan_meier if exact else _turnbull)(*columns, level)
+        entry, lower, upper, count = columns
+        table = (_kaplan_meier if exact else _turnbull)(entry, lower, upper, count, level)
     else:
         table = pd.DataFrame(np.zeros((0, 4)), columns=["age", "cdf", "lower", "upper"])
     table.loc[table["cdf"] >= 1, ["lower", "upper"]] = np.nan

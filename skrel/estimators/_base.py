@@ -113,7 +113,7 @@ class LifetimeEstimator(EstimatorCore):
         new: bool = False,
         past: bool = False,
     ) -> Request:
-        rows, unseen = fitted(self)._setup.fleet_rows(X, new_by_default=new)
+        rows, unseen = fitted(self)._setup.fleet_rows(X, new_by_default=new, whole_lives=past)
         fleet = self._setup.reader.fleet(rows, future, with_past=past)
         return self._request_for(rows, fleet, rows.table.row[rows.table.last], unseen, retirement)
 
@@ -407,7 +407,8 @@ class LifetimeEstimator(EstimatorCore):
     def predict(self, X: Any) -> Floats:
         """Each row's median remaining life, in units of age, under the predictive distribution.
 
-        It is 0 for a unit that has failed. All of a unit's episodes get the unit's value.
+        It is 0 for a unit that has failed. All of a unit's episodes get the unit's value. A row
+        whose service begins after the freeze date gets NaN.
         """
         request = self._request(X, new=self._outcome_apart)
         working = ~request.rows.table.failed[request.rows.table.last]
@@ -425,6 +426,7 @@ class LifetimeEstimator(EstimatorCore):
 
         Each unit's likelihood is averaged over the draws before the logarithm, and units are
         weighted by ``count``. A unit's episodes multiply first, so split them with ``GroupKFold``.
+        Outcomes dated after the freeze date count too, so that a later table can be scored.
         """
         _, count, parts = self._log_likelihoods(*fitted(self)._setup.observed_rows(X, y))
         if not len(count):

@@ -12,10 +12,11 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from skrel._blas import one_blas_thread
 from skrel.data._columns import ROLES, Layout, as_frame, with_outcome
 from skrel.data._labels import read_groups
 from skrel.data._limits import check_limit
-from skrel.data._reports import read_reports
+from skrel.data._reports import read_delays
 from skrel.data._table import Table, time_unseen
 from skrel.data._time import Clock, period_days, unit_days
 from skrel.data._values import date_of, day_of
@@ -84,7 +85,8 @@ class EstimatorCore(BaseEstimator, ABC):
                 raise ValueError(
                     f"{role}_col must be a column's name, None or False, not {label!r}."
                 )
-        return Layout(columns, unit_days(self.time_unit), freeze)
+        report_col = self.reporting_delay if isinstance(self.reporting_delay, str) else None
+        return Layout(columns, unit_days(self.time_unit), freeze, report_col=report_col)
 
     def _family(self) -> Family:
         return FAMILIES[check.choice("distribution", self.distribution, FAMILIES)]
@@ -93,7 +95,7 @@ class EstimatorCore(BaseEstimator, ABC):
         layout = self._layout()
         table, clock = rows_as_of_now(frame, layout)
         time_unseen(table, frame, layout, clock.now)
-        table, censoring = self._censoring(frame, table, clock)
+        censoring = self._censoring(frame, table, clock)
         watched = table.last & (table.count > 0) & (table.exit > table.unit_entry)
         if not watched.any():
             raise ValueError(
@@ -107,10 +109,8 @@ class EstimatorCore(BaseEstimator, ABC):
         model = model if censoring == Censoring() else model.correcting(censoring, age)
         return Setup(reader, Rows(frame, table, group, clock), groups, age, model)
 
-    def _censoring(
-        self, frame: pd.DataFrame, table: Table, clock: Clock
-    ) -> tuple[Table, Censoring]:
-        """What the records miss, and the table without the reports that came after the freeze."""
+    def _censoring(self, frame: pd.DataFrame, table: Table, clock: Clock) -> Censoring:
+        """What the records miss."""
         retirement, delay = self.hidden_retirement, self.reporting_delay
         if check.flag("drift", self.drift) and (retirement is not None or delay is not None):
             raise ValueError(
@@ -120,11 +120,10 @@ class EstimatorCore(BaseEstimator, ABC):
         if retirement is not None:
             check.distribution("hidden_retirement", retirement)
         if isinstance(delay, str):
-            table, *reports = read_reports(frame, delay, table, clock)
-            delay = estimate_delay(*reports)
+            delay = estimate_delay(*read_delays(frame, delay, table, clock))
         elif delay is not None:
             check.distribution("reporting_delay", delay)
-        return table, Censoring(retirement, delay)
+        return Censoring(retirement, delay)
 
     def _plan(self, setup: Setup) -> Plan:
         chains = check.whole_number("num_chains", self.num_chains, 1)
@@ -166,19 +165,15 @@ class EstimatorCore(BaseEstimator, ABC):
 
     def _fit_quietly(self, X: Any, y: Any = None) -> list[tuple[str, type[Warning]]]:
         """Fit, and return the warnings that are due."""
-        features, complaints = as_frame(X), list[tuple[str, type[Warning]]]()
+        features = as_frame(X)
         setup = self._set_up(with_outcome(features, y, self._layout()).copy())
         plan, seed = self._plan(setup), check.seed_from(self.random_state)
         reduce = check.flag("reduce_likelihood", self.reduce_likelihood)
         lives = setup.lives_to_fit()
-        if (failures := lives.count[np.isfinite(lives.upper)].sum()) <= 1:
-            message = (
-                f"The data have {'one failure' if failures else 'no failures'}, so the prior drives "
-                "the forecast: state what you know in the *_prior arguments. If more units did "
-                "fail, 'event' may be inverted: it is 1 for a failure."
-            )
-            complaints.append((message, UserWarning))
-        with progress_bar(self.progress, type(self).__name__) as progress:
+        complaints: list[tuple[str, type[Warning]]] = [
+            (m, UserWarning) for m in setup.doubts(lives)
+        ]
+        with progress_bar(self.progress, type(self).__name__) as progress, one_blas_thread():
             plan = replace(plan, progress=progress)
             if self.drift:
                 period = period_days(self.drift_period, setup.rows.clock, "drift_period")

@@ -135,7 +135,7 @@ class ParameterSet:
 
         spreads = [p.spread for p in self.pooled for _ in range(p.n_spreads) if p.spread]
         df, scale = np.array([[s._df, s.scale] for s in spreads], dtype=float).reshape(-1, 2).T
-        return Prior(*moments(self.shared), *moments(self.grouped), df, scale)
+        return Prior._make([*moments(self.shared), *moments(self.grouped), df, scale])
 
     def posterior(self, points: Point, n_groups: int, age_unit: float) -> Draws:
         """Name the draws, and drop the groups that are padding."""

@@ -10,7 +10,8 @@ from skrel._typing import Floats, Ints
 from skrel.data._columns import Layout
 from skrel.data._covariates import Covariate, design_matrix, read_future, refuse_unknown_pasts
 from skrel.data._limits import check_limit
-from skrel.data._schedule import read_schedule
+from skrel.data._reports import as_reported
+from skrel.data._schedule import read_schedule, use_rates
 from skrel.data._table import Table, censor_at, latest_day, read_rows, time_unseen
 from skrel.data._time import Clock
 from skrel.forecast._fleet import Context, Fleet
@@ -38,9 +39,16 @@ def rows_as_of_now(
 ) -> tuple[Table, Clock]:
     """Read a table. Now is the freeze date, or else the latest of its dates and ``earliest``."""
     table, now = read_rows(frame, layout, fleet=fleet), layout.freeze_day
+    # In a fleet, a unit with no service yet and a date to come is a shipment, and does not move now.
+    waiting = fleet & table.first & table.in_service & (table.exit == table.entry)
     if now is None:
-        now = max((day for day in (latest_day(table), earliest) if day is not None), default=None)
-    return table if now is None else censor_at(table, now), Clock(now, layout.unit_days)
+        days = latest_day(table.take(~waiting)), earliest
+        now = max((day for day in days if day is not None), default=None)
+    if now is not None:
+        table = censor_at(table, now, spared=waiting)
+        if table.dated and layout.report_col is not None and layout.report_col in frame:
+            table = as_reported(frame, layout.report_col, table, now)
+    return table, Clock(now, layout.unit_days)
 
 
 @dataclass(frozen=True)
@@ -64,7 +72,7 @@ class Reader:
         if self.remembers:
             refuse_unknown_pasts(frame, self.layout, table, self.covariates)
         x, nominal = (
-            design_matrix(frame, self.covariates)[table.row],
+            design_matrix(frame, self.covariates, table.row),
             self.layout.unit_days or np.nan,
         )
         columns = [table.entry, x, table.day, table.pace]
@@ -72,7 +80,12 @@ class Reader:
         late = np.flatnonzero(
             table.first & (table.entry > 0) & (table.pace != nominal) & self.seasonal
         )
-        before = 0.0, x[late], table.day[late] - table.entry[late] * nominal, nominal
+        before: tuple[Any, ...] = (
+            0.0,
+            x[late],
+            table.day[late] - table.entry[late] * nominal,
+            nominal,
+        )
         columns = [np.insert(c, late, new, axis=0) for c, new in zip(columns, before, strict=True)]
         unit = np.insert(rows.unit_of_row, late, rows.unit_of_row[late])
         return Episodes(np.append(0, np.bincount(unit).cumsum()), *columns)
@@ -89,7 +102,7 @@ class Reader:
         entry = table.entry[table.first]
         clocks = None
         if self.censoring != Censoring():
-            rates = read_schedule(rows.frame, self.layout, rows.clock).use_rate
+            rates = use_rates(rows.frame, self.layout)
             clocks = Clocks(self._lags(rows), rates[table.row[last]])
         return Lives(paths, entry, table.lower[last], table.upper[last], table.count[last], clocks)
 
@@ -98,18 +111,26 @@ class Reader:
     ) -> Fleet:
         """One cohort a unit. A unit that has failed or left has a count of 0.
 
-        ``not_before`` is the time from now at which each unit has the age that its row gives.
+        ``with_past`` is for following whole lives: each goes on from where its record ends, on its
+        own dates. ``not_before`` is the time from now at which each unit has the age that its row gives.
         """
         frame, table, group, clock = rows
         last = table.take(table.last)
         schedule = (column[last.row] for column in read_schedule(frame, self.layout, clock))
         joins, leaves, age_limit, use_rate = schedule
         joins = np.maximum(joins, not_before)
-        unseen = time_unseen(table, frame, self.layout, clock.now)[table.last]
+        unseen = np.zeros(len(last))
+        if last.dated and clock.now is not None and clock.unit_days is not None:
+            ahead = np.nan_to_num((last.exit_day - clock.now) / clock.unit_days)
+            if with_past:
+                joins = np.where(np.isnan(last.day), joins, ahead)
+            else:
+                joins = np.maximum(joins, np.where(ahead > 1e-6, ahead, 0.0))
+                unseen = time_unseen(table, frame, self.layout, clock.now)[table.last]
         count = last.count * last.in_service
         check_limit("units in a forecast", count.sum())
         context = Context(np.nan if clock.now is None else clock.now, clock.unit_days or np.nan)
-        x, age = design_matrix(frame, self.covariates)[last.row], last.lower + unseen * use_rate
+        x, age = design_matrix(frame, self.covariates, last.row), last.lower + unseen * use_rate
         plans = {"joins": joins, "leaves": leaves, "age_limit": age_limit, "use_rate": use_rate}
         fleet = Fleet.of(group[table.last], x, context, count=count, age=age, **plans)
         if self.censoring != Censoring():
@@ -128,7 +149,7 @@ class Reader:
         last, clock = rows.table.take(rows.table.last), rows.clock
         if self.censoring.delay is None:
             return np.zeros(len(last))
-        if last.dated and clock.now is not None:
+        if last.dated and clock.now is not None and clock.unit_days is not None:
             return np.nan_to_num(np.maximum(clock.now - last.exit_day, 0.0) / clock.unit_days)
         return np.where(last.in_service, 0.0, np.inf)
 

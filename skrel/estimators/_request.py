@@ -125,10 +125,10 @@ class Request:
         )
 
     def per_row(self, values: Floats, *, last_only: bool) -> Floats:
-        """Spread values for the units over the user's rows. Rows that are no unit's get 0."""
+        """Give each unit's value to all its rows and NaN to the rest, or to its last and 0."""
         table = self.rows.table
         check_limit("values in a result", len(self.rows.frame) * values[:1].size)
-        result = np.zeros((len(self.rows.frame), *values.shape[1:]))
+        result = np.full((len(self.rows.frame), *values.shape[1:]), 0.0 if last_only else np.nan)
         chosen = table.last if last_only else np.ones(len(table), dtype=bool)
         result[table.row[chosen]] = values[self.rows.unit_of_row[chosen]]
         return result

@@ -12,7 +12,7 @@ import pandas as pd
 from skrel._typing import Draws
 from skrel.data._columns import Layout, as_frame, with_outcome
 from skrel.data._labels import match_groups
-from skrel.data._table import read_rows, rows_in_service
+from skrel.data._table import read_rows, rows_in_service, straddling
 from skrel.data._time import Clock
 from skrel.data._values import listing
 from skrel.estimators._fitting import in_unit
@@ -56,26 +56,66 @@ class Setup:
         group, unseen = match_groups(frame, self.groups, table.row)
         return Rows(frame, table, group, clock), unseen
 
-    def fleet_rows(self, X: Any, *, new_by_default: bool = False) -> tuple[Rows, list[Any]]:
-        """Read a fleet table, or the training table for None. Also return the unseen groups."""
+    def fleet_rows(
+        self, X: Any, *, new_by_default: bool, whole_lives: bool
+    ) -> tuple[Rows, list[Any]]:
+        """Read a fleet table, or the training table for None. Also return the unseen groups.
+
+        For ``whole_lives``, nothing is cut off at the freeze date.
+        """
         if X is None:
             return self.rows, []
-        frame = as_frame(X)
-        ages = (self.layout.column(frame, role, optional=True) for role in ("duration", "lower"))
-        if new_by_default and all(column is None for column in ages):
+        frame, layout = as_frame(X), self.layout
+
+        def has(role: str) -> bool:
+            return layout.column(frame, role, optional=True) is not None
+
+        if new_by_default and not has("duration") and not has("lower"):
             frame = frame.copy(deep=False)
-            role = "lower" if self.layout.is_named("lower") else "duration"
-            entry = self.layout.column(frame, "entry", optional=True)
-            frame[self.layout.label(role)] = 0.0 if entry is None else entry
-        return self._grouped(
-            frame, *rows_as_of_now(frame, self.layout, self.rows.clock.now, fleet=True)
-        )
+            age = layout.label("lower" if layout.is_named("lower") else "duration")
+            frame[age] = frame[layout.label("entry")] if has("entry") else 0.0
+            layout = layout.naming(count=False, in_service=False)
+        elif (
+            layout.unit_days
+            and has("entry_date")
+            and not has("entry")
+            and self.rows.table.unit_entry.any()
+        ):
+            if not has("exit_date"):
+                raise ValueError(
+                    f"{layout.label('entry_date')!r} is the date at the age {layout.label('entry')!r}, "
+                    "which the fleet lacks. Add that column (0 for a unit watched from new), or drop the dates."
+                )
+            layout = layout.naming(entry_date=False)
+        if whole_lives:
+            return self._grouped(frame, read_rows(frame, layout, fleet=True), self.rows.clock)
+        return self._grouped(frame, *rows_as_of_now(frame, layout, self.rows.clock.now, fleet=True))
 
     def observed_rows(self, X: Any, y: Any = None) -> tuple[Rows, list[Any]]:
         """Read a table of outcomes, whatever its dates. Also return the unseen groups."""
         frame = with_outcome(as_frame(X), y, self.layout)
-        layout = self.layout.naming(in_service=False)
+        # Only a reporting delay makes a likelihood depend on who is still in service.
+        delayed = self.reader.censoring.delay is not None
+        layout = self.layout if delayed else self.layout.naming(in_service=False)
         return self._grouped(frame, read_rows(frame, layout), self.rows.clock)
+
+    def doubts(self, lives: Lives) -> list[str]:
+        """What the user should be warned of about the training data."""
+        messages, freeze = [], self.layout.freeze_day
+        if (failures := lives.count[np.isfinite(lives.upper)].sum()) <= 1:
+            messages.append(
+                f"The data have {'one failure' if failures else 'no failures'}, so the prior drives "
+                "the forecast: state what you know in the *_prior arguments. If more units did "
+                "fail, 'event' may be inverted: it is 1 for a failure."
+            )
+        if freeze is not None and (
+            unknown := straddling(read_rows(self.rows.frame, self.layout), freeze)
+        ):
+            messages.append(
+                f"{unknown:,.0f} failures lie in intervals that contain the freeze date. They count as "
+                "working on that date, so the forecast runs low: freeze at an inspection instead."
+            )
+        return messages
 
     def lives(self, rows: Rows | None = None, *, dated: bool = False) -> tuple[Lives, Any]:
         """The distinct units of a table, by default the training one, and where each unit went."""

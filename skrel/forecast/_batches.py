@@ -6,6 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from skrel._blas import one_blas_thread
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -25,7 +27,7 @@ def in_threads(
     """``map``, in order. Overflow to infinity is part of the mathematics here, so NumPy is quiet."""
 
     def quietly(item: Item) -> Result:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_blas_thread():
             return function(item)
 
     items = list(items)

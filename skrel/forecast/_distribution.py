@@ -17,7 +17,7 @@ class CountDistribution:
     to about 1e-12 in absolute terms, so farther tails read as 0.
     """
 
-    def __init__(self, offset: int, mass: Floats, mean: float, largest: float) -> None:
+    def __init__(self, offset: Any, mass: Floats, mean: float, largest: float) -> None:
         mass = np.maximum(mass[: int(min(largest - offset + 1, len(mass)))], 0.0)
         self._offset, self._mean, self._largest = int(offset), float(mean), largest
         self._mass = mass / mass.sum()

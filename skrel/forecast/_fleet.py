@@ -133,7 +133,7 @@ class Fleet:
         # An idle unit gains no age, so any finite pace will do for it.
         pace = context.unit_days / np.where(self.use_rate > 0, self.use_rate, 1.0)
         day = context.now + self.joins * context.unit_days
-        parts = [(own, self.age, self.x, day, pace)]
+        parts: list[tuple[Any, ...]] = [(own, self.age, self.x, day, pace)]
         if context.pasts is not None and (self.past >= 0).any():
             unit, rows = _rows_of(context.pasts, self.past)
             parts.insert(0, (unit, *(column[rows] for column in context.pasts[1:])))

@@ -6,10 +6,12 @@ only the power sums of p, so the cost of a frequency does not depend on the numb
 inverse FFT on a window about the mean then gives the probabilities. Each truncation is below 1e-13.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import fft, sparse
 
-from skrel._typing import Array, Bools, Floats, Ints
+from skrel._typing import Array, Floats, Ints
 from skrel.forecast._batches import slices
 
 _LOG_TAIL = 32.0
@@ -53,7 +55,8 @@ class Mixture:
 
 def _power_series(q: Floats, count: Floats, radius: float) -> Floats:
     """Coefficients of u, u^2, ... in the sum of count * log(1 + q u), for each column of q."""
-    terms, active, power = [], np.arange(q.shape[1]), q.copy()
+    terms: list[Floats] = []
+    active, power = np.arange(q.shape[1]), q.copy()
     size = q.shape[1]
     while len(active):
         order = len(terms) + 1
@@ -88,7 +91,7 @@ def _log_characteristic(p: Floats, count: Floats, omega: Floats) -> tuple[Floats
             phase += weight * own_phase
         return modulus, phase
 
-    def add_series(q: Floats, columns: Bools | slice, sign: int) -> None:
+    def add_series(q: Floats, columns: Any, sign: int) -> None:
         coefficients = _power_series(q, count, radius)
         powers = u ** np.arange(1, coefficients.shape[1] + 1)[:, None]
         modulus[columns] += coefficients @ np.ascontiguousarray(powers.real)

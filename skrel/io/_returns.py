@@ -23,7 +23,9 @@ def _standard_table(
     age_limit: Any,
 ) -> pd.DataFrame:
     """``returns`` gives each batch's cohort, its age at the end of the period, and its number."""
-    if taken := [name for name in ("lower", "upper", "count", "age_limit") if name in cohorts]:
+    if taken := [
+        name for name in ("lower", "upper", "count", "age_limit", "in_service") if name in cohorts
+    ]:
         raise ValueError(f"The result has columns {taken} of its own. Rename those of the input.")
     cohort, upper, count = (column[returns[2] > 0] for column in returns)
     limit = np.inf if age_limit is None else float(age_limit)
@@ -56,7 +58,7 @@ def _standard_table(
         lower=np.append(np.maximum(upper - 1, 0.0), np.minimum(age, limit)),
         upper=np.append(np.minimum(upper, limit), np.full(len(age), np.nan)),
         count=np.append(count, shipped - returned).astype(np.int64),
-        **({} if age_limit is None else {"age_limit": limit}),
+        **({} if age_limit is None else {"age_limit": limit, "in_service": age[rows] <= limit}),
     )
     table = table.set_axis(table.columns.tolist(), axis=1)
     return table.iloc[np.lexsort((table["lower"], rows))].reset_index(drop=True)
@@ -93,6 +95,7 @@ def _chart_columns(
 
 def _elapsed(period: pd.Series, headings: list[Any], by: str | None) -> Ints | None:
     """Periods from each cohort's shipment to each column, or None if the columns are ages."""
+    readings = []
     for dayfirst in True, False:
         ships = [as_period(label, dayfirst) for label in period]
         columns = [as_period(label, dayfirst) for label in headings]
@@ -116,13 +119,41 @@ def _elapsed(period: pd.Series, headings: list[Any], by: str | None) -> Ints | N
             elapsed = numbers[len(ships) :] - numbers[: len(ships), None]
             step = np.gcd.reduce(elapsed.ravel()) or 1
             if (np.diff(elapsed[0]) == step).all():
-                return np.asarray(elapsed // step)
+                readings.append(elapsed // step)
+    if readings:
+        # 01/02/2020 can be read two ways; the right one has the cohorts close to the columns.
+        return np.asarray(min(readings, key=lambda elapsed: np.abs(elapsed).max()))
     unread = period.map(lambda label: as_period(label) is None and as_period(label, False) is None)
     refuse(period, unread, "is not a period", "Write it like 2020-01, and drop any row of totals.")
     raise ValueError(
         f"The columns {listing(headings)} must be successive periods of the kind in {period.name!r}, "
         "with none left out."
     )
+
+
+def _ages_reached(period: pd.Series, length: Floats, age_limit: float | None) -> Floats:
+    """Each cohort's age now, checked against its date: by age, its row must end at the same time."""
+    limit, ages = np.inf if age_limit is None else age_limit, length
+    for dayfirst in True, False:
+        ships = [as_period(label, dayfirst) for label in period]
+        if not all(isinstance(ship, pd.Timestamp) for ship in ships):
+            continue
+        older = ordinals(ships).max() - ordinals(ships)
+        for step in 1, 3, 12, 7, np.gcd.reduce(older) or 1:
+            ages = length[older.argmin()] + older / step
+            if (np.minimum(ages, limit) == np.minimum(length, limit)).all():
+                return ages
+    remedy = (
+        "Write 0 where a period had no returns, and leave empty those still to come. If returns "
+        "stop at the end of the warranty, give age_limit=."
+    )
+    refuse(
+        period,
+        np.minimum(ages, limit) != np.minimum(length, limit),
+        "does not fit the length of its row",
+        remedy,
+    )
+    return length
 
 
 def from_nevada(
@@ -158,7 +189,8 @@ def from_nevada(
     Returns
     -------
     pandas.DataFrame
-        The cohort's columns, ``lower``, ``upper``, ``count``, and ``age_limit`` if given.
+        The cohort's columns, ``lower``, ``upper``, ``count``, and with a limit
+        ``age_limit`` and ``in_service``.
 
     Examples
     --------
@@ -189,11 +221,21 @@ def from_nevada(
             for (_, c), f in zip(cells.items(), filled.T, strict=True)
         ]
     )
+    if not filled[:, -1].any():
+        raise ValueError(
+            f"The last column, {cells.columns[-1]!r}, is empty. Drop it if that period is still to "
+            "come, or write 0 if it had no returns."
+        )
     elapsed = _elapsed(period, list(cells.columns), by)
     if elapsed is None:
         upper = np.broadcast_to(np.arange(1.0, counts.shape[1] + 1), counts.shape)
-        age = (upper * filled).max(axis=1)
+        age = _ages_reached(period, (upper * filled).max(axis=1), age_limit)
     else:
+        if ship_at is None and filled[elapsed == 0].any() and not counts[elapsed == 0].any():
+            raise ValueError(
+                "No cohort has returns in its own period, though there are zeros there. Pass "
+                "ship_at='start' if it was in service then, or ship_at='end' if not."
+            )
         ship_at = ship_at or ("start" if filled[elapsed == 0].any() else "end")
         upper = elapsed + 1 - _SHIP_AT[check.choice("ship_at", ship_at, _SHIP_AT)]
         remedy = "Add columns for the periods between, or remove the row."

@@ -90,7 +90,7 @@ def read_table(
         The file. xlsx needs openpyxl and Parquet needs pyarrow, both in the ``io`` extra.
     text : list of str
         Columns to keep as text. So are, unasked: ``group``, ``unit``, names that end in id, serial,
-        serial_number, vin, zip, code, lot, batch or model, and numbers with leading zeros. In text
+        serial_number, vin, zip, code, lot, batch, model, firmware, version or revision, and numbers with leading zeros. In text
         only an empty cell is missing, so "NA" stays.
     decimal : {".", ","}, optional
         The decimal mark. The other, a space or an apostrophe may group thousands.

@@ -117,7 +117,7 @@ def _reduce_points(points: Rule, panels: Panels | None) -> Rule:
     many = _crowded(points.cell)
     if panels is None or not many.any():
         return points
-    rule = point_rule(panels, *(column[many] for column in points))
+    rule = point_rule(panels, points.cell[many], points.x[many], points.weight[many])
     return Rule(*(np.concatenate([a[~many], b]) for a, b in zip(points, rule, strict=True)))
 
 

@@ -70,7 +70,7 @@ class Lives(NamedTuple):
     entry: Floats
     lower: Floats
     upper: Floats
-    count: Floats
+    count: Floats  # type: ignore[assignment]
     #: Present only if the records can miss failures.
     clocks: Any = None
 

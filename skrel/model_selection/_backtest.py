@@ -11,6 +11,7 @@ from sklearn.base import clone
 from skrel._typing import Floats, Ints
 from skrel.data._columns import as_frame
 from skrel.data._labels import read_cells
+from skrel.data._table import read_rows
 from skrel.data._values import date_of, day_of
 from skrel.estimators import _arguments as check
 from skrel.estimators._base import LifetimeEstimator, fitted
@@ -224,6 +225,8 @@ def rolling_backtest(
         raise ValueError(
             "A rolling backtest needs freeze dates, and 'entry_date' or 'exit_date' in X."
         )
+    table = read_rows(frame, layout)
+    frame = frame.iloc[np.sort(table.row[np.isfinite(table.day)])]  # Without future shipments.
     horizon = list(horizon) if pd.api.types.is_list_like(horizon) else horizon
     estimator = clone(estimator).set_params(random_state=check.seed_from(estimator.random_state))
     runs = Parallel(n_jobs=n_jobs)(

@@ -20,12 +20,14 @@ class FollowUp:
     def __init__(self, reader: Reader, rows: Rows) -> None:
         self.reader, self.rows = reader, rows
         frame, table, _, clock = rows
-        self.schedule = read_schedule(frame, reader.layout, clock)
-        joins, _, _, rate = (column[table.row] for column in self.schedule)
+        schedule = read_schedule(frame, reader.layout, clock)
+        joins, _, _, rate = (column[table.row] for column in schedule)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gained = np.array([table.entry, table.exit]) - table.unit_entry
+            times = joins + np.where(rate > 0, gained / rate, gained)
         if table.dated and clock.now is not None and clock.unit_days is not None:
-            self.start, self.end = (
-                (d - clock.now) / clock.unit_days for d in (table.day, table.exit_day)
-            )
+            by_date = (np.array([table.day, table.exit_day]) - clock.now) / clock.unit_days
+            times = np.where(np.isnan(by_date), times, by_date)
         elif reader.layout.column(frame, "entry") is None:
             raise ValueError(
                 "A backtest needs each unit's age at the freeze: give it in an 'entry' column "
@@ -36,10 +38,7 @@ class FollowUp:
                 "A backtest of covariate histories needs dates, to tell which episodes lie before "
                 "the freeze. Add 'entry_date' or 'exit_date', and time_unit=."
             )
-        else:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                gained = np.array([table.entry, table.exit]) - table.unit_entry
-                self.start, self.end = joins + np.where(rate > 0, gained / rate, gained)
+        self.start, self.end = times
         self._planned, self._from_new = joins > 0, table.dated
 
     def fleet_at(

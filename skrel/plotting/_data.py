@@ -111,7 +111,7 @@ def plot_exposure(model: LifetimeEstimator, *, ax: Axes | None = None) -> Axes:
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.set(xlabel=time_label(model, "Total time at risk"), ylabel="Share of units failed")
     points = ax.transData.transform(np.column_stack([exposure, share])[watched])
-    taken = []
+    taken: list[Any] = []
     for own in (
         watched[np.argsort(-failures[watched])][:200] if setup.groups.name is not None else ()
     ):

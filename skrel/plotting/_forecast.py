@@ -136,7 +136,7 @@ def plot_forecast(
     errors = [table["median"] - table["lower"], table["upper"] - table["median"]]
     name = f"edian and {level:.0%} interval"
     name = f"M{name}" if label is None else f"{text(label)}: m{name}"
-    style = {
+    style: dict[str, Any] = {
         "fmt": "o^Dv"[index % 4],
         "color": f"C{index}",
         "markersize": 4,
@@ -174,5 +174,8 @@ def plot_forecast(
         if dated
         else time_label(model, "Time from now")
     )
-    handles = [*ax.containers, *(line for line in ax.lines if line.get_label() == _OBSERVED)]
+    handles: list[Any] = [
+        *ax.containers,
+        *(line for line in ax.lines if line.get_label() == _OBSERVED),
+    ]
     return finish(ax, title, [(handle, str(handle.get_label())) for handle in handles])

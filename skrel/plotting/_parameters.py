@@ -94,7 +94,7 @@ def plot_groups(
     (low, median, high), alone, y = bounds[:, order], alone[order], np.arange(len(order))
     ax = axes_or_new(ax, 2.0 + 0.17 * min(len(y), _MOST_LABELLED))
     errors = [median - low, np.minimum(high, 1e300) - median]
-    entries = [
+    entries: list[tuple[Any, str]] = [
         (
             ax.errorbar(median, y, xerr=errors, fmt="o", markersize=4, linewidth=1),
             f"Median and {level:.0%} interval",
@@ -218,7 +218,9 @@ def plot_prior_posterior(
     bulk = wide[density(wide) > 0.05 * density(wide).max()]
     ends = np.quantile(draws, [0.001, 0.999])
     x = np.linspace(min(bulk[0], ends[0]), max(bulk[-1], ends[1]), 400)
-    entries = [(ax.plot(back(x), density(x), "--", color="grey")[0], "Prior")]
+    entries: list[tuple[Any, str]] = [
+        (ax.plot(back(x), density(x), "--", color="grey")[0], "Prior")
+    ]
     for index, own in enumerate(groups):
         heights, edges = np.histogram(
             draws[:, index], 40, tuple(np.quantile(draws[:, index], [0.001, 0.999])), density=True

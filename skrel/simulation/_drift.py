@@ -52,7 +52,10 @@ def simulate_drifting_fleet(
     """
     rng = np.random.default_rng(check.seed_from(random_state))
     size = check.whole_number("n_groups", n_groups, 1)
-    t_p, scale = group_values("quantile", quantile, size, rng), group_values("sigma", sigma, size, rng)
+    t_p, scale = (
+        group_values("quantile", quantile, size, rng),
+        group_values("sigma", sigma, size, rng),
+    )
     levels, rho = rng.normal(size=(weeks + follow_up, size + 1)), 0.5 ** (1 / half_life)
     for week in range(1, len(levels)):
         levels[week] = rho * levels[week - 1] + np.sqrt(1 - rho**2) * levels[week]
@@ -66,7 +69,9 @@ def simulate_drifting_fleet(
     left, life = rng.exponential(size=len(group)), np.full(len(group), np.inf)
     for today in days[:-1] - 7 * weeks:
         age = today - start
-        hazard = (age >= 0) * daily[group, np.maximum(age, 0)] * multiplier[today // 7 + weeks][group]
+        hazard = (
+            (age >= 0) * daily[group, np.maximum(age, 0)] * multiplier[today // 7 + weeks][group]
+        )
         fails = np.flatnonzero((left < hazard) & np.isinf(life))
         life[fails] = age[fails] + left[fails] / hazard[fails]
         left -= hazard
@@ -78,5 +83,10 @@ def simulate_drifting_fleet(
         columns = {"group": group, "duration": duration, "event": 1 * (life <= duration)}
         return pd.DataFrame(columns | {"entry_date": entry_date, "exit_date": exit_date})
 
-    truth = {"group": np.arange(size), "quantile": t_p, "sigma": scale, "multiplier": list(multiplier.T)}
+    truth = {
+        "group": np.arange(size),
+        "quantile": t_p,
+        "sigma": scale,
+        "multiplier": list(multiplier.T),
+    }
     return SimulatedFleet(known_after(0), pd.DataFrame(truth), known_after(7 * follow_up))

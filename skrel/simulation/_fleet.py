@@ -119,7 +119,7 @@ def simulate_fleet(
     if defective is not None:
         flawed = rng.uniform(size=len(group)) < truth["defective"][group]
         life = np.minimum(life, np.where(flawed, lives(early_median, early_sigma, 0.5), np.inf))
-    now = rng.uniform(*np.broadcast_to(age, 2), size=len(group))
+    now = rng.uniform(np.min(age), np.max(age), size=len(group))
     seen = life > now - watched_for
     group, life, now = group[seen], life[seen], now[seen]
 
@@ -132,7 +132,7 @@ def simulate_fleet(
             columns = {"group": group, "entry": entry, "lower": lower}
             columns["upper"] = np.where(failed, last, np.nan)
         if freeze_date is not None:
-            today, length = day_of(freeze_date, "freeze_date"), unit_days(time_unit)
+            today, length = day_of(freeze_date, "freeze_date"), unit_days(time_unit) or np.nan
             for name, ages in ("entry_date", entry), ("exit_date", last):
                 columns[name] = dates_of(today + (ages - now) * length)
         return pd.DataFrame(columns)[rows]

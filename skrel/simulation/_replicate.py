@@ -117,9 +117,8 @@ def run_replicate(
     """Bounds and coverage shaped (method, group and then fleet, window, bound), as plain lists."""
     data, truth = design._simulate(seed)
     fit_seed = np.random.default_rng([*seed, 1])
-    model = _RoomyWeibull(
-        **_SHORT_RUN | options, room=room, random_state=fit_seed, n_jobs=1, progress=False
-    )
+    settings: dict[str, Any] = _SHORT_RUN | options
+    model = _RoomyWeibull(**settings, room=room, random_state=fit_seed, n_jobs=1, progress=False)
     model._fit_quietly(data)
     horizons, ends = design.ages[1:] - design.ages[0], np.log(design.ages[1:] / design.ages[0])
     counts = [
@@ -137,7 +136,7 @@ def run_replicate(
     priors = model.quantile, LogNormal(quantile.mu - np.log(design.ages[0]), quantile.sigma), sigma
     groups = list(zip(ages, survivors, strict=True))
     rivals: list[list[Floats | None]] = [
-        [unpooled_chances(*group, ends, *priors) for group in groups],
+        [unpooled_chances(x, n, ends, *priors) for x, n in groups],
         [plug_in_chances(*group, ends) for group in groups],
     ]
     bounds = np.array(

@@ -1,0 +1,32 @@
+site_name: skrel
+theme: readthedocs
+nav:
+  - index.md
+  - data.md
+  - models.md
+  - priors.md
+  - forecasting.md
+  - decisions.md
+  - drift.md
+  - checking.md
+  - pipelines.md
+  - mathematics.md
+  - validation.md
+  - performance.md
+  - architecture.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            members_order: source
+            filters: ["!^_"]
+            heading_level: 3
