@@ -68,9 +68,8 @@ def main() -> None:
         for given in None, retirement:
             print(backtest(model, later, WEEKS[-1], risk_set="frozen", retirement=given).totals)
         gone = np.sum((later["event"] == 0) & (later["duration"] - later["entry"] < WEEKS[-1]))
-        print(
-            f"Removals: {gone:,} happened, against\n{retirement.predict_interval(WEEKS[-1], model.fleet_)}"
-        )
+        foreseen = retirement.predict_interval(WEEKS[-1], model.fleet_)
+        print(f"Removals: {gone:,} happened, against\n{foreseen}")
 
 
 if __name__ == "__main__":

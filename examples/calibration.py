@@ -150,8 +150,8 @@ def main() -> None:
         tests = p_values(table)
         tests.to_csv(arguments.out / f"calibration_{estimator.__name__}.csv")
         print(
-            f"{estimator.__name__}: {count} fleets, {table['reduced'].sum()} with a reduced likelihood; "
-            f"the smallest of {tests.size} p-values is {tests.min(axis=None):.3f}",
+            f"{estimator.__name__}: {count} fleets, {table['reduced'].sum()} with a reduced "
+            f"likelihood; the smallest of {tests.size} p-values is {tests.min(axis=None):.3f}",
             flush=True,
         )
 

@@ -1,4 +1,4 @@
-"""Coverage of forecasts on SIMULATED fleets with hidden retirement or late reports, corrected or not."""
+"""Coverage on SIMULATED fleets with hidden retirement or late reports, corrected or not."""
 
 import numpy as np
 import pandas as pd

@@ -109,9 +109,8 @@ def main() -> None:
         plot = plot_unbalanced if name == "unbalanced" else plot_balanced
         plot(results).savefig(arguments.out / f"coverage_{name}.png", dpi=100)
         keys, values = ["method", "target", "side", "level"], ["coverage", "width"]
-        print(
-            f"\n{name}\n{results.groupby(keys)[values].mean().unstack(['side', 'level']).round(3).to_string()}"
-        )
+        means = results.groupby(keys)[values].mean().unstack(["side", "level"])
+        print(f"\n{name}\n{means.round(3).to_string()}")
 
 
 if __name__ == "__main__":

@@ -49,9 +49,7 @@ def main() -> None:
     reserve = model.predict_cost(
         12, fleet, cost=refund, discount_rate=1.05 ** (1 / 12) - 1, side="upper"
     )
-    print(
-        f"\nPro-rata refunds in 2026, planned shipments included, discounted at 5% a year\n{reserve}"
-    )
+    print(f"\nPro-rata refunds in 2026, with planned shipments, discounted at 5% a year\n{reserve}")
     print(f"The reserve at 95% confidence is {reserve['upper'][0]:,.0f}.")
     spares = model.predict_spares(3, fleet, service_level=0.98, by="product")
     print(f"\nSpares for a lead time of 3 months and a service level of 98%\n{spares}")

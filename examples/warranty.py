@@ -1,4 +1,4 @@
-"""Seasonal warranty returns, as in the paper's section 5.3, on a SIMULATED fleet like its Product A.
+"""Seasonal warranty returns (the paper's section 5.3), on a SIMULATED fleet like its Product A.
 
 Regions are clustered, both covariate models are fitted to the end of 2016, and each month of 2017
 is forecast and compared with what happened.

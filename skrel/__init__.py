@@ -35,7 +35,7 @@ def load(path: _typing.Any) -> HierWeibull | HierGLFP | CumulativeDamage | PropH
 
 
 def __getattr__(name: str) -> _typing.Any:
-    """Import ``skrel.plotting`` and the like when first used, so that importing skrel stays light."""
+    """Import ``skrel.plotting`` and the like when first used, to keep importing skrel light."""
     if name in _MODULES:
         return _importlib.import_module(f"skrel.{name}")
     raise AttributeError(f"module 'skrel' has no attribute {name!r}")

@@ -24,8 +24,9 @@ class ForecastPipeline(sklearn.pipeline.Pipeline):
         foreign = [step for step in self._transformers() if not isinstance(step, ColumnAdder)]
         if foreign and options.get("future") is not None:
             raise ValueError(
-                f"future= holds bare covariates, which {type(foreign[0]).__name__} cannot transform. "
-                "Transform the fleet and the future yourself, and call the last step, pipeline[-1]."
+                f"future= holds bare covariates, which {type(foreign[0]).__name__} cannot "
+                "transform. Transform the fleet and the future yourself, and call the last step, "
+                "pipeline[-1]."
             )
         if X is None:
             return None

@@ -10,5 +10,5 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def heat():
-    """The heat exchanger at the defaults. Warnings are errors, so this also shows there are none."""
+    """The heat exchanger at the defaults. Warnings are errors, so this shows there are none."""
     return HierWeibull(group_col="plant", random_state=0).fit(load_heat_exchanger())

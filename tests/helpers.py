@@ -1,4 +1,4 @@
-"""Models with chosen parameters, and slow, plain reference calculations that share no code with skrel."""
+"""Models with chosen parameters, and reference calculations that share no code with skrel."""
 
 import os
 from pathlib import Path
@@ -28,7 +28,7 @@ def real_data(name, **options):
 
 
 def known(estimator, table, draws=1, **values):
-    """The estimator as if fitted to the table, with a posterior of one's choosing and no sampling."""
+    """The estimator as if fitted to the table, with a chosen posterior and no sampling."""
     setup = estimator._set_up(table)
     parameters, posterior = setup.model.parameters, {}
     for name, value in values.items():

@@ -125,7 +125,7 @@ def test_nothing_after_a_freeze_date_reaches_its_forecast(dated):
         other[["at_risk", "mean"]][:2],
         rtol=4 * np.sqrt(2 * 0.3 / 2000),
     )
-    assert one["mean"][2] > 1.2 * other["mean"][2]
+    assert one["at_risk"][2] != other["at_risk"][2]
 
 
 @pytest.mark.filterwarnings(

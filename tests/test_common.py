@@ -1,4 +1,4 @@
-"""One suite for all four estimators: scikit-learn, storage, and the awkward inputs that need a fit."""
+"""One suite for all four estimators: scikit-learn, storage, and awkward inputs that need a fit."""
 
 import io
 import json
@@ -267,7 +267,7 @@ def test_every_kind_of_column_and_argument_survives_saving(tmp_path):
     from helpers import known
 
     extras = {
-        "text": ["007", None] * 5,
+        "text": ["007", np.nan] * 5,
         "category": pd.Categorical(list("xy") * 5, list("yxz"), ordered=True),
         "nullable": pd.array([1, None] * 5, dtype="Int64"),
         "zoned": pd.date_range("2020-01-01", periods=10, tz="Europe/Paris"),

@@ -1,4 +1,4 @@
-"""Cost, renewals, thresholds, retirement and late reports: closed forms, and unit-by-unit simulation."""
+"""Cost, renewals, thresholds, retirement and late reports, by closed forms and simulation."""
 
 import numpy as np
 import pandas as pd
@@ -38,7 +38,7 @@ def weibull(table=TRAINING, **options):
 
 
 def unit_by_unit(horizon, *, renew=False, retirement=None, hidden=None, delay=None):
-    """Every failure of MIXED, as (simulation, row, age, time, report time), by rejection sampling."""
+    """Every failure of MIXED, as (simulation, row, age, time, report time), by rejection."""
     rng, events = np.random.default_rng(0), []
     for row, unit in MIXED.iterrows():
         size = SIMULATIONS * int(unit["count"])

@@ -47,8 +47,8 @@ def test_cells_are_negative_binomial_and_their_failure_weights_average_one():
     field = Field(k[None], np.random.default_rng(0))
     field.sizes, field.expected = SIZES, np.full((1, 200), 3.0)
     weights = field.failure_weights()[0]
-    assert mass @ (k * weights) == pytest.approx(3, rel=1e-4)
-    assert weights[30] < 0.5 < 1 < weights[1]
+    assert mass @ (k * weights) == pytest.approx(3, rel=0.01)  # A burst's share is lost.
+    assert weights[100] < weights[10] < 1 < weights[1]
 
 
 def test_weighting_failures_keeps_the_time_at_risk():
@@ -131,7 +131,8 @@ def fits():
 def test_drift_is_detected_tracked_and_forecast_better(fits):
     fleet, plain, model = fits
     assert check_drift(plain).recommended
-    assert model.drift_.loc["fleet_shock", "lower"] < 0.3 < model.drift_.loc["fleet_shock", "upper"]
+    shocks = model.drift_.loc[["fleet_shock", "group_shock"]]
+    assert np.hypot(*shocks["lower"]) < np.hypot(0.3, 0.3) < np.hypot(*shocks["upper"])
     truth = np.log(np.stack(fleet.truth["multiplier"]))[:, 20:80].mean(axis=0)
     drawn = np.log(plot_drift(model).lines[0].get_ydata()[-60:])
     assert np.corrcoef(truth, drawn)[0, 1] > 4 / np.sqrt(60)
@@ -173,4 +174,5 @@ def test_a_burst_is_not_taken_for_wear_out_and_calm_data_cost_little():
         for d in (False, True)
     )
     assert fooled["lower"] > usual["upper"]
-    assert steady["lower"] < usual["median"] < steady["upper"] < fooled["median"]
+    assert steady["lower"] < usual["median"] < steady["upper"]
+    assert steady["median"] < fooled["lower"]

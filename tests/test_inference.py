@@ -206,7 +206,8 @@ def test_skrel_leaves_the_process_as_it_found_it(tmp_path, heat):
         import jax, numpy as np, numpyro, pandas, sklearn.base, scipy.stats
         assert jax.numpy.ones(1).dtype == np.float32
         def state():
-            return dict(jax.config.values), dict(os.environ), np.geterr(), warnings.filters[:], np.random.get_state()[1].sum()
+            settings = dict(jax.config.values), dict(os.environ), np.geterr(), warnings.filters[:]
+            return settings, np.random.get_state()[1].sum()
         before = state()
         import skrel
         assert not {{"lifelines", "matplotlib"}} & set(sys.modules)

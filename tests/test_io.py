@@ -28,7 +28,10 @@ CLEAN = pd.DataFrame(
     }
 )
 CSV = CLEAN.to_csv(index=False)
-EUROPEAN = "Serial;Plant;Duration;Count;Exit Date\r\n007;M\u00fcnchen;1.234,5;1;03.04.2020\r\nNA;NA;20,25;12.000;25.12.2020\r\n12;Li\u00e8ge;3;3;02.01.2021\r\n"
+EUROPEAN = (
+    "Serial;Plant;Duration;Count;Exit Date\r\n007;M\u00fcnchen;1.234,5;1;03.04.2020\r\n"
+    "NA;NA;20,25;12.000;25.12.2020\r\n12;Li\u00e8ge;3;3;02.01.2021\r\n"
+)
 
 
 def read(tmp_path, content, **options):
@@ -181,7 +184,10 @@ CHART = pd.DataFrame(
 
 
 def test_a_nevada_chart_from_a_european_excel_gives_the_clean_forecast(tmp_path):
-    text = "R\u00fcckl\u00e4ufer;;;;\r\n;;;;\r\nMonat;St\u00fcck;Dez 20;Jan 21;Feb 21\r\nNov 20;1.200;3;5;7\r\nDez 20;1.500;;0;4\r\nJan 21;900;;;2\r\n"
+    text = (
+        "R\u00fcckl\u00e4ufer;;;;\r\n;;;;\r\nMonat;St\u00fcck;Dez 20;Jan 21;Feb 21\r\n"
+        "Nov 20;1.200;3;5;7\r\nDez 20;1.500;;0;4\r\nJan 21;900;;;2\r\n"
+    )
     table = from_nevada(read(tmp_path, text.encode("cp1252"), encoding="cp1252", decimal=","))
     pd.testing.assert_frame_equal(table[list(RETURNS)], RETURNS)
     forecasts = (

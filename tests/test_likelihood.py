@@ -1,4 +1,4 @@
-"""The sampler's likelihood and the one behind score, against row-by-row sums and published figures."""
+"""The sampler's likelihood and that of score, against row-by-row sums and published figures."""
 
 import jax
 import numpy as np

@@ -182,6 +182,7 @@ if __name__ == "__main__":
             "backblaze": partial(backblaze, seeds=(0, 1, 2)),
             "backblaze_default_priors": partial(backblaze, paper=False, seeds=(0, 1, 2)),
             "backblaze_x10": partial(backblaze, copies=10),
+            "backblaze_10_million": partial(backblaze, copies=134),
             "backblaze_drift": partial(backblaze, drift=True),
             "units": partial(growth, ((10, 10**3), (10, 10**5), (10, 10**6), (10, 10**7))),
             "groups": partial(growth, ((3, 1500), (100, 50_000), (1000, 500_000))),

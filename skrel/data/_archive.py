@@ -165,7 +165,8 @@ def read_archive(path: Any, codecs: dict[str, Codec]) -> Any:
                 if header.get("version") != VERSION:
                     raise ValueError(
                         f"{path} has format version {header.get('version')}, from skrel "
-                        f"{header.get('written_by')}; this one reads up to {VERSION}. Upgrade skrel."
+                        f"{header.get('written_by')}; this one reads up to {VERSION}. Upgrade "
+                        "skrel."
                     )
                 return _decode_content(header, archive, codecs | _CODECS)
         except (

@@ -1,7 +1,7 @@
 """Columns of text to numbers and dates, as different countries write them.
 
-A spelling such as 1,234 or 03/04/2020 has two readings. Other cells settle which, first those of the
-same column and then those of the whole file; if none does, the caller must say.
+A spelling such as 1,234 or 03/04/2020 has two readings. Other cells settle which, first those of
+the same column and then those of the whole file; if none does, the caller must say.
 """
 
 import datetime
@@ -17,7 +17,8 @@ from skrel.data._columns import ROLES
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "-", "\u2013", "\u2014"}
 _NUMERIC_ROLES = set(ROLES) - {"group", "unit", "entry_date", "exit_date"}
 _LABEL_NAME = re.compile(
-    r"group|unit|(.*_)?(id|serial|serial_number|serial_no|sn|vin|zip|code|lot|batch|model|firmware|version|revision)"
+    r"group|unit|(.*_)?(id|serial|serial_number|serial_no|sn|vin|zip|code|lot|batch|model"
+    r"|firmware|version|revision)"
 )
 _SPACES = "[ \u00a0\u202f\u2009'\u2019]"
 _TIME = r"(?:[ T,]+(\d{1,2}:\d\d.*))?"
@@ -25,7 +26,8 @@ _YEAR_FIRST = re.compile(r"(\d{4})[-/.] ?(\d{1,2})[-/.] ?(\d{1,2})\.?" + _TIME)
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d\d)" + _TIME)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _NAMED = re.compile(
-    rf"(?:[a-z]+, )?(?:\d\d?(?:st|nd|rd|th)?[-. ]*{_MONTH}|{_MONTH}[- ]\d\d?(?:st|nd|rd|th)?)[-, ]+(?:\d{{4}}|\d\d){_TIME}",
+    rf"(?:[a-z]+, )?(?:\d\d?(?:st|nd|rd|th)?[-. ]*{_MONTH}|"
+    rf"{_MONTH}[- ]\d\d?(?:st|nd|rd|th)?)[-, ]+(?:\d{{4}}|\d\d){_TIME}",
     re.I,
 )
 
@@ -33,7 +35,8 @@ _NAMED = re.compile(
 def _number(text: str, decimal: str) -> float | None:
     point, other = re.escape(decimal), r"\." if decimal == "," else ","
     grouped = rf"[1-9]\d{{0,2}}(?:(?:{other}|{_SPACES})\d{{2,3}})*(?:{other}|{_SPACES})\d{{3}}"
-    pattern = rf"[+-]?(?:(?:{grouped}|\d+)(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?|[+-]?[iI]nf(?:inity)?"
+    pattern = rf"[+-]?(?:(?:{grouped}|\d+)(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?"
+    pattern += r"|[+-]?[iI]nf(?:inity)?"
     text = text.replace("\u2212", "-")
     if not re.fullmatch(pattern, text):
         return None
@@ -126,8 +129,8 @@ def _settle(
     choices = " or ".join(f"{own.argument}={option!r}" for option in own.options)
     first, second = (str(value).removesuffix(" 00:00:00") for value in (first, second))
     raise ValueError(
-        f"Column {name!r}, line {(column == text).idxmax()}: {text!r} could be {first} or {second}, "
-        f"and nothing else in the file settles it. Pass {choices}."
+        f"Column {name!r}, line {(column == text).idxmax()}: {text!r} could be {first} or "
+        f"{second}, and nothing else in the file settles it. Pass {choices}."
     )
 
 
@@ -146,7 +149,7 @@ def _typed(column: pd.Series, values: dict[str, Any] | None) -> pd.Series:
 def convert(
     body: pd.DataFrame, separator: str | None, text: list[Any], **given: Any
 ) -> pd.DataFrame:
-    """Give every column its type. ``given`` has ``decimal`` and ``dayfirst``, each possibly None."""
+    """Give every column its type. ``given`` has ``decimal`` and ``dayfirst``, or None for each."""
     found = {}
     for name, column in body.items():
         if name not in text and not _LABEL_NAME.fullmatch(str(name)):

@@ -84,8 +84,8 @@ class Layout:
             renamed = [name for name in frame.columns if str(name).endswith(f"__{role}")]
             if renamed and role not in frame.columns and renamed[0] not in taken:
                 raise ValueError(
-                    f"The column {role!r} seems to have been renamed {renamed[0]!r} on the way. Pass "
-                    f"verbose_feature_names_out=False to ColumnTransformer, or set {role}_col."
+                    f"The column {role!r} seems to have been renamed {renamed[0]!r} on the way. "
+                    f"Pass verbose_feature_names_out=False to ColumnTransformer, or set {role}_col."
                 )
             return frame[role] if role in frame.columns and role not in taken else None
         if label is False or (optional and label not in frame.columns):

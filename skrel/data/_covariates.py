@@ -53,7 +53,7 @@ class Covariate:
 
 
 def learn_covariates(frame: pd.DataFrame, labels: Sequence[Any], table: Table) -> list[Covariate]:
-    """Find each column's levels, or its mean and deviation over the time that units were watched."""
+    """Find each column's levels, or its mean and deviation over the time at risk."""
     weight = table.count * (table.exit - table.entry)
     covariates = []
     for label in labels:

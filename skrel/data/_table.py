@@ -293,7 +293,8 @@ def time_unseen(table: Table, frame: pd.DataFrame, layout: Layout, now: float | 
             frame[layout.label("entry_date")] if column is None else column,
             np.isin(np.arange(len(frame)), table.row[unseen & (table.count > 0)]),
             f"shows a survivor last seen before the freeze date, {date_of(now)},",
-            "Add an 'in_service' column: False if it has left the fleet, True if it is still there.",
+            "Add an 'in_service' column: False if it has left the fleet, True if it is still "
+            "there.",
         )
     return np.where(unseen, days / layout.unit_days, 0.0)
 

@@ -96,7 +96,7 @@ def _records(chunk: pd.DataFrame, name: str) -> pd.DataFrame:
 
 
 def _milestones(records: pd.DataFrame) -> pd.DataFrame:
-    """Keep each drive's first and last record, the same among those with hours, and first failure."""
+    """Keep each drive's first failure, and first and last records, overall and with hours."""
     records = records.sort_values("date", kind="stable", ignore_index=True)
     drive = pd.Series(pd.factorize(records["serial_number"])[0])
     keep = ~drive.duplicated() | ~drive.duplicated(keep="last")
@@ -141,8 +141,8 @@ def _lifetimes(records: pd.DataFrame) -> pd.DataFrame:
     )
     if entry.isna().any():
         warn(
-            f"Drive {listing(table.index[entry.isna()].tolist())} never reports smart_9_raw, so its "
-            "'entry' and 'duration' are empty. Fill them in, or drop such rows with .dropna()."
+            f"Drive {listing(table.index[entry.isna()].tolist())} never reports smart_9_raw, so "
+            "its 'entry' and 'duration' are empty. Fill them in, or drop such rows with .dropna()."
         )
     order = [
         "model",
@@ -160,8 +160,8 @@ def _lifetimes(records: pd.DataFrame) -> pd.DataFrame:
 def read_backblaze(path: Any) -> pd.DataFrame:
     """Reduce Backblaze's daily Drive Stats files to one row a drive.
 
-    Files are streamed in any order, so memory grows with the drives and not with the days. A drive's
-    life ends at its first failure flag, whatever it reports later.
+    Files are streamed in any order, so memory grows with the drives and not with the days. A
+    drive's life ends at its first failure flag, whatever it reports later.
 
     Parameters
     ----------

@@ -111,8 +111,8 @@ def nonparametric_estimate(
     Returns
     -------
     pandas.DataFrame
-        The group column, ``age`` (of a failure, or the end of an interval that holds some), ``cdf``,
-        ``lower``, ``upper``, ``method``, the ``start`` of the data, and F0 as ``added``.
+        The group column, ``age`` (of a failure, or the end of an interval that holds some),
+        ``cdf``, ``lower``, ``upper``, ``method``, the ``start`` of the data, and F0 as ``added``.
     """
     lives, level = observed_lives(model), check.proportion("level", level)
     tables = [group_estimate(model, lives, g, level, adjust) for g in range(len(model.groups_))]

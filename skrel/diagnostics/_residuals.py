@@ -137,7 +137,7 @@ class DriftCheck:
         return self.p_value < 0.01
 
     def __str__(self) -> str:
-        finding = f"(the fleet's dispersion is {self.dispersion:.1f} times chance, p = {self.p_value:.3f})"
+        finding = f"(dispersion {self.dispersion:.1f} times chance, p = {self.p_value:.3f})"
         if self.recommended:
             return (
                 f"Failure rates move with the calendar {finding}. Intervals that go by age alone "

@@ -469,7 +469,7 @@ class LifetimeEstimator(EstimatorCore):
         return summary_table(labels, self.posterior_, self._fit.mixing, levels)
 
     def save(self, path: Any) -> None:
-        """Write the fitted model, with its training table, to one file that ``skrel.load`` reads."""
+        """Write the model, with its training table, to one file that ``skrel.load`` reads."""
         save_model(fitted(self), path)
 
     def to_arviz(self) -> Any:

@@ -39,8 +39,8 @@ def _by_age(function: Any, ages: Floats) -> Floats:
         ) from error
     if (bad := ~(np.isfinite(costs) & (costs >= 0))).any():
         raise ValueError(
-            f"The cost function gives {costs[bad][0]} at age {ages[bad][0]:g}. Costs must be finite "
-            "and not negative: clip it at 0, or end the warranty with an 'age_limit' column."
+            f"The cost function gives {costs[bad][0]} at age {ages[bad][0]:g}. Costs must be "
+            "finite and not negative: clip it at 0, or end the warranty with an 'age_limit' column."
         )
     return costs
 
@@ -50,8 +50,8 @@ def _check_rate(rate: Any, unit_days: float | None) -> None:
         raise ValueError(f"discount_rate must be a number above -1, such as 0.004, not {rate!r}.")
     if unit_days is not None and np.log1p(float(rate)) * 365.25 / unit_days > np.log(1.5):
         warn(
-            f"discount_rate={rate} is per unit of time, which here is over 50% a year. For a yearly "
-            f"rate r, pass (1 + r) ** {unit_days / 365.25:.6g} - 1."
+            f"discount_rate={rate} is per unit of time, which here is over 50% a year. For a "
+            f"yearly rate r, pass (1 + r) ** {unit_days / 365.25:.6g} - 1."
         )
 
 

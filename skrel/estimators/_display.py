@@ -36,8 +36,9 @@ def _facts(model: EstimatorCore) -> dict[str, str]:
     chains, draws = next(iter(fit.posterior.values())).shape[:2]
     facts["Draws"] = f"{chains} chains of {draws:,}"
     facts["Converged"] = (
-        f"{'yes' if fit.converged else 'NO'}: R-hat at most {np.max(fit.mixing.r_hat):.3f}, at least "
-        f"{np.min(fit.mixing[1:]):,.0f} effective draws, {model.divergence_rate_:.1%} divergent"
+        f"{'yes' if fit.converged else 'NO'}: R-hat at most {np.max(fit.mixing.r_hat):.3f}, at "
+        f"least {np.min(fit.mixing[1:]):,.0f} effective draws, {model.divergence_rate_:.1%} "
+        "divergent"
     )
     if fit.likelihood_error:
         facts["Likelihood"] = f"reduced, within {fit.likelihood_error:.1g} of the exact one"
@@ -65,8 +66,8 @@ def as_html(model: EstimatorCore) -> str:
     )
     # The class names keep MathJax from typesetting a label with dollar signs in it.
     return (
-        f'<table class="tex2jax_ignore mathjax_ignore"><caption {cell}><strong>{escape(_title(model))}'
-        f"</strong></caption>{''.join(rows)}</table>"
+        f'<table class="tex2jax_ignore mathjax_ignore"><caption {cell}>'
+        f"<strong>{escape(_title(model))}</strong></caption>{''.join(rows)}</table>"
     )
 
 

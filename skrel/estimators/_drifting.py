@@ -1,8 +1,8 @@
 """Fit the age curves and the drifting multiplier in turn.
 
-The age curves are fitted to failures weighted so as to undo the multiplier, and the multiplier to what
-the curves leave unexplained. Clumps of failures are found first, against each group's own average
-rate, because a flexible curve fitted first would take a clump for wear-out and hide it.
+The age curves are fitted to failures weighted so as to undo the multiplier, and the multiplier to
+what the curves leave unexplained. Clumps of failures are found first, against each group's own
+average rate, because a flexible curve fitted first would take a clump for wear-out and hide it.
 """
 
 from dataclasses import replace
@@ -26,9 +26,10 @@ _PATH_DRAWS = 400
 
 
 def _reweighted(lives: Lives, weight: Floats, share: Floats) -> Lives:
-    """Count each failure ``weight`` times, keep all the time at risk, and scale groups by ``share``.
+    """Count each failure ``weight`` times, keep the time at risk, and scale groups by ``share``.
 
-    The balance of a failed unit's exposure goes to a copy that survives, whose count may be negative.
+    The balance of a failed unit's exposure goes to a copy that survives, whose count may be
+    negative.
     """
     failed = np.flatnonzero(np.isfinite(lives.upper))
     both = lives.take(np.append(np.arange(len(weight)), failed))

@@ -16,6 +16,8 @@ from skrel.priors import HalfCauchy, LogitNormal, LogNormal
 #: Below 1 the wear-out hazard increases. Without a floor, tied failures at a group's oldest age
 #: would let the likelihood grow without limit as sigma falls.
 WEAROUT_SIGMA_RANGE = (0.005, 1.0)
+#: Tied failures at any age would do the same to the early sigma.
+EARLY_SIGMA_FLOOR = 0.02
 
 #: (logit pi, free wear-out sigma, log t_p less the oldest log age): no wear-out yet, wear-out just
 #: begun, mostly defective, and mostly worn out.
@@ -39,7 +41,7 @@ class HierGLFP(LifetimeEstimator):
     early_quantile_prior : pair or skrel.priors.LogNormal, optional
         A 95% interval. By default from a thousandth of the units' mean age to 4 times it.
     early_sigma_prior : pair or skrel.priors.LogNormal, optional
-        By default (0.14, 7.1).
+        By default (0.14, 7.1). Any prior is tapered off below 0.02.
     wearout_quantile_prior : pair or skrel.priors.LogNormal, optional
         For the typical group. By default from a twentieth of the mean age to 50 times it.
     wearout_sigma_prior : pair or skrel.priors.LogNormal, optional
@@ -97,5 +99,11 @@ class HierGLFP(LifetimeEstimator):
         )
         bounds = math.log(WEAROUT_SIGMA_RANGE[0]), math.log(WEAROUT_SIGMA_RANGE[1])
         return curve_model(
-            curve, parameters, guesses, single=n_groups == 1, bounds=bounds, multimodal=True
+            curve,
+            parameters,
+            guesses,
+            single=n_groups == 1,
+            bounds=bounds,
+            floor=math.log(EARLY_SIGMA_FLOOR),
+            multimodal=True,
         )

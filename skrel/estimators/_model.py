@@ -52,6 +52,7 @@ class Model:
     life: Callable[[Floats, Floats], Life]
     guesses: Floats
     bounds: tuple[float, float] | None = None
+    floor: float | None = None
     multimodal: bool = False
     needs_episodes: bool = False
 
@@ -59,7 +60,9 @@ class Model:
     def structure(self) -> Structure:
         """The form of the posterior."""
         sweeps = 12 if self.multimodal else 0
-        return Structure(self.likelihood, self.parameters.spread_index, self.bounds, sweeps)
+        return Structure(
+            self.likelihood, self.parameters.spread_index, self.bounds, self.floor, sweeps
+        )
 
     def correcting(self, censoring: Censoring, age_unit: float) -> "Model":
         """The same model for records that miss some failures."""

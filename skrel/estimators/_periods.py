@@ -28,8 +28,8 @@ def _systematic(weight: Floats, cell: Ints, size: Floats) -> Floats:
 class Periods:
     """Equal periods that end at the freeze date, and the failures and exposure that fall in each.
 
-    Expected counts come from an evenly spread sample of each large group, sized so that its error is
-    small beside the noise of the counts.
+    Expected counts come from an evenly spread sample of each large group, sized so that its error
+    is small beside the noise of the counts.
     """
 
     def __init__(self, lives: Lives, n_groups: int, now: float, length: float | None) -> None:
@@ -129,7 +129,8 @@ class Periods:
         order = np.argsort(self._cell // KNOT, kind="stable")
         knot = self._cell[order] // KNOT
         mass = (self._weight * typical)[order]
-        # As shares, so that a knot with next to no hazard is not lost in the rounding of the others.
+        # As shares, so that a knot with next to no hazard is not lost in the rounding of the
+        # others.
         mass /= np.maximum(np.bincount(knot, mass), 1e-300)[knot]
         share = _systematic(mass, knot, np.full(n_knots, float(_WITNESSES)))
         chosen = (share > 0) & (mass > 0)

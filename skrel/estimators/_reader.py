@@ -39,7 +39,8 @@ def rows_as_of_now(
 ) -> tuple[Table, Clock]:
     """Read a table. Now is the freeze date, or else the latest of its dates and ``earliest``."""
     table, now = read_rows(frame, layout, fleet=fleet), layout.freeze_day
-    # In a fleet, a unit with no service yet and a date to come is a shipment, and does not move now.
+    # In a fleet, a unit with no service yet and a date to come is a shipment, and does not move
+    # now.
     waiting = fleet & table.first & table.in_service & (table.exit == table.entry)
     if now is None:
         days = latest_day(table.take(~waiting)), earliest
@@ -53,7 +54,7 @@ def rows_as_of_now(
 
 @dataclass(frozen=True)
 class Reader:
-    """How a fitted model reads tables. ``remembers`` says that a unit's past bears on its future."""
+    """How a fitted model reads tables. If it ``remembers``, a unit's past bears on its future."""
 
     layout: Layout
     covariates: tuple[Covariate, ...] = ()
@@ -96,7 +97,8 @@ class Reader:
         if dated and np.isnan(table.day[table.exit > table.entry]).any():
             raise ValueError(
                 "Seasons and drift need dates: give an 'entry_date' or 'exit_date' column (or "
-                "name yours with entry_date_col=), and the unit of the ages, such as time_unit='day'."
+                "name yours with entry_date_col=), and the unit of the ages, such as "
+                "time_unit='day'."
             )
         paths = Paths(rows.group[last], self._episodes(rows) if episodes or dated else None)
         entry = table.entry[table.first]
@@ -112,7 +114,8 @@ class Reader:
         """One cohort a unit. A unit that has failed or left has a count of 0.
 
         ``with_past`` is for following whole lives: each goes on from where its record ends, on its
-        own dates. ``not_before`` is the time from now at which each unit has the age that its row gives.
+        own dates. ``not_before`` is the time from now at which each unit has the age that its row
+        gives.
         """
         frame, table, group, clock = rows
         last = table.take(table.last)
@@ -145,7 +148,7 @@ class Reader:
         return fleet
 
     def _lags(self, rows: Rows) -> Floats:
-        """The time since each unit's record ended. Without dates, one that has left did so long ago."""
+        """The time since each unit's record ended. Undated, one that left did so long ago."""
         last, clock = rows.table.take(rows.table.last), rows.clock
         if self.censoring.delay is None:
             return np.zeros(len(last))

@@ -83,8 +83,9 @@ class Setup:
         ):
             if not has("exit_date"):
                 raise ValueError(
-                    f"{layout.label('entry_date')!r} is the date at the age {layout.label('entry')!r}, "
-                    "which the fleet lacks. Add that column (0 for a unit watched from new), or drop the dates."
+                    f"{layout.label('entry_date')!r} is the date at the age "
+                    f"{layout.label('entry')!r}, which the fleet lacks. Add that column (0 for a "
+                    "unit watched from new), or drop the dates."
                 )
             layout = layout.naming(entry_date=False)
         if whole_lives:
@@ -104,16 +105,17 @@ class Setup:
         messages, freeze = [], self.layout.freeze_day
         if (failures := lives.count[np.isfinite(lives.upper)].sum()) <= 1:
             messages.append(
-                f"The data have {'one failure' if failures else 'no failures'}, so the prior drives "
-                "the forecast: state what you know in the *_prior arguments. If more units did "
-                "fail, 'event' may be inverted: it is 1 for a failure."
+                f"The data have {'one failure' if failures else 'no failures'}, so the prior "
+                "drives the forecast: state what you know in the *_prior arguments. If more units "
+                "did fail, 'event' may be inverted: it is 1 for a failure."
             )
         if freeze is not None and (
             unknown := straddling(read_rows(self.rows.frame, self.layout), freeze)
         ):
             messages.append(
-                f"{unknown:,.0f} failures lie in intervals that contain the freeze date. They count as "
-                "working on that date, so the forecast runs low: freeze at an inspection instead."
+                f"{unknown:,.0f} failures lie in intervals that contain the freeze date. They "
+                "count as working on that date, so the forecast runs low: freeze at an inspection "
+                "instead."
             )
         return messages
 

@@ -1,4 +1,4 @@
-"""The hierarchical model with one failure mode, and the baseline that the covariate models reuse."""
+"""The hierarchical model with one failure mode, whose baseline the covariate models reuse."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -24,7 +24,7 @@ def slices(total: int, width: float, smallest: int = 1) -> list[slice]:
 def in_threads(
     function: Callable[[Item], Result], items: Iterable[Item], n_threads: int
 ) -> Iterator[Result]:
-    """``map``, in order. Overflow to infinity is part of the mathematics here, so NumPy is quiet."""
+    """``map``, in order. Overflow to infinity is meant here, so NumPy is kept quiet."""
 
     def quietly(item: Item) -> Result:
         with np.errstate(all="ignore"), one_blas_thread():

@@ -1,9 +1,9 @@
 """Each unit's chance of being counted, when retirement competes or reports come late.
 
-Time is cut into cells, back to the oldest failure that may be unreported and on to the last horizon.
-Within a cell, failure and retirement compete in proportion to their hazards, which is exact for
-constant ones, and the cells are halved until the expected counts settle. Every chance is conditional
-on what is known of a unit now: that no failure has been reported.
+Time is cut into cells, back to the oldest failure that may be unreported and on to the last
+horizon. Within a cell, failure and retirement compete in proportion to their hazards, which is
+exact for constant ones, and the cells are halved until the expected counts settle. Every chance is
+conditional on what is known of a unit now: that no failure has been reported.
 """
 
 from dataclasses import dataclass, replace

@@ -162,7 +162,7 @@ class Simulator:
         draws: Ints,
         rng: np.random.Generator,
     ) -> list[Failures]:
-        """The replacements' failures. ``places`` says when each place is refilled, and when it ends."""
+        """The replacements' failures. ``places`` says when each is refilled, and when it ends."""
         cohort, simulation, found = failures.cohort, failures.simulation, list[Failures]()
         joins, leaves = places[:, 0], np.minimum(places[:, 1], self.times[-1])
         for _ in range(_MOST_ROUNDS):
@@ -189,8 +189,8 @@ class Simulator:
             joins = self._report_time(time, rng)
             found.append(Failures(cohort, simulation, age, joins if self.by_report else time))
         raise ValueError(
-            f"Under some posterior draw a place is refilled over {_MOST_ROUNDS:,} times. Shorten the "
-            "horizon, or narrow the priors that allow such short lives."
+            f"Under some posterior draw a place is refilled over {_MOST_ROUNDS:,} times. Shorten "
+            "the horizon, or narrow the priors that allow such short lives."
         )
 
     def _paths(self, units: Fleet, draw: Ints) -> Paths:

@@ -29,8 +29,8 @@ class Context:
 class Fleet:
     """Cohorts of identical units.
 
-    ``past`` and ``future`` index the context's, or are -1. ``retires_as`` is the group in a model of
-    retirement. If the records can miss failures, a cohort was last known to work at the age
+    ``past`` and ``future`` index the context's, or are -1. ``retires_as`` is the group in a model
+    of retirement. If the records can miss failures, a cohort was last known to work at the age
     ``entry``, and stopped ageing ``lag`` ago.
     """
 

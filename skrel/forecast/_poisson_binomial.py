@@ -1,9 +1,10 @@
 """The distribution of a sum of binomials, mixed over posterior draws.
 
 For one draw, cohorts of n_i units that fail with probability p_i give a count whose characteristic
-function is exp(sum of n_i log(1 + p_i u)), with u = exp(i omega) - 1. Expanding the logarithm leaves
-only the power sums of p, so the cost of a frequency does not depend on the number of cohorts. One
-inverse FFT on a window about the mean then gives the probabilities. Each truncation is below 1e-13.
+function is exp(sum of n_i log(1 + p_i u)), with u = exp(i omega) - 1. Expanding the logarithm
+leaves only the power sums of p, so the cost of a frequency does not depend on the number of
+cohorts. One inverse FFT on a window about the mean then gives the probabilities. Each truncation is
+below 1e-13.
 """
 
 from typing import Any

@@ -1,9 +1,10 @@
 """The drifting multiplier, given the observed and the expected failures of each group and period.
 
 With the groups' gamma shocks integrated out, a cell's count is negative binomial about its expected
-count times exp(eta), and eta = f + e + u is Gaussian. Each cell's likelihood is replaced by a Gaussian
-site (variational Fisher scoring), which makes the field a matter of linear algebra. The sizes are
-drawn by Metropolis steps: the field's given the sites, the shocks' given each cell's cavity.
+count times exp(eta), but for a rare burst, and eta = f + e + u is Gaussian. Each cell's likelihood is replaced by a
+Gaussian site (variational Fisher scoring), which makes the field a matter of linear algebra. The
+sizes are drawn by Metropolis steps: the field's given the sites, the shocks' given each cell's
+cavity.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,13 +23,21 @@ _HALF_LIFE = 40.0, 1.0, 4.0, 1000.0
 _PRIORS = np.array(
     Sizes(_SIZE, _HALF_LIFE, _SIZE, _SIZE, _HALF_LIFE, _SIZE, (0.02, 2.5, 1e-4, 50.0))
 )
-_START = Sizes(0.1, 40.0, 0.1, 0.2, 40.0, 0.1, 0.2)
+#: Of the variance of a size's logarithm, this share is common to all four: a fleet that drifts in one
+#: way is likely to in the others, which a few groups could not otherwise tell apart.
+_COMMON = 0.75
+_IS_SIZE = np.array([prior[0] == _SIZE[0] for prior in _PRIORS])
+_CORRELATION = np.where(np.eye(len(_PRIORS)), 1.0, _COMMON * np.outer(_IS_SIZE, _IS_SIZE))
+_PRIOR_PRECISION = np.linalg.inv(_CORRELATION * np.outer(_PRIORS[:, 1], _PRIORS[:, 1]))
+_START = Sizes(0.2, 40.0, 0.2, 0.2, 40.0, 0.1, 0.2)
+#: The prior chance that a cell holds a burst, such as a batch of failures logged on one day.
+_BURST = 1e-3
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 
 def _log_count(observed: Floats, mean: Floats, sizes: Sizes) -> Floats:
-    """The negative binomial log probability, less log(observed!). Cells run along the first axis."""
+    """The negative binomial log probability, but for log(observed!). A row is a cell."""
     odds = sizes.clumping + mean * sizes.group_shock**2
     shape = mean / odds
     result, some = -shape * np.log1p(odds), observed > 0
@@ -37,9 +46,16 @@ def _log_count(observed: Floats, mean: Floats, sizes: Sizes) -> Floats:
     return np.asarray(result)
 
 
+def _log_cell(observed: Floats, mean: Floats, sizes: Sizes) -> Floats:
+    """:func:`_log_count`, mixed with a rare burst whose size says nothing about the rate."""
+    k = observed[:, None]
+    burst = np.where(k > mean, np.log(_BURST / ((k + 1) * (k + 2))) + gammaln(k + 1), -np.inf)
+    return np.asarray(np.logaddexp(_log_count(observed, mean, sizes), burst))
+
+
 def _score(observed: Floats, mean: Floats, sizes: Sizes) -> Floats:
-    """The derivative of :func:`_log_count` in the log of the mean."""
-    up, down = (_log_count(observed, mean * np.exp(step), sizes) for step in (0.01, -0.01))
+    """The derivative of :func:`_log_cell` in the log of the mean."""
+    up, down = (_log_cell(observed, mean * np.exp(step), sizes) for step in (0.01, -0.01))
     return (up - down) / 0.02
 
 
@@ -111,7 +127,7 @@ class FieldDraws(NamedTuple):
 
 
 class Field:
-    """The state of the approximation. Arrays are shaped (group, period), a whole number of knots."""
+    """The state of the approximation. Arrays are (group, period), in whole knots."""
 
     def __init__(self, observed: Floats, rng: np.random.Generator) -> None:
         self.observed, self.rng, self.sizes = observed, rng, _START
@@ -128,9 +144,9 @@ class Field:
         """One step of Fisher scoring."""
         (observed, _, mean), sizes, active = self._cell_means(), self.sizes, self.expected > 0
         self.precision, self.shift = np.zeros((2, *active.shape))
-        self.precision[active] = (
-            mean / (1 + sizes.clumping + mean * sizes.group_shock**2) @ _WEIGHTS
-        )
+        ordinary = np.exp(_log_count(observed, mean, sizes) - _log_cell(observed, mean, sizes))
+        information = mean / (1 + sizes.clumping + mean * sizes.group_shock**2)
+        self.precision[active] = (ordinary * information) @ _WEIGHTS
         self.shift[active] = _score(observed, mean, sizes) @ _WEIGHTS
         self.shift += self.precision * self.mean
         gaussian = _Gaussian(self.precision, sizes)
@@ -142,14 +158,13 @@ class Field:
         self, log_likelihood: Callable[[Sizes], float], which: range, sweeps: int
     ) -> list[Sizes]:
         """Metropolis steps on the logs of some sizes, one at a time. Returns a state a sweep."""
-        median, sd, lowest, highest = _PRIORS.T
+        median, _, lowest, highest = _PRIORS.T
 
         def density(values: Floats) -> float:
             if (values < lowest).any() or (values > highest).any():
                 return -np.inf
-            return (
-                log_likelihood(Sizes(*values)) - 0.5 * np.square(np.log(values / median) / sd).sum()
-            )
+            offset = np.log(values / median)
+            return log_likelihood(Sizes(*values)) - 0.5 * offset @ _PRIOR_PRECISION @ offset
 
         values, states = np.array(self.sizes), []
         current = density(values)
@@ -175,7 +190,7 @@ class Field:
             self.shift[active, None] - self.precision[active, None] * eta / 2
         )
         return self._walk(
-            lambda s: float(logsumexp(_log_count(observed, mean, s) + cavity, axis=1).sum()),
+            lambda s: float(logsumexp(_log_cell(observed, mean, s) + cavity, axis=1).sum()),
             range(5, 7),
             sweeps,
         )
@@ -215,7 +230,8 @@ class Field:
     def draw(self, offsets: Floats, n_sets: int = 50) -> Iterator[tuple[slice, FieldDraws]]:
         """Draw the field once for each column of ``offsets`` (group, knot, draw).
 
-        An offset is the log ratio of that draw's expected counts to the ones that were learned from.
+        An offset is the log ratio of that draw's expected counts to the ones that were learned
+        from.
         """
         n_sets, middle = min(n_sets, offsets.shape[-1]), self.sizes
         fields = self._walk_field(2 * n_sets)[1::2]

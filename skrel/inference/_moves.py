@@ -2,7 +2,8 @@
 
 Given the top level the groups are independent, so one evaluation of the likelihood, without a
 gradient, accepts or rejects a proposal in each. The proposals come from a mixture of heavy-tailed
-ellipses fitted to the group's warm-up draws, which lets a group jump between modes and along ridges.
+ellipses fitted to the group's warm-up draws, which lets a group jump between modes and along
+ridges.
 """
 
 from typing import NamedTuple

@@ -9,9 +9,9 @@ import numpy as np
 from skrel._typing import Floats
 from skrel.inference._compiler import compiled
 from skrel.inference._kernel import BATCH, Settings, Stretch, likelihood_batch, run_stretch
-from skrel.inference._moves import Mixture
+from skrel.inference._moves import COMPONENTS, Mixture
 from skrel.inference._target import Structure, Target
-from skrel.inference._transport import Geometry
+from skrel.inference._transport import Geometry, Sites
 
 
 class Problem:
@@ -42,6 +42,24 @@ class Problem:
                 for part in zip(*parts, strict=True)
             )
         return values, by_shared, by_theta
+
+    def compile_ahead(self, n_groups: int, size: int) -> None:
+        """Take no draws from stand-ins of the right shapes, which compiles the sampler."""
+        n_shared, index = len(self.target.prior.shared_mean), self.structure.spread_index
+        n_top, ones = n_shared + len(index) + len(set(index)), np.ones((n_groups, size))
+        blocks = np.tile(np.eye(size), (n_groups, 1, 1))
+        slopes = np.zeros((n_groups, n_shared + size - 1))
+        sites = Sites(
+            blocks, ones, np.zeros((n_groups, size, n_shared)), ones[:, 0], ones[:, 0], slopes
+        )
+        geometry = Geometry(
+            sites, ones[0], ones[0], ones[0], np.zeros(n_top), np.eye(n_top), ones, ones
+        )
+        shapes = [(n_groups, COMPONENTS, *[size] * rank) for rank in (0, 0, 1, 2, 2)]
+        mixture = Mixture(*map(np.ones, shapes)) if self.structure.sweeps else None
+        self.run(
+            geometry, mixture, np.zeros(n_top + ones.size), Settings(np.int64(0), 0, 1, 0.1, 0.0, 1)
+        )
 
     def run(
         self, geometry: Geometry, mixture: Mixture | None, position: Floats, settings: Settings

@@ -24,8 +24,8 @@ DEFAULT_DRAWS = 1000
 _WINDOWS = (0.08, 0.15, 0.42)
 _DEPTH_WITH_SWEEPS = 5
 _TARGET_ACCEPT = 0.85
-#: An automatic run gives up after this many times its first length.
-_MOST_EFFORT = 32
+#: An automatic run gives up at this many times its first length, or after this many fresh starts.
+_MOST_THINNING, _MOST_RESTARTS = 16, 5
 
 
 @dataclass(frozen=True)
@@ -122,6 +122,7 @@ class _Chains:
     def calm(self, points: Point) -> None:
         """Answer divergences with smaller steps."""
         self.step_size *= 0.6
+        self.divergences = self.transitions = 0
         if not self.problem.structure.sweeps:
             self.learn(points)
             return
@@ -199,19 +200,18 @@ class _Chains:
 
 def _sample_until_converged(chains: _Chains, draws: int, report: Report) -> Run:
     """Double the run while it mixes too slowly; start it again, more carefully, if it diverges."""
-    thin = effort = 1
-    points = chains.advance(draws)
-    while not (run := chains.judge(points, report)).converged and effort < _MOST_EFFORT:
-        effort *= 2
-        diverged = run.divergences >= MAX_DIVERGENT_SHARE * run.transitions
-        if diverged or np.min(run.mixing.ess_bulk) < 50:
-            if diverged:
-                chains.calm(points)
-            else:
-                thin *= 2
-                chains.learn(points)
-                chains.tune(300)
-            chains.divergences = chains.transitions = 0
+    thin, restarts, points = 1, 0, chains.advance(draws)
+    while not (run := chains.judge(points, report)).converged:
+        if run.divergences >= MAX_DIVERGENT_SHARE * run.transitions and restarts < _MOST_RESTARTS:
+            restarts += 1
+            chains.calm(points)
+            points = chains.advance(draws, thin=thin)
+        elif thin == _MOST_THINNING:
+            break
+        elif np.min(run.mixing.ess_bulk) < 50:
+            thin *= 2
+            chains.learn(points)
+            chains.tune(300)
             points = chains.advance(draws, thin=thin)
         else:
             thin *= 2
@@ -232,7 +232,13 @@ def sample(
     """Draw from a posterior. Convergence is judged on what ``report`` makes of the draws."""
     with ThreadPoolExecutor(plan.n_threads) as pool, np.errstate(all="ignore"):
         chains = _Chains(problem, plan, rng, pool)
+        # One core compiles the sampler while another compiles the likelihood and finds the modes.
+        ahead = (
+            pool.submit(problem.compile_ahead, *guesses.shape[1:]) if plan.n_threads > 1 else None
+        )
         chains.begin(shared, guesses)
+        if ahead is not None:
+            ahead.result()
         usual = 1000 if problem.structure.sweeps else 300
         chains.warm_up(usual if plan.num_warmup is None else plan.num_warmup)
         if plan.num_samples is not None:

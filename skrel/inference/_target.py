@@ -1,8 +1,8 @@
 """The kind of posterior that the sampler handles.
 
-Each group has coordinates ``theta``, and all groups may depend on some ``shared`` ones. The last two
-of a group's coordinates are a log scale and a location. Every coordinate has a normal prior, whose
-mean eta and standard deviation tau are either fixed or, when the groups are pooled, unknown.
+Each group has coordinates ``theta``, and all groups may depend on some ``shared`` ones. The last
+two of a group's coordinates are a log scale and a location. Every coordinate has a normal prior,
+whose mean eta and standard deviation tau are either fixed or, when the groups are pooled, unknown.
 """
 
 from collections.abc import Callable
@@ -38,7 +38,7 @@ class Target(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A state of the chain, or with leading axes many. Without pooling eta and log_tau are empty."""
+    """A state of the chain, or with leading axes many. Unpooled, eta and log_tau are empty."""
 
     shared: Array
     eta: Array
@@ -58,6 +58,8 @@ class Structure:
         For each coordinate, which tau it has. Empty if the groups are not pooled.
     bounds
         Limits that truncate the prior of the log scale.
+    floor
+        A soft lower limit on the first shared coordinate, or without any on each group's first.
     sweeps
         Rounds of per-group Metropolis moves between NUTS trajectories.
     """
@@ -65,6 +67,7 @@ class Structure:
     log_likelihood: Callable[[Array, Array, Any], Array]
     spread_index: tuple[int, ...] = ()
     bounds: tuple[float, float] | None = None
+    floor: float | None = None
     sweeps: int = 0
 
     @property
@@ -94,8 +97,12 @@ class Structure:
         return namespace(theta).where(is_scale, self.log_scale(theta[..., -2:-1]), theta)
 
     def group_log_likelihood(self, shared: Array, theta: Array, data: Any) -> Array:
-        """The log-likelihood of each group at free coordinates."""
-        return self.log_likelihood(shared, self.constrain(theta), data)
+        """The log-likelihood of each group at free coordinates, with its share of the floor."""
+        values = self.log_likelihood(shared, self.constrain(theta), data)
+        if self.floor is None:
+            return values
+        first = shared[0] if len(shared) else theta[:, 0]
+        return values - 500 * namespace(theta).maximum(self.floor - first, 0.0) ** 2 / len(theta)
 
     def population(self, prior: Prior, eta: Array, log_tau: Array) -> tuple[Array, Array]:
         """The mean and log standard deviation of a group's coordinates."""

@@ -3,7 +3,8 @@
 Each group's likelihood is approximated by a Gaussian *site*, learned in warm-up. The product of the
 site and the group's current prior is a normal distribution, and the sampler moves the group's
 standardized residual z under it. A group with much data is thereby centred, one with little is
-non-centred, and each passes smoothly from one to the other as tau changes, which removes the funnel.
+non-centred, and each passes smoothly from one to the other as tau changes, which removes the
+funnel.
 
 Data pin down a = (pivot - location) / scale far better than the location itself, so the site is
 Gaussian in a, and the location is drawn last, given the scale. That straightens the curved ridges.
@@ -54,7 +55,7 @@ def _times(matrix: Array, vector: Array) -> Array:
 
 
 def _eliminate_last(precision: Array) -> tuple[Array, Array]:
-    """Integrate out the last coordinate: return the others' precision and its regression on them."""
+    """Integrate out the last coordinate: the others' precision, and its regression on them."""
     slope = precision[..., -1, :-1] / precision[..., -1, -1:]
     return precision[..., :-1, :-1] - precision[..., :-1, -1:] * slope[..., None, :], slope
 

@@ -126,13 +126,13 @@ def _elapsed(period: pd.Series, headings: list[Any], by: str | None) -> Ints | N
     unread = period.map(lambda label: as_period(label) is None and as_period(label, False) is None)
     refuse(period, unread, "is not a period", "Write it like 2020-01, and drop any row of totals.")
     raise ValueError(
-        f"The columns {listing(headings)} must be successive periods of the kind in {period.name!r}, "
-        "with none left out."
+        f"The columns {listing(headings)} must be successive periods of the kind in "
+        f"{period.name!r}, with none left out."
     )
 
 
 def _ages_reached(period: pd.Series, length: Floats, age_limit: float | None) -> Floats:
-    """Each cohort's age now, checked against its date: by age, its row must end at the same time."""
+    """Each cohort's age now, checked against its date: all rows must end at the same time."""
     limit, ages = np.inf if age_limit is None else age_limit, length
     for dayfirst in True, False:
         ships = [as_period(label, dayfirst) for label in period]

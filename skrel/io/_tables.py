@@ -28,13 +28,14 @@ def _decode(data: bytes, encoding: str | None, path: Any) -> str:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(
-            f"{path}, line {line}, is not {name} text. Name its encoding, such as encoding='cp1250'."
+            f"{path}, line {line}, is not {name} text. Name its encoding, such as "
+            "encoding='cp1250'."
         ) from None
     if encoding is None and name == LEGACY and (word := re.search(r"\w*[^\x00-\x7f]\w*", text)):
         warn(
             f"{path} is not Unicode, and was read as Western European ({LEGACY}): line "
-            f"{text.count(chr(10), 0, word.start()) + 1} has {word[0]!r}. If that looks wrong, name the "
-            f"code page with encoding=; encoding={LEGACY!r} confirms it."
+            f"{text.count(chr(10), 0, word.start()) + 1} has {word[0]!r}. If that looks wrong, "
+            f"name the code page with encoding=; encoding={LEGACY!r} confirms it."
         )
     return text
 
@@ -80,9 +81,9 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a CSV, TSV, gzip, xlsx or Parquet file, whatever locale saved it.
 
-    The format is told from the content. Titles above the header and empty rows are skipped. Headings
-    are put in lower case, with underscores for spaces. Where the file can be read in two ways, the
-    error names the cell and the argument that settles it.
+    The format is told from the content. Titles above the header and empty rows are skipped.
+    Headings are put in lower case, with underscores for spaces. Where the file can be read in two
+    ways, the error names the cell and the argument that settles it.
 
     Parameters
     ----------
@@ -90,8 +91,8 @@ def read_table(
         The file. xlsx needs openpyxl and Parquet needs pyarrow, both in the ``io`` extra.
     text : list of str
         Columns to keep as text. So are, unasked: ``group``, ``unit``, names that end in id, serial,
-        serial_number, vin, zip, code, lot, batch, model, firmware, version or revision, and numbers with leading zeros. In text
-        only an empty cell is missing, so "NA" stays.
+        serial_number, vin, zip, code, lot, batch, model, firmware, version or revision, and numbers
+        with leading zeros. In text only an empty cell is missing, so "NA" stays.
     decimal : {".", ","}, optional
         The decimal mark. The other, a space or an apostrophe may group thousands.
     dayfirst : bool, optional

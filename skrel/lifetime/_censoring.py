@@ -1,9 +1,10 @@
 """Failures that the records miss: of units retired unseen, or not yet reported.
 
-A failure at age s is on the books at age t only if the unit was not retired first and the report has
-arrived, that is if s < C = min(R, t - D) for the retirement age R and the reporting delay D. So an
-apparent survivor is really censored at the random age C, and has the likelihood E[S(C)], as in Xu,
-Hong and Meeker (2015). C does not depend on the parameters, so its quadrature rule is made once.
+A failure at age s is on the books at age t only if the unit was not retired first and the report
+has arrived, that is if s < C = min(R, t - D) for the retirement age R and the reporting delay D. So
+an apparent survivor is really censored at the random age C, and has the likelihood E[S(C)], as in
+Xu, Hong and Meeker (2015). C does not depend on the parameters, so its quadrature rule is made
+once.
 """
 
 from dataclasses import dataclass
@@ -152,7 +153,8 @@ def log_mixture(hazard: Array, weights: Array, unseen: Array, failed: Array) -> 
     """log P(a failure is on the books), or log P(none is), from the hazard up to each node."""
     xp = namespace(hazard)
     recorded = (weights * -xp.expm1(-hazard)).sum(axis=-1)
-    # Taken relative to the first node, so that a survival too small for a float keeps its logarithm.
+    # Taken relative to the first node, so that a survival too small for a float keeps its
+    # logarithm.
     least = xp.where(unseen > 0, 0.0, hazard[..., 0])
     silent = unseen + (weights * xp.exp(least[..., None] - hazard)).sum(axis=-1)
     return xp.log(xp.where(failed, recorded, silent)) - xp.where(failed, 0.0, least)

@@ -1,7 +1,7 @@
 """The cumulative damage model of the paper's section 5.3.2.
 
-A unit accumulates damage u(t), the integral of exp(zeta) over its life, and fails when that passes a
-random threshold: S(t) = S0(u(t)). An exact failure has the hazard exp(zeta(t)) h0(u(t)).
+A unit accumulates damage u(t), the integral of exp(zeta) over its life, and fails when that passes
+a random threshold: S(t) = S0(u(t)). An exact failure has the hazard exp(zeta(t)) h0(u(t)).
 """
 
 from dataclasses import dataclass

@@ -1,8 +1,9 @@
 """A multiplier on the hazard that moves with the calendar.
 
 In period t, group g's hazard is multiplied by exp(f + u_g + e_t) v_gt. The lasting parts f, for the
-fleet, and u_g are stationary autoregressions that step every ``KNOT`` periods. The passing shocks are
-e_t, normal, and v_gt, gamma with mean 1 and variance group_shock^2 + clumping / expected failures.
+fleet, and u_g are stationary autoregressions that step every ``KNOT`` periods. The passing shocks
+are e_t, normal, and v_gt, gamma with mean 1 and variance group_shock^2 + clumping / expected
+failures.
 """
 
 import threading
@@ -38,9 +39,10 @@ class Sizes(NamedTuple):
 class Drift(NamedTuple):
     """What a fit learned. ``edges`` are the days that bound the periods, and end at the freeze.
 
-    ``sizes`` is shaped (size, draw). ``fleet_now`` (draw) and ``group_now`` (group, draw) are f and u
-    at the freeze, and ``expected`` is each group's failures a period then. ``fleet_path`` (3, period)
-    and ``group_path`` (3, group, period) are the 5%, 50% and 95% points of f + e and of f + e + u.
+    ``sizes`` is shaped (size, draw). ``fleet_now`` (draw) and ``group_now`` (group, draw) are f and
+    u at the freeze, and ``expected`` is each group's failures a period then. ``fleet_path`` (3,
+    period) and ``group_path`` (3, group, period) are the 5%, 50% and 95% points of f + e and of f +
+    e + u.
     """
 
     edges: Floats

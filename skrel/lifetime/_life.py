@@ -52,7 +52,7 @@ class Life(ABC):
 
     @abstractmethod
     def log_failure(self, paths: Paths, lower: Floats, upper: Floats) -> ByDraw:
-        """log P(failing by upper | working at lower), or the log hazard rate where they are equal."""
+        """log P(failing by upper | working at lower), or the log hazard rate if they are equal."""
 
     def paired(self) -> Self:
         """The same model with one draw, in which :meth:`pair` numbers each (group, draw)."""

@@ -28,7 +28,7 @@ _WORTH_REDUCING = 48
 
 
 class Steps(NamedTuple):
-    """The number at risk in each cell: ``at_risk`` units up to ``x``, from the x before or age 0."""
+    """The number at risk in each cell: ``at_risk`` up to ``x``, from the x before or age 0."""
 
     cell: Ints
     x: Floats

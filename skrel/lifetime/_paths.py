@@ -64,7 +64,7 @@ class Clocks(NamedTuple):
 
 
 class Lives(NamedTuple):
-    """Observed units: watched from ``entry``, working at ``lower``, failed by ``upper`` if finite."""
+    """Units watched from ``entry``, working at ``lower``, failed by ``upper`` if finite."""
 
     paths: Paths
     entry: Floats

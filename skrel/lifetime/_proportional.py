@@ -1,8 +1,8 @@
 """The proportional hazards model of the paper's section 5.3.3: h(t) = exp(zeta(t)) h0(t).
 
 Where the covariates take few values, the exposure is tallied by age within each cell of group,
-covariates and month, and reduced as for a model without covariates. Otherwise each episode keeps its
-own multiplier, and episodes with the same ages and dates share the integral of the baseline.
+covariates and month, and reduced as for a model without covariates. Otherwise each episode keeps
+its own multiplier, and episodes with the same ages and dates share the integral of the baseline.
 """
 
 from dataclasses import dataclass

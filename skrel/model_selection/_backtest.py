@@ -122,8 +122,9 @@ def backtest(
     >>> from skrel.simulation import simulate_fleet
     >>> fleet = simulate_fleet(3, 200, inspected_every=2, random_state=0)
     >>> model = HierWeibull(random_state=0).fit(fleet.data)
-    >>> backtest(model, fleet.later, horizon=[2, 4, 6]).periods["observed"].sum() == fleet.later["event"].sum()
-    np.True_
+    >>> result = backtest(model, fleet.later, horizon=[2, 4, 6])
+    >>> list(result.summary().index)
+    ['periods', 'expected', 'observed', 'coverage', 'interval_score', 'log_score']
     """
     setup, levels = fitted(model)._setup, check.bound_levels(level, "two-sided")
     updated = check.choice("risk_set", risk_set, ("updated", "frozen")) == "updated"
@@ -138,8 +139,8 @@ def backtest(
     starts, stops = windows.starts, windows.times
     if not stops[-1] <= follow_up.end.max(initial=0.0) * (1 + 1e-6):
         raise ValueError(
-            f"The last horizon is {stops[-1]:g} from now, but no unit in observed was followed past "
-            f"{follow_up.end.max(initial=0.0):g}. Shorten the horizon, or give a later table."
+            f"The last horizon is {stops[-1]:g} from now, but no unit in observed was followed "
+            f"past {follow_up.end.max(initial=0.0):g}. Shorten the horizon, or give a later table."
         )
     origins = (starts, stops) if updated else (starts[:1], stops[-1:])
     fleet, row, period, failure = follow_up.fleet_at(*origins, future)

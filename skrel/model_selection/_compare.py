@@ -11,7 +11,8 @@ from skrel._typing import Floats
 from skrel.estimators._base import LifetimeEstimator, fitted
 from skrel.estimators._state import warn
 
-#: A unit whose log-likelihood varies less than this over the draws has weights that need no smoothing.
+#: A unit whose log-likelihood varies less than this over the draws has weights that need no
+#: smoothing.
 _TAME = 1.0
 
 

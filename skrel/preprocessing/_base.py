@@ -11,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from skrel.data._columns import as_frame
 
 
-# scikit-learn's output wrapper would force the columns seen in fit on a fleet table that has others.
+# scikit-learn's output wrapper would force the columns seen in fit on a fleet table that has
+# others.
 class ColumnAdder(TransformerMixin, BaseEstimator, ABC, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """A transformer whose output is a pandas table, whatever columns its input has."""
 

@@ -110,7 +110,8 @@ class SeasonalClusterer(ColumnAdder):
         labels = self.labels_.reindex(regions)
         if labels.isna().any():
             warn(
-                f"Region {listing(list(regions[labels.isna()]))} of {self.region_col!r} was not seen "
-                "in fit, and goes to cluster 1, the largest. Refit to place it by its own returns."
+                f"Region {listing(list(regions[labels.isna()]))} of {self.region_col!r} was not "
+                "seen in fit, and goes to cluster 1, the largest. Refit to place it by its own "
+                "returns."
             )
         return [labels.fillna(1).to_numpy(dtype=np.int64)[region]]

@@ -41,7 +41,7 @@ class DatesToAges(ColumnAdder):
     --------
     >>> import pandas as pd
     >>> from skrel.preprocessing import DatesToAges
-    >>> sales = pd.DataFrame({"start_date": ["2020-01-01"] * 2, "failure_date": ["2020-02-01", None]})
+    >>> sales = pd.DataFrame({"start_date": "2020-01-01", "failure_date": ["2020-02-01", None]})
     >>> DatesToAges(freeze_date="2020-12-31").fit_transform(sales)[["duration", "event"]]
        duration  event
     0      31.0      1

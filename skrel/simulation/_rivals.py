@@ -36,7 +36,8 @@ def unpooled_chances(
     """At equally likely points of the posterior, shaped (end, point).
 
     It is the posterior of ``HierWeibull`` on the one group, by integration on a grid, because two
-    parameters need no sampler. The grid is in log sigma and a, the log cumulative hazard at censoring.
+    parameters need no sampler. The grid is in log sigma and a, the log cumulative hazard at
+    censoring.
     """
     z_p, failures = np.log(-np.log1p(-p)), len(x)
     steps = (np.arange(_GRID) + 0.5) / _GRID

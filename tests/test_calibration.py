@@ -1,0 +1,16 @@
+"""Simulation-based calibration in its quick form. examples/calibration.py is the full one."""
+
+import calibration
+import pandas as pd
+import pytest
+
+
+@pytest.mark.parametrize("estimator", calibration.PRIORS, ids=lambda kind: kind.__name__)
+def test_the_truths_ranks_are_uniform(estimator):
+    brief = {"num_chains": 1, "num_warmup": 100, "num_samples": 60}
+    table = pd.DataFrame([calibration.ranks(estimator, seed, **brief) for seed in range(16)])
+    assert table["reduced"].all()
+    tests = calibration.p_values(table)
+    assert tests.min(axis=None) > 0.001 / tests.size
+    # The same test sees a posterior that sits above the truth.
+    assert calibration.p_values(table.astype(int) // 5).min(axis=None) < 0.001 / tests.size
