@@ -17,7 +17,7 @@ def simulated_books() -> tuple[pd.DataFrame, pd.DataFrame]:
         [["A", "B", "C"], months], names=["product", "ship_date"]
     ).to_frame(index=False)
     shipments = shipments.assign(
-        ship_date=shipments["ship_date"] + pd.Timedelta(days=14),
+        ship_date=shipments["ship_date"] + np.timedelta64(14, "D"),
         quantity=rng.integers(300, 800, len(shipments)),
     )
     units = shipments.loc[shipments.index.repeat(shipments["quantity"]), ["product", "ship_date"]]
@@ -40,7 +40,8 @@ def main() -> None:
         [model.groups_, np.arange(12) + 0.5], names=["product", "joins"]
     ).to_frame(index=False)
     fleet = pd.concat(
-        [model.fleet_, plan.assign(lower=0.0, count=600, age_limit=WARRANTY)], ignore_index=True
+        [model.fleet_, plan.assign(lower=0.0, count=600, in_service=True, age_limit=WARRANTY)],
+        ignore_index=True,
     )
 
     def refund(age: np.ndarray) -> np.ndarray:

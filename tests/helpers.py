@@ -20,6 +20,12 @@ STANDARD = {
 }
 
 
+#: For tests that spend their time compiling one more model or starting processes.
+slow = pytest.mark.skipif(
+    not os.environ.get("SKREL_SLOW"), reason="set SKREL_SLOW=1 for slow tests"
+)
+
+
 def real_data(name, **options):
     folder = os.environ.get("SKREL_DATA")
     if not folder:

@@ -2,7 +2,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import exponential_quantile, known
+from helpers import exponential_quantile, known, slow
 from scipy import stats
 
 from skrel import HierWeibull
@@ -131,6 +131,7 @@ def test_nothing_after_a_freeze_date_reaches_its_forecast(dated):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@slow
 def test_a_local_dask_cluster_gives_the_same_results(dated):
     from distributed import Client, LocalCluster
 

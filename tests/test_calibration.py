@@ -3,9 +3,16 @@
 import calibration
 import pandas as pd
 import pytest
+from helpers import slow
+
+FIRST, *OTHERS = calibration.PRIORS
 
 
-@pytest.mark.parametrize("estimator", calibration.PRIORS, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize(
+    "estimator",
+    [FIRST, *(pytest.param(kind, marks=slow) for kind in OTHERS)],
+    ids=lambda kind: kind.__name__,
+)
 def test_the_truths_ranks_are_uniform(estimator):
     brief = {"num_chains": 1, "num_warmup": 100, "num_samples": 60}
     table = pd.DataFrame([calibration.ranks(estimator, seed, **brief) for seed in range(16)])

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from helpers import known, slow
 from scipy import stats
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
@@ -157,7 +158,7 @@ def test_survivors_with_no_time_at_risk_add_nothing_and_stay_at_risk(model):
 
 
 @UNCONVERGED
-@pytest.mark.parametrize("failures", [0, 1])
+@pytest.mark.parametrize("failures", [pytest.param(0, marks=slow), 1])
 def test_next_to_no_failures_give_a_finite_posterior_and_a_warning(model, failures):
     table = TABLE.assign(event=[failures] + [0] * 9, duration=[6.0, *TABLE["duration"][1:]])
     with pytest.warns(UserWarning, match="prior drives.*inverted"):
@@ -183,6 +184,7 @@ def test_cross_validation_with_unseen_groups_and_folds_without_failures(model):
 
 
 @UNCONVERGED
+@slow
 def test_grid_search_in_two_jobs_prefers_the_sensible_prior(model):
     name = "wearout_quantile_prior" if isinstance(model, HierGLFP) else "quantile_prior"
     spread = {name.replace("_prior", "_spread_prior"): skrel.priors.HalfNormal(0.01)}
@@ -264,8 +266,6 @@ def test_to_arviz_names_the_groups(model):
 
 
 def test_every_kind_of_column_and_argument_survives_saving(tmp_path):
-    from helpers import known
-
     extras = {
         "text": ["007", np.nan] * 5,
         "category": pd.Categorical(list("xy") * 5, list("yxz"), ordered=True),

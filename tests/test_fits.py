@@ -1,17 +1,20 @@
 """Whole fits, against published figures, other programs and known truths."""
 
+import correction_study
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import mean_error, real_data, within_error
+from helpers import mean_error, real_data, slow, within_error
 from lifelines import WeibullAFTFitter, WeibullFitter
+from scipy import stats
 
 from skrel import CumulativeDamage, HierGLFP, HierWeibull, PropHazards
 from skrel.datasets import load_heat_exchanger
 from skrel.diagnostics import observed_vs_expected
 from skrel.estimators import _fitting
-from skrel.model_selection import compare
-from skrel.simulation import simulate_fleet
+from skrel.model_selection import backtest, compare
+from skrel.preprocessing import DatesToAges
+from skrel.simulation import simulate_fleet, simulate_warranty_fleet
 
 PAPER = {"group_col": "plant", "quantile_prior": (0.63, 31.78), "random_state": 0}
 SIGMA_PRIORS = {"weak": (0.08, 4.0), "informative": (0.37, 1.0)}
@@ -185,6 +188,7 @@ def test_a_reduced_fit_that_fails_its_check_is_refined_and_then_exact(monkeypatc
     assert within_error(draws[0].mean(), draws[1].mean(), np.hypot(*map(mean_error, draws)))
 
 
+@slow
 def test_a_simulated_glfp_fleet_recovers_its_truth():
     fleet = simulate_fleet(
         4,
@@ -238,3 +242,50 @@ def test_fixed_covariates_agree_with_lifelines_aft(estimator):
     np.testing.assert_allclose(coef.std(axis=(0, 1)), error, rtol=0.1)
     curves = (m.predict_survival_function(table[:5], times=[3, 9]) for m in (model, other))
     np.testing.assert_allclose(*curves, atol=0.01)
+
+
+@slow
+@pytest.mark.parametrize("mechanism", ["damage", "hazard"])
+def test_each_seasonal_model_recovers_covers_and_wins_on_its_own_fleet(mechanism):
+    fleet = simulate_warranty_fleet(30_000, mechanism=mechanism, random_state=1)
+    table, later = (
+        DatesToAges(freeze_date=date).fit_transform(sales[sales["cluster"] == 1])
+        for sales, date in [(fleet.data, "2016-12-31"), (fleet.later, "2017-12-31")]
+    )
+    settings = {
+        "distribution": "frechet",
+        "covariates": ["country"],
+        "seasonal": "month",
+        "time_unit": "day",
+        "num_samples": 600,
+        "num_chains": 2,
+        "random_state": 0,
+    }
+    models = [kind(**settings) for kind in (CumulativeDamage, PropHazards)]
+    for model in models:
+        model._fit_quietly(table)
+    own, other = models if mechanism == "damage" else models[::-1]
+    truth = fleet.truth.iloc[0]
+    assert near_posterior(
+        np.exp(own.posterior_["seasonal"]), np.exp(truth["Jan":"Dec"].to_numpy()), width=3.5
+    )
+    assert near_posterior(np.exp(own.posterior_["coef"]), np.exp(truth["canada"]), width=3.5)
+    assert near_posterior(own.posterior_["quantile"], truth["quantile"], width=3.5)
+    assert near_posterior(own.posterior_["sigma"], truth["sigma"], width=3.5)
+    months = backtest(
+        own, later, pd.period_range("2017-01", "2017-12", freq="M"), by="country", risk_set="frozen"
+    ).periods
+    assert months["covered"].sum() >= stats.binom(24, 0.95).ppf(0.001)
+    assert own.score(table) > other.score(table)
+
+
+@slow
+@pytest.mark.parametrize("flaw", ["hidden_retirement", "reporting_delay"])
+def test_an_uncorrected_forecast_is_biased_and_a_corrected_one_covers(flaw):
+    runs = pd.concat(
+        correction_study.replicate(flaw, seed, num_chains=2, num_samples=1500) for seed in range(8)
+    )
+    plain, corrected = (rows for _, rows in runs.groupby("corrected"))
+    errors = [rows["mean"] - rows["observed"] for rows in (plain, corrected)]
+    assert [within_error(error.mean(), 0, error.sem()) for error in errors] == [False, True]
+    assert corrected["covered"].sum() >= stats.binom(8, 0.95).ppf(0.001)

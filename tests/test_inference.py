@@ -1,5 +1,6 @@
 """The sampler's parts, and the sampler against posteriors known by other means."""
 
+import pickle
 import subprocess
 import sys
 import textwrap
@@ -9,12 +10,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
-from helpers import known, mean_error, mixed_table, within_error
+from helpers import known, mean_error, mixed_table, slow, within_error
 from scipy import integrate, stats
 from sklearn.exceptions import ConvergenceWarning
 
 from skrel import HierGLFP, HierWeibull
 from skrel.datasets import load_heat_exchanger
+from skrel.inference import _sampler
 from skrel.inference._convergence import mixing
 from skrel.inference._random import make_key
 from skrel.inference._target import Structure, Target
@@ -173,6 +175,30 @@ def test_a_short_run_warns_and_says_what_to_do(capsys):
     assert capsys.readouterr() == ("", "")
 
 
+@slow
+def test_a_run_that_mixes_badly_turns_the_group_moves_on(monkeypatch):
+    sweeps, judge = [], _sampler._Chains.judge
+
+    def poor_at_first(chains, *arguments):
+        run = judge(chains, *arguments)
+        sweeps.append(chains.problem.structure.sweeps)
+        return (
+            run
+            if len(sweeps) > 1
+            else run._replace(mixing=run.mixing._replace(ess_bulk=0 * run.mixing.ess_bulk + 99))
+        )
+
+    table = load_heat_exchanger()
+    usual = HierWeibull(group_col="plant", random_state=0).fit(table).posterior_
+    monkeypatch.setattr(_sampler._Chains, "judge", poor_at_first)
+    moved = HierWeibull(group_col="plant", random_state=1).fit(table).posterior_
+    assert sweeps[0] == 0 < sweeps[-1]
+    for name in "sigma", "quantile":
+        for power in 1, 2:
+            draws = [np.log(posterior[name][..., 2]) ** power for posterior in (usual, moved)]
+            assert within_error(draws[0].mean(), draws[1].mean(), np.hypot(*map(mean_error, draws)))
+
+
 def test_the_progress_bar_shows_when_asked(capsys):
     HierWeibull(group_col="plant", progress=True, random_state=0).fit(load_heat_exchanger())
     assert "HierWeibull" in capsys.readouterr().err
@@ -198,8 +224,6 @@ def test_an_unseen_group_is_drawn_from_the_population_and_shared_by_its_units():
 
 
 def test_skrel_leaves_the_process_as_it_found_it(tmp_path, heat):
-    import pickle
-
     (tmp_path / "model").write_bytes(pickle.dumps(heat))
     script = f"""
         import os, pickle, sys, warnings

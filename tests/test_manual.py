@@ -7,6 +7,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from helpers import slow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -25,6 +26,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     assert {"model", "pipeline", "table"} & set(names)
 
 
+@slow
 @pytest.mark.parametrize(
     ("script", "printed"),
     [

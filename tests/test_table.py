@@ -8,6 +8,7 @@ import pytest
 from helpers import known
 
 from skrel import CumulativeDamage, HierGLFP, HierWeibull, PropHazards
+from skrel.data._columns import as_frame
 
 ESTIMATORS = [HierWeibull, HierGLFP, CumulativeDamage, PropHazards]
 CLEAN = pd.DataFrame(
@@ -165,8 +166,6 @@ def test_an_array_is_refused():
     ],
 )
 def test_other_spellings_give_the_same_result(table, options):
-    from skrel.data._columns import as_frame
-
     frame = as_frame(table)
     before, (result, score), (expected, expected_score) = (
         frame.copy(),

@@ -29,6 +29,7 @@ from skrel.lifetime._paths import Lives
 TOLERANCE = 0.05
 _FINEST_LEVEL = 3
 _PROBES = 8
+_UNITS_AT_ONCE = 500_000
 
 
 @dataclass(frozen=True)
@@ -115,24 +116,42 @@ def in_unit(lives: Lives, age_unit: float) -> Lives:
     return lives._replace(paths=paths, entry=entry, lower=lower, upper=upper)
 
 
-def _likelihood_error(
-    model: Model, exact: Any, reduced: Any, points: Point, n_groups: int
-) -> float:
-    """The worst total error at draws from every chain, and a twentieth of it at the steepest."""
-    shared, theta = (
-        a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for a in (points.shared, points.theta)
-    )
+class _Probes:
+    """The exact likelihood at draws from every chain, and at each group's smallest sigma.
 
-    def error(shared: Floats, theta: Floats) -> Floats:
+    A false mode of a reduced likelihood is a spike between nodes, hence the last.
+    """
+
+    def __init__(self, model: Model, lives: Lives, points: Point) -> None:
+        shared, theta = (
+            a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for a in (points.shared, points.theta)
+        )
+        rows = np.linspace(0, len(theta) - 1, max(_PROBES, 2 * len(points.theta))).astype(int)
+        steepest = theta[theta[..., -2].argmin(axis=0), np.arange(theta.shape[1])]
+        self._model = model
+        self._points = [
+            *zip(shared[rows], theta[rows], strict=True),
+            (shared.mean(axis=0), steepest),
+        ]
+        # Units add up, so a few at a time will do, unless negative counts must meet their partners.
+        n_parts = 1 if lives.count.min() < 0 else 1 + len(lives.count) // _UNITS_AT_ONCE
+        parts = np.array_split(np.arange(len(lives.count)), n_parts)
+        self._exact = sum(
+            self._values(model.arrange(lives.take(part), len(steepest)).terms(None))
+            for part in parts
+        )
+
+    def _values(self, terms: Any) -> Floats:
         with np.errstate(all="ignore"):
-            gap = model.likelihood(shared, theta, exact) - model.likelihood(shared, theta, reduced)
-        return np.abs(np.nan_to_num(gap[:n_groups], nan=np.inf))
+            return np.array([self._model.likelihood(*point, terms) for point in self._points])
 
-    probes = np.linspace(0, len(theta) - 1, max(_PROBES, 2 * len(points.theta))).astype(int)
-    # A false mode is a spike between nodes, so look at each group's smallest sigma as well.
-    steepest = theta[theta[..., -2].argmin(axis=0), np.arange(theta.shape[1])]
-    typical = max(error(shared[k], theta[k]).sum() for k in probes)
-    return float(max(typical, error(shared.mean(axis=0), steepest).max() / 20))
+    def error(self, reduced: Any, n_groups: int) -> float:
+        """The worst total error at a draw, or a twentieth of a group's at its steepest."""
+        with np.errstate(invalid="ignore"):
+            gaps = np.abs(np.nan_to_num(self._exact - self._values(reduced), nan=np.inf))[
+                :, :n_groups
+            ]
+        return float(max(gaps[:-1].sum(axis=1).max(), gaps[-1].max() / 20))
 
 
 def _oldest(lives: Lives, n_groups: int) -> Floats:
@@ -171,15 +190,15 @@ def fit_model(
     def result(run: Run, error: float) -> Fit:
         return Fit(report(run.points), run.mixing, run.divergences, run.transitions, error, seed)
 
-    exact, run = data.terms(None), None
+    probes = None
     # The error grows with the number of failures, and falls about a thousandfold a level.
     first = int(lives.count[np.isfinite(lives.upper)].sum() > 100_000)
     for level in range(first, _FINEST_LEVEL + 1) if reduce and data.reducible else ():
         terms = data.terms(level)
-        error_at = partial(_likelihood_error, model, exact, terms, n_groups=n_groups)
-        if run is not None and error_at(run.points) > TOLERANCE:
+        if probes is not None and probes.error(terms, n_groups) > TOLERANCE:
             continue
         run = run_with(terms)
-        if (error := error_at(run.points)) <= TOLERANCE:
+        probes = _Probes(model, lives, run.points)
+        if (error := probes.error(terms, n_groups)) <= TOLERANCE:
             return result(run, error)
-    return result(run_with(exact), 0.0)
+    return result(run_with(data.terms(None)), 0.0)

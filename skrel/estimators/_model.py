@@ -9,6 +9,7 @@ import numpy as np
 
 from skrel._typing import Array, Floats
 from skrel.estimators._parameters import Parameter, ParameterSet
+from skrel.inference._moves import SWEEPS
 from skrel.inference._target import Structure
 from skrel.lifetime._censoring import Censoring, HiddenData, HiddenLikelihood
 from skrel.lifetime._curves import Curve
@@ -59,7 +60,7 @@ class Model:
     @property
     def structure(self) -> Structure:
         """The form of the posterior."""
-        sweeps = 12 if self.multimodal else 0
+        sweeps = SWEEPS if self.multimodal else 0
         return Structure(
             self.likelihood, self.parameters.spread_index, self.bounds, self.floor, sweeps
         )

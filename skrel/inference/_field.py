@@ -1,10 +1,10 @@
 """The drifting multiplier, given the observed and the expected failures of each group and period.
 
 With the groups' gamma shocks integrated out, a cell's count is negative binomial about its expected
-count times exp(eta), but for a rare burst, and eta = f + e + u is Gaussian. Each cell's likelihood is replaced by a
-Gaussian site (variational Fisher scoring), which makes the field a matter of linear algebra. The
-sizes are drawn by Metropolis steps: the field's given the sites, the shocks' given each cell's
-cavity.
+count times exp(eta), but for a rare burst, and eta = f + e + u is Gaussian. Each cell's likelihood
+is replaced by a Gaussian site (variational Fisher scoring), which makes the field a matter of
+linear algebra. The sizes are drawn by Metropolis steps: the field's given the sites, the shocks'
+given each cell's cavity.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,8 +23,8 @@ _HALF_LIFE = 40.0, 1.0, 4.0, 1000.0
 _PRIORS = np.array(
     Sizes(_SIZE, _HALF_LIFE, _SIZE, _SIZE, _HALF_LIFE, _SIZE, (0.02, 2.5, 1e-4, 50.0))
 )
-#: Of the variance of a size's logarithm, this share is common to all four: a fleet that drifts in one
-#: way is likely to in the others, which a few groups could not otherwise tell apart.
+#: Of the variance of a size's logarithm, this share is common to all four: a fleet that drifts in
+#: one way is likely to in the others, which a few groups could not otherwise tell apart.
 _COMMON = 0.75
 _IS_SIZE = np.array([prior[0] == _SIZE[0] for prior in _PRIORS])
 _CORRELATION = np.where(np.eye(len(_PRIORS)), 1.0, _COMMON * np.outer(_IS_SIZE, _IS_SIZE))

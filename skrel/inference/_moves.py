@@ -16,6 +16,8 @@ from skrel._typing import Array, Floats
 from skrel.inference._target import Point, Structure, Target
 
 COMPONENTS = 8
+#: Rounds of moves between two trajectories.
+SWEEPS = 12
 _DEGREES = 4
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from skrel._typing import Draws, Floats
 from skrel.inference._adaptation import first_geometry, learn_geometry
 from skrel.inference._convergence import MAX_DIVERGENT_SHARE, Mixing, is_converged, mixing
 from skrel.inference._kernel import MAX_DEPTH, STRETCH, Settings, Stretch
-from skrel.inference._moves import Mixture, fit_mixture
+from skrel.inference._moves import SWEEPS, Mixture, fit_mixture
 from skrel.inference._problem import Problem
 from skrel.inference._start import starting_cloud
 from skrel.inference._target import Point
@@ -75,6 +75,11 @@ class _Chains:
         self.mixture: Mixture | None = None
         self.step_size = 0.3
         self.divergences = self.transitions = self.leapfrogs = 0
+
+    @property
+    def could_move_groups(self) -> bool:
+        """Whether per-group moves are off, in few enough coordinates for them to work."""
+        return not self.problem.structure.sweeps and self.geometry.z_scale.shape[1] <= 6
 
     def begin(self, shared: Floats, guesses: Floats) -> None:
         size = max(48, 4 * guesses.shape[-1], self.plan.num_chains)
@@ -208,8 +213,14 @@ def _sample_until_converged(chains: _Chains, draws: int, report: Report) -> Run:
             points = chains.advance(draws, thin=thin)
         elif thin == _MOST_THINNING:
             break
-        elif np.min(run.mixing.ess_bulk) < 50:
-            thin *= 2
+        elif (ess := np.min(run.mixing[1:])) < 50 or (ess < 200 and chains.could_move_groups):
+            # The geometry is wrong, or a group has a second mode: more of the same will not do.
+            if chains.could_move_groups:
+                chains.problem = Problem(
+                    replace(chains.problem.structure, sweeps=SWEEPS), chains.problem.target
+                )
+            else:
+                thin *= 2
             chains.learn(points)
             chains.tune(300)
             points = chains.advance(draws, thin=thin)

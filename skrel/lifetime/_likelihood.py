@@ -25,6 +25,8 @@ from skrel.lifetime._quadrature import Panels, Rule, point_rule, step_rule, thin
 
 #: A sum over no more distinct ages than this is cheaper as it is.
 _WORTH_REDUCING = 48
+#: More rows than this are split by cell before sorting, which is quicker and takes less memory.
+_SORTED_AT_ONCE = 500_000
 
 
 class Steps(NamedTuple):
@@ -69,6 +71,10 @@ class Terms(NamedTuple):
 
 def risk_set(cell: Ints, start: Floats, stop: Floats, weight: Floats) -> Steps:
     """Count the units at risk by age, from the ages (start, stop] that each row covers."""
+    if len(cell) > _SORTED_AT_ONCE and (middle := (cell.min() + cell.max()) // 2) < cell.max():
+        halves = (cell <= middle, cell > middle)
+        parts = [risk_set(cell[own], start[own], stop[own], weight[own]) for own in halves]
+        return Steps(*map(np.concatenate, zip(*parts, strict=True)))
     exposed = stop > start
     late = exposed & (start > 0)
     cells = np.concatenate([cell[exposed], cell[late]])

@@ -12,6 +12,7 @@ from scipy.optimize import nnls
 from skrel._typing import Floats, Ints
 
 NODES_PER_PANEL = 5
+_POINTS_AT_ONCE = 2**20
 _DISTANCES = np.array([0, 0.02, 0.1, 0.4, 1.2, 2.4, 4, 6.5, 10, 15, 22, 32, 50, 100, 1500])
 #: Polynomials up to this degree in two variables are integrated exactly by `thin_pairs`.
 _PAIR_DEGREE = 6
@@ -43,13 +44,15 @@ class Panels:
         panel = cell * self.per_cell + within
         return panel, (x - self.middle[panel]) / self.half_width[panel]
 
-    def power_sums(self, panel: Ints, y: Floats, weight: Floats, count: int) -> Floats:
-        """Sum weight * y**k by panel, for k below ``count``."""
-        sums = np.empty((self.size, count))
-        term = weight.astype(float)
-        for k in range(count):
-            sums[:, k] = np.bincount(panel, weights=term, minlength=self.size)
-            term *= y
+    def power_sums(self, cell: Ints, x: Floats, weight: Floats, count: int) -> Floats:
+        """Sum weight * position**k by panel, for k below ``count``."""
+        sums = np.zeros((self.size, count))
+        for start in range(0, len(x), _POINTS_AT_ONCE):
+            part = slice(start, start + _POINTS_AT_ONCE)
+            (panel, y), term = self.locate(cell[part], x[part]), weight[part].astype(float)
+            for k in range(count):
+                sums[:, k] += np.bincount(panel, weights=term, minlength=self.size)
+                term *= y
         return sums
 
     def gauss(self, moments: Floats) -> Rule:
@@ -81,8 +84,7 @@ def point_rule(
     panels: Panels, cell: Ints, x: Floats, weight: Floats, nodes: int = NODES_PER_PANEL
 ) -> Rule:
     """A rule for the sum of weight * f(x) over each cell's points."""
-    panel, y = panels.locate(cell, x)
-    return panels.gauss(panels.power_sums(panel, y, weight, 2 * nodes))
+    return panels.gauss(panels.power_sums(cell, x, weight, 2 * nodes))
 
 
 def narrow_rule(cell: Ints, x: Floats, weight: Floats, nodes: int) -> Rule:
@@ -105,8 +107,7 @@ def cell_maximum(cell: Ints, x: Floats) -> Floats:
 
 def step_rule(panels: Panels, cell: Ints, x: Floats, jump: Floats) -> Rule:
     """A rule for the integral of N(x) f(x), where N starts at 0 and moves by ``jump`` at ``x``."""
-    panel, y = panels.locate(cell, x)
-    sums = panels.power_sums(panel, y, jump, 2 * NODES_PER_PANEL + 1)
+    sums = panels.power_sums(cell, x, jump, 2 * NODES_PER_PANEL + 1)
     net = sums[:, 0].reshape(-1, panels.per_cell)
     at_end = net.cumsum(axis=1).reshape(-1, 1)
     at_start = at_end - sums[:, :1]

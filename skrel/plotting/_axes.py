@@ -81,9 +81,9 @@ def log_axis(ax: Axes, which: str = "x") -> None:
             numticks=9,
         )
     )
-    axis.set_major_formatter(
-        FuncFormatter(lambda v, _: f"{v:,.0f}" if 100 <= v < 1e7 else f"{v:.3g}")
-    )
+    plain = low >= 1e-4 and high < 1e7
+    spec = "{:,.10g}" if plain else "{:.1e}" if decades <= 0.9 else "{:.0e}"
+    axis.set_major_formatter(FuncFormatter(lambda value, _: spec.format(value)))
     axis.set_minor_formatter(NullFormatter())
 
 

@@ -131,8 +131,13 @@ def plot_probability(
     _probability_paper(ax, FAMILIES[paper], low, max(high, 3 * low))
     log_axis(ax)
     ax.set(xlabel=time_label(model), ylabel=f"Share failed ({_PAPER_NAMES[paper]} scale)")
-    heading = None if alone else f"Fit with {level:.0%} band, over the data"
-    return finish(ax, title, entries, title=heading, title_fontsize="small")
+    if alone:
+        return finish(ax, title, entries)
+    # Several curves leave no corner free.
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "frameon": False}
+    columns = 1 if max(len(label) for _, label in entries) > 16 else 3
+    heading = f"Fit with {level:.0%} band, over the data"
+    return finish(ax, title, entries, title=heading, title_fontsize="small", ncols=columns, **place)
 
 
 def plot_hazard(

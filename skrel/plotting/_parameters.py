@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
 from scipy import stats
 from scipy.special import expit
 
@@ -101,7 +102,9 @@ def plot_groups(
         )
     ]
     if model._setup.model.parameters.pooled:
-        entries.append((ax.plot(alone, y, "x", color="C3", markersize=5)[0], "Own data alone"))
+        entries.append(
+            (ax.plot(alone, y, "x", color="C3", markersize=5)[0], "Own data, rest as fitted")
+        )
         entries.append(
             (
                 ax.axvline(np.median(median), color="grey", linestyle="--", linewidth=0.8),
@@ -234,6 +237,8 @@ def plot_prior_posterior(
         log_axis(ax)
     elif not linear:
         ax.set_xscale("logit")
+        ax.xaxis.set_major_formatter(StrMethodFormatter("{x:.4g}"))
+        ax.xaxis.set_minor_formatter(NullFormatter())
     ax.set(
         xlabel=text(label.replace("_", " ")),
         ylabel="Density" + ("" if linear else " on this scale"),
