@@ -87,6 +87,11 @@ def test_a_legacy_code_page_is_read_with_a_warning_or_as_told(tmp_path):
     )
 
 
+def test_a_row_of_totals_is_left_out_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="line 5, is a row of totals"):
+        pd.testing.assert_frame_equal(read(tmp_path, CSV + "Total,,1257.75,12004,\n"), CLEAN)
+
+
 def test_workbooks_and_parquet(tmp_path):
     CLEAN.rename(columns=str.title).to_parquet(tmp_path / "a")
     pd.testing.assert_frame_equal(read_table(tmp_path / "a"), CLEAN)
@@ -129,6 +134,7 @@ def test_ambiguous_files_name_the_argument_that_settles_them(
         (b"\xd0\xcf\x11\xe0", "old or encrypted Excel"),
         ("a,b\n1,2\n3,4,5\n6,7\n8,9\n", "line 3, has more cells"),
         ("1,2\n3,4\n", "no header"),
+        (CSV.encode() + b"1,\xff,2,3,2020-01-01", "line 5, is not utf-8"),
         ("Age,age\n1,2\n", "more than one column named"),
         ('a,b\n1,"x\n2,y\n', "never closes"),
     ],

@@ -26,6 +26,7 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 LEGACY = "cp1252"
+TOTAL = r"(?i)\s*(grand )?(totals?|sum|summe|gesamt)\W*"
 
 
 def read_bytes(path: Any) -> bytes:
@@ -55,7 +56,10 @@ def detect_encoding(data: bytes) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(data)
     except UnicodeDecodeError:
-        return LEGACY
+        # Accented letters in UTF-8 do not arise by chance, so then a stray byte is an error.
+        text = data[: 2**20].decode("utf-8", errors="replace")
+        damaged = text.count("\ufffd")
+        return "utf-8" if len(re.findall(r"[^\x00-\x7f]", text)) > 2 * damaged > 0 else LEGACY
     return "utf-8"
 
 

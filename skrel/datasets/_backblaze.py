@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from skrel.data._files import detect_encoding, detect_separator
+from skrel.data._files import LEGACY, detect_encoding, detect_separator
 from skrel.data._values import listing, refuse, to_dates, to_events, to_numbers
 from skrel.estimators._state import warn
 
@@ -39,7 +39,7 @@ def _files(path: Path) -> Iterator[tuple[str, IO[bytes]]]:
 def _chunks(name: str, stream: IO[bytes]) -> Iterator[pd.DataFrame]:
     head = stream.read(2**16)
     stream.seek(0)
-    encoding = detect_encoding(head)
+    encoding = detect_encoding(head).replace(LEGACY, "utf-8")  # Backblaze writes no code pages.
     sample = head.decode(encoding, errors="replace")
     separator, lines = detect_separator(sample), sample.splitlines()
     start = next((k for k, line in enumerate(lines) if re.search("(?i)serial.number", line)), 0)

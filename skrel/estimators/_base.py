@@ -161,7 +161,13 @@ class LifetimeEstimator(EstimatorCore):
         )
         # With drift every unit is followed period by period, which all the draws would make slow.
         draws = np.arange(0, life.n_draws, max(1, life.n_draws // 200) if drifts else 1)
-        parts = _units.log_likelihoods(life, lives.take(used), self._setup.reader.censoring, draws)
+        parts = _units.log_likelihoods(
+            life,
+            lives.take(used),
+            self._setup.reader.censoring,
+            draws,
+            check.thread_count(self.n_jobs),
+        )
         return inverse, lives.count[used], parts
 
     def _reference_units(self) -> Fleet:

@@ -131,19 +131,21 @@ def quantile_draws(life: Life, units: Fleet, p: float, scale: float) -> Floats:
 
 
 def log_likelihoods(
-    life: Life, lives: Lives, censoring: Censoring, draws: Ints
+    life: Life, lives: Lives, censoring: Censoring, draws: Ints, n_threads: int
 ) -> Iterator[tuple[slice, Floats]]:
     """Yield slices of the units, each with its log-likelihoods given entry, shaped (unit, draw)."""
-    for part in slices(len(lives.count), len(draws) / 4):
+
+    def work(part: slice) -> tuple[slice, Floats]:
         own = lives.take(np.arange(part.start, part.stop))
-        with np.errstate(all="ignore"):
-            values = (
-                _observed(life, own, draws)
-                if own.clocks is None
-                else _with_hidden(life, own, censoring, draws)
-            )
+        values = (
+            _observed(life, own, draws)
+            if own.clocks is None
+            else _with_hidden(life, own, censoring, draws)
+        )
         # An overflowing hazard gives infinity minus infinity, where the likelihood is 0.
-        yield part, np.where(np.isnan(values), -np.inf, values)
+        return part, np.where(np.isnan(values), -np.inf, values)
+
+    return in_threads(work, slices(len(lives.count), len(draws)), n_threads)
 
 
 def _all_draws(values: ByDraw, draws: Ints, width: float) -> Floats:
@@ -152,7 +154,7 @@ def _all_draws(values: ByDraw, draws: Ints, width: float) -> Floats:
 
 def _observed(life: Life, lives: Lives, draws: Ints) -> Floats:
     hazards = life.hazards(lives.paths, np.column_stack([lives.entry, lives.lower]))
-    values = -_all_draws(hazards, draws, 4 * len(lives.count))[:, 0]
+    values = -_all_draws(hazards, draws, 16 * len(lives.count))[:, 0]
     failed = np.flatnonzero(np.isfinite(lives.upper))
     if len(failed):
         failure = life.log_failure(

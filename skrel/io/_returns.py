@@ -7,6 +7,7 @@ import pandas as pd
 
 from skrel._typing import Bools, Floats, Ints
 from skrel.data._columns import as_frame, find_column
+from skrel.data._files import TOTAL
 from skrel.data._period_labels import as_period, ordinals
 from skrel.data._values import date_of, day_of, listing, refuse, to_counts, to_dates, to_numbers
 from skrel.estimators import _arguments as check
@@ -212,7 +213,7 @@ def from_nevada(
     if cells.empty:
         raise ValueError("The chart has no cohorts.")
     period = cohorts.iloc[:, 0]
-    totals = period.astype(str).str.fullmatch(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt)\W*")
+    totals = period.astype(str).str.fullmatch(TOTAL)
     refuse(period, totals | period.isna(), "is empty or a total", "Remove that row.")
     filled: Bools = np.column_stack([~np.isnan(to_numbers(column)) for _, column in cells.items()])
     counts = np.column_stack(

@@ -10,6 +10,7 @@ import pandas as pd
 from skrel.data._cells import convert
 from skrel.data._files import (
     LEGACY,
+    TOTAL,
     detect_encoding,
     excel_grid,
     read_bytes,
@@ -81,9 +82,10 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a CSV, TSV, gzip, xlsx or Parquet file, whatever locale saved it.
 
-    The format is told from the content. Titles above the header and empty rows are skipped.
-    Headings are put in lower case, with underscores for spaces. Where the file can be read in two
-    ways, the error names the cell and the argument that settles it.
+    The format is told from the content. Titles above the header and empty rows are skipped, and so,
+    with a warning, is a last row of totals. Headings are put in lower case, with underscores for
+    spaces. Where the file can be read in two ways, the error names the cell and the argument that
+    settles it.
 
     Parameters
     ----------
@@ -119,6 +121,9 @@ def read_table(
         grid = text_grid(_decode(data, encoding, path), sep, path)
     names, body = split_header(grid, header, path)
     body = body.set_axis(_tidy(names, path), axis=1)
+    if len(body) and re.fullmatch(TOTAL, str(next(cell for cell in body.iloc[-1] if cell != ""))):
+        warn(f"{path}, line {body.index[-1]}, is a row of totals, and was left out.")
+        body = body[:-1]
     text = _tidy([text] if isinstance(text, str) else list(text), "text")
     if absent := [name for name in text if name not in body.columns]:
         raise ValueError(
