@@ -40,7 +40,9 @@ def draw_truth(priors: dict, rng: np.random.Generator) -> dict:
         if not name.startswith("early"):
             tau, top = abs(rng.normal(0, SPREAD.scale)), 0.0 if name == "wearout_sigma" else np.inf
             truth |= {f"{name}_eta": value, f"{name}_tau": tau}
-            value = stats.truncnorm.rvs(-np.inf, (top - value) / tau, value, tau, GROUPS, rng)
+            value = stats.truncnorm.rvs(
+                -np.inf, (top - value) / tau, value, tau, GROUPS, random_state=rng
+            )
         truth[name] = {LogNormal: np.exp, LogitNormal: stats.logistic.cdf, Normal: np.asarray}[
             type(prior)
         ](value)
@@ -101,10 +103,12 @@ def simulate(estimator: type, truth: dict, size: int, rng: np.random.Generator) 
     return pd.DataFrame(columns | {"entry_date": FREEZE - age + entry})[life > entry]
 
 
-def ranks(estimator: type, seed: int, size: int = 500, **sampling: int) -> dict:
+def ranks(estimator: type, seed: int, **sampling: int) -> dict:
     """For one simulated fleet, how many of ``RANKS`` well-spaced draws lie below each truth."""
     rng, priors = np.random.default_rng([seed, len(estimator.__name__)]), PRIORS[estimator]
     truth = draw_truth(priors, rng)
+    # The damage model's reduction needs many units that start in the same month.
+    size = 3000 if estimator is CumulativeDamage else 500
     settings = {f"{name}_prior": prior for name, prior in priors.items()}
     settings |= {f"{name}_spread_prior": SPREAD for name in priors if not name.startswith("early")}
     if "coef" in priors:
@@ -139,12 +143,10 @@ def main() -> None:
         __doc__, replicates={"type": int, "default": 200}, jobs={"type": int, "default": -1}
     )
     for estimator in PRIORS:
-        # The damage model's reduction needs many units that start in the same month.
-        size = 3000 if estimator is CumulativeDamage else 500
         count = 2 if arguments.quick else arguments.replicates
         table = pd.DataFrame(
             Parallel(n_jobs=arguments.jobs)(
-                delayed(ranks)(estimator, seed, size) for seed in range(count)
+                delayed(ranks)(estimator, seed) for seed in range(count)
             )
         )
         tests = p_values(table)

@@ -26,11 +26,15 @@ slow = pytest.mark.skipif(
 )
 
 
-def real_data(name, **options):
+def real_path(name):
     folder = os.environ.get("SKREL_DATA")
     if not folder:
         pytest.skip("set SKREL_DATA to the folder of public field data")
-    return pd.read_csv(Path(folder) / name, **options)
+    return Path(folder) / name
+
+
+def real_data(name):
+    return pd.read_csv(real_path(name))
 
 
 def known(estimator, table, draws=1, **values):
@@ -116,7 +120,7 @@ def convolved(chances, counts):
     for p, n in zip(chances, counts, strict=True):
         own = stats.binom.pmf(np.arange(n + 1), n, p)
         mass = np.convolve(mass, own[: np.flatnonzero(own > 1e-30)[-1] + 1])
-    return mass
+    return np.pad(mass, (0, int(np.sum(counts)) + 1 - len(mass)))
 
 
 def exponential_quantile(rate):

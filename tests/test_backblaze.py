@@ -5,37 +5,19 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import real_data
+from common import BACKBLAZE_PRIORS, WEEKS, drives
+from helpers import real_data, real_path
 
 from skrel import HierGLFP
 from skrel.datasets import _backblaze, read_backblaze
 from skrel.diagnostics import check_drift
 from skrel.model_selection import backtest
-from skrel.priors import LogitNormal, LogNormal
 
 
 @pytest.fixture(scope="module")
 def model():
-    drives = real_data("backblaze_paper.csv.gz")
-    columns = {
-        "model_id": "group",
-        "failed": "event",
-        "first_date": "entry_date",
-        "last_date": "exit_date",
-    }
-    table = drives.rename(columns=columns).assign(
-        entry=drives["entry_hours"] + 1,
-        duration=drives["exit_hours"] + 1,
-        in_service=drives["last_date"] == "2016-03-31",
-    )
-    priors = {
-        "early_sigma_prior": (0.14, 7.1),
-        "early_quantile_prior": (22, 5.5e4),
-        "defective_prior": LogitNormal(-3, 1),
-        "wearout_sigma_prior": LogNormal(0, 2),
-        "wearout_quantile_prior": LogNormal(9, 2),
-    }
-    return HierGLFP(time_unit="hour", random_state=0, **priors).fit(table)
+    table = drives(real_path("backblaze_paper.csv.gz"))[0]
+    return HierGLFP(time_unit="hour", random_state=0, **BACKBLAZE_PRIORS).fit(table)
 
 
 def test_the_fit_converges_on_the_reference_figures(model):
@@ -68,20 +50,11 @@ def test_b10_lives_lie_in_the_authors_intervals(model):
 
 
 def test_models_6_and_23_are_forecast_as_in_the_paper(model):
-    later = real_data("backblaze_next_26_weeks.csv.gz").query("model_id in (6, 23)")
-    entry = later["age_hours_at_freeze"] + 1
-    observed = pd.DataFrame(
-        {
-            "group": later["model_id"],
-            "entry": entry,
-            "duration": entry + 24 * later["days_observed"],
-            "event": later["failed"],
-        }
-    )
-    weeks = backtest(model, observed, 168 * np.arange(1, 27), by="group").periods.groupby("group")
+    later = drives(real_path("backblaze_paper.csv.gz"))[1].query("group in (6, 23)")
+    weeks = backtest(model, later, WEEKS, by="group").periods.groupby("group")
     assert (weeks["covered"].sum() >= 24).all()
     assert weeks["at_risk"].first()[6] > 4000 > 500 > weeks["at_risk"].last()[6]
-    assert weeks["observed"].sum().sum() == later["failed"].sum()
+    assert weeks["observed"].sum().sum() == later["event"].sum()
 
 
 def test_the_check_recommends_drift(model):

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 from helpers import slow
 
+from skrel.lifetime import _blocks, _proportional
+
 FIRST, *OTHERS = calibration.PRIORS
 
 
@@ -13,7 +15,12 @@ FIRST, *OTHERS = calibration.PRIORS
     [FIRST, *(pytest.param(kind, marks=slow) for kind in OTHERS)],
     ids=lambda kind: kind.__name__,
 )
-def test_the_truths_ranks_are_uniform(estimator):
+def test_the_truths_ranks_are_uniform(estimator, monkeypatch):
+    # Coarser padding than usual, so that these fleets of random size share a compiled sampler.
+    for module in _blocks, _proportional:
+        monkeypatch.setattr(
+            module, "padded_size", lambda n, smallest: max(128, 1 << int(n).bit_length())
+        )
     brief = {"num_chains": 1, "num_warmup": 100, "num_samples": 60}
     table = pd.DataFrame([calibration.ranks(estimator, seed, **brief) for seed in range(16)])
     assert table["reduced"].all()

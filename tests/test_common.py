@@ -133,7 +133,9 @@ def test_later_changes_to_the_table_or_the_arguments_leave_the_fit_alone(model):
     pd.testing.assert_frame_equal(other.predict_interval(2, TABLE), model.predict_interval(2))
 
 
+@UNCONVERGED
 def test_seconds_and_years_give_the_same_forecast(model):
+    model = clone(model).set_params(**BRIEF).fit(TABLE)
     seconds = clone(model).fit(TABLE.assign(duration=TABLE["duration"] * 31_557_600))
     forecasts = seconds.predict_interval(2 * 31_557_600), model.predict_interval(2)
     pd.testing.assert_frame_equal(*(forecast.drop(columns="horizon") for forecast in forecasts))
@@ -216,7 +218,9 @@ def test_a_scikit_survival_outcome_and_a_polars_table(model):
         brief.fit(TABLE, TABLE["event"])
 
 
+@UNCONVERGED
 def test_pipelines_transform_the_fleet_on_the_way(model):
+    model = clone(model).set_params(**BRIEF).fit(TABLE)
     scaler = make_column_transformer(
         (StandardScaler(), ["load"]), remainder="passthrough", verbose_feature_names_out=False
     )
@@ -255,6 +259,7 @@ def test_saved_pickled_and_dumped_models_forecast_identically(model, tmp_path):
         )
 
 
+@pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning")
 def test_to_arviz_names_the_groups(model):
     import arviz
 

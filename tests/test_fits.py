@@ -100,7 +100,9 @@ def test_real_fits_agree_with_lifelines(file):
         other.fit(table["duration"], table["event"], entry=table["entry"])
     else:
         other.fit_interval_censoring(
-            table["lower"] + 1e-9, table["upper"].fillna(np.inf), weights=table["count"]
+            table["lower"].astype(float).clip(1e-9),
+            table["upper"].fillna(np.inf),
+            weights=table["count"],
         )
     assert near_posterior(model.posterior_["sigma"], 1 / other.rho_)
     assert near_posterior(model.posterior_["quantile"], other.percentile(0.95))

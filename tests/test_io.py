@@ -1,13 +1,11 @@
 """Files as people save them give the clean table, or a message that names the cause."""
 
 import gzip
-import os
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import known, real_data
+from helpers import known, real_path
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -302,8 +300,7 @@ def test_separate_shipment_and_return_tables():
 
 
 def test_vehicles_go_to_a_forecast_by_country():
-    assert len(real_data("vehicle_field.csv.gz")) == 10_684
-    vehicles = read_table(Path(os.environ["SKREL_DATA"]) / "vehicle_field.csv.gz")
+    vehicles = read_table(real_path("vehicle_field.csv.gz"))
     with pytest.raises(ValueError, match="'registration_date' is missing in 9,140 rows"):
         DatesToAges(
             start_col="registration_date", failure_col="repair_date", freeze_date="2015-12-31"

@@ -23,6 +23,9 @@ _PILOT_FITS = 2
 #: A failure in a very quiet period would otherwise stand for too many.
 _LARGEST_WEIGHT = 3.0
 _PATH_DRAWS = 400
+#: Forecasts take the sizes from this many of the last periods, because how much a fleet drifts
+#: changes too: one lapse in the records, years ago, would otherwise widen every interval.
+_RECENT = 52
 
 
 def _reweighted(lives: Lives, weight: Floats, share: Floats) -> Lives:
@@ -39,42 +42,34 @@ def _reweighted(lives: Lives, weight: Floats, share: Floats) -> Lives:
     return both.take(np.flatnonzero(both.count != 0))
 
 
+def _paths(field: Field, offsets: Floats) -> tuple[Floats, Floats]:
+    """The 5%, 50% and 95% points of the log multiplier, for the fleet and for each group."""
+    sets = [
+        draws for _, draws in field.draw(offsets[..., :: 1 + offsets.shape[-1] // _PATH_DRAWS], 10)
+    ]
+    fleet, levels = np.hstack([draws.fleet for draws in sets]), [0.05, 0.5, 0.95]
+    groups = np.concatenate([draws.groups for draws in sets], axis=-1)
+    by_group = [np.quantile(fleet + own.repeat(KNOT, axis=0), levels, axis=1) for own in groups]
+    return np.quantile(fleet, levels, axis=1), np.stack(by_group, axis=1)
+
+
 def _summarize(field: Field, periods: Periods, offsets: Floats) -> Drift:
     n_groups, _, n_draws = offsets.shape
+    recent = Field(field.observed[:, -_RECENT:], field.rng)
+    recent.learn(field.expected[:, -_RECENT:], rounds=4)
     sizes, fleet_now, group_now = (
         np.empty((7, n_draws)),
         np.empty(n_draws),
         np.empty((n_groups, n_draws)),
     )
-    fleet_paths, group_paths = [], []
-    for part, draws in field.draw(offsets):
+    for part, draws in recent.draw(offsets[:, -_RECENT // KNOT :], 100):
         sizes[:, part] = np.array(draws.sizes)[:, None]
         fleet_now[part], group_now[:, part] = draws.fleet_now, draws.groups[:, -1]
-        kept = max(1, _PATH_DRAWS // (part.step or 1))
-        fleet_paths.append(draws.fleet[:, :kept].copy())
-        group_paths.append(draws.groups[..., :kept].copy())
-    fleet, groups, levels = (
-        np.hstack(fleet_paths),
-        np.concatenate(group_paths, axis=-1),
-        [0.05, 0.5, 0.95],
-    )
-    group_path = np.stack(
-        [np.quantile(fleet + own.repeat(KNOT, axis=0), levels, axis=1) for own in groups], axis=1
-    )
-    counts = by_knot(field.expected * np.exp(field.mean)) / np.maximum(
-        by_knot(1.0 * (field.expected > 0)), 1
-    )
+    active = by_knot(1.0 * (field.expected > 0))
+    counts = by_knot(field.expected * np.exp(field.mean)) / np.maximum(active, 1)
     latest = counts.shape[1] - 1 - (counts[:, ::-1] > 0).argmax(axis=1)
     expected = np.maximum(counts[np.arange(n_groups), latest], 1e-3)
-    return Drift(
-        periods.edges,
-        sizes,
-        fleet_now,
-        group_now,
-        expected,
-        np.quantile(fleet, levels, axis=1),
-        group_path,
-    )
+    return Drift(periods.edges, sizes, fleet_now, group_now, expected, *_paths(field, offsets))
 
 
 def fit_with_drift(
@@ -104,5 +99,5 @@ def fit_with_drift(
         weights = field.failure_weights() * np.exp(-field.mean - field.variance / 2)
     result, life = fit(plan, weights)
     expected, offsets = periods.by_draw(life, plan.n_threads)
-    field.learn(expected, rounds=2)
+    field.learn(expected, rounds=1)
     return replace(result, drift=_summarize(field, periods, offsets))

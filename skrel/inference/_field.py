@@ -227,7 +227,7 @@ class Field:
         mean = self.expected * np.exp(self.mean + self.variance / 2)
         return np.asarray((self.precision.sum(axis=1) + 1e-12) / (mean.sum(axis=1) + 1e-12))
 
-    def draw(self, offsets: Floats, n_sets: int = 50) -> Iterator[tuple[slice, FieldDraws]]:
+    def draw(self, offsets: Floats, n_sets: int) -> Iterator[tuple[slice, FieldDraws]]:
         """Draw the field once for each column of ``offsets`` (group, knot, draw).
 
         An offset is the log ratio of that draw's expected counts to the ones that were learned

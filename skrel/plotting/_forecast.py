@@ -154,7 +154,9 @@ def plot_forecast(
             markersize=5,
             label=_OBSERVED,
         )
-    top = 1.3 * max(ax.dataLim.y1, 1)
+    top = (1.25 + 0.15 * (index + ("observed" in table))) * max(
+        ax.dataLim.y1, 1
+    )  # Room for the legend.
     ax.set(
         ylim=(-0.03 * top, top),
         ylabel="Failures to date" if cumulative else "Failures in the period",
