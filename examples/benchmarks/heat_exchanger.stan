@@ -1,4 +1,4 @@
-// The paper's hierarchical Weibull, non-centred, for counts of interval-censored failures.
+// The paper's hierarchical Weibull, non-centred. A group's row of theta is (log sigma, log t_p).
 data {
   int<lower=1> G;
   int<lower=1> N;
@@ -6,25 +6,27 @@ data {
   vector[N] low;
   vector[N] high;  // 0 for a survivor
   vector[N] count;
+  vector[2] prior_mean;
+  vector[2] prior_sd;
 }
 parameters {
   vector[2] eta;
   vector<lower=0>[2] tau;
-  matrix[2, G] z;
+  matrix[G, 2] z;
 }
 transformed parameters {
-  row_vector[G] log_tp = eta[1] + tau[1] * z[1];
-  row_vector[G] sigma = exp(eta[2] + tau[2] * z[2]);
+  matrix[G, 2] theta = rep_matrix(eta', G) + diag_post_multiply(z, tau);
 }
 model {
-  eta ~ normal([1.4984, -0.5697]', [1.0002, 0.9980]');
+  vector[G] shape = exp(-theta[, 1]);
+  eta ~ normal(prior_mean, prior_sd);
   tau ~ student_t(4, 0, 1);
   to_vector(z) ~ std_normal();
   for (n in 1:N) {
     int g = group[n];
-    real before = low[n] > 0 ? log(0.95) * exp((log(low[n]) - log_tp[g]) / sigma[g]) : 0;
+    real before = low[n] > 0 ? log(0.95) * exp((log(low[n]) - theta[g, 2]) * shape[g]) : 0;
     if (high[n] > 0)
-      target += count[n] * log_diff_exp(before, log(0.95) * exp((log(high[n]) - log_tp[g]) / sigma[g]));
+      target += count[n] * log_diff_exp(before, log(0.95) * exp((log(high[n]) - theta[g, 2]) * shape[g]));
     else
       target += count[n] * before;
   }

@@ -12,6 +12,8 @@ from typing import Any
 
 sys.path.insert(0, str(Path(__file__).parents[1]))  # For the examples' common.py.
 
+Figures = dict[str, Any]
+
 
 def data_file(name: str) -> Path | None:
     """A file of the public field data, if SKREL_DATA says where they are."""
@@ -24,14 +26,14 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     return function(*arguments, **options), time.perf_counter() - start
 
 
-def quality(model: Any) -> dict[str, Any]:
+def quality(model: Any) -> Figures:
     """A skrel fit's figures of convergence."""
     summary = model.summary()
     figures = {"r_hat": summary["r_hat"].max(), "ess": summary["ess_bulk"].min()}
     return figures | {"divergent": model.divergence_rate_, "converged": model.converged_}
 
 
-def run(cases: dict[str, Callable[[], dict[str, Any]]]) -> dict[str, dict[str, Any]]:
+def run(cases: dict[str, Callable[[], Figures]]) -> dict[str, Figures]:
     """Run the cases named on the command line, or all, and print each one's figures."""
     if sys.argv[1:2] == ["--inside"]:
         figures = cases[sys.argv[2]]()

@@ -10,20 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from measure import data_file, quality, run, timed
+import workloads
+from measure import Figures, data_file, quality, run, timed
 from scipy import stats
 
 from skrel import CumulativeDamage, HierGLFP, HierWeibull, PropHazards
-from skrel.preprocessing import DatesToAges
-from skrel.simulation import Design, coverage_study, simulate_fleet, simulate_warranty_fleet
-
-Figures = dict[str, Any]
-
-
-def backblaze_table() -> pd.DataFrame:
-    from common import drives
-
-    return drives(data_file("backblaze_paper.csv.gz"))[0]
+from skrel.simulation import Design, coverage_study, simulate_fleet
 
 
 def backblaze(
@@ -32,7 +24,7 @@ def backblaze(
     """The converged fit. Copies of the fleet get slightly different ages, so none are merged."""
     from common import BACKBLAZE_PRIORS, WEEKS
 
-    table = backblaze_table()
+    table = workloads.backblaze().table
     if copies > 1:
         table = table[["group", "entry", "duration", "event", "in_service"]]
         table = table.iloc[np.tile(np.arange(len(table)), copies)].reset_index(drop=True)
@@ -54,7 +46,7 @@ def backblaze(
 
 def gradient() -> Figures:
     """The reduced GLFP likelihood against the same model written row by row in JAX."""
-    setup = HierGLFP()._set_up(backblaze_table())
+    setup = workloads.backblaze().setup
     lives, terms = setup.lives_to_fit(), setup.arranged().terms(0)
     rows = (
         lives.paths.group,
@@ -95,35 +87,18 @@ def gradient() -> Figures:
     return {"reduced_ms": reduced, "row_by_row_ms": plain, "ratio": plain / reduced}
 
 
-def growth(sizes: tuple[tuple[int, int], ...]) -> Figures:
-    """HierWeibull on simulated fleets of (groups, units), compilation included."""
-    figures: Figures = {}
-    for groups, units in sizes:
-        table = simulate_fleet(groups, units // groups, age=(0, 9), random_state=0).data
-        model, seconds = timed(HierWeibull(random_state=0).fit, table)
-        figures |= {
-            f"{groups}x{units:.0e}_s": seconds,
-            f"{groups}x{units:.0e}_converged": model.converged_,
-        }
-    return figures
+def growth(groups: int, units: int) -> Figures:
+    """HierWeibull on a simulated fleet: the first fit, which compiles, and a second."""
+    table = simulate_fleet(groups, units // groups, age=(0, 9), random_state=0).data
+    model, cold = timed(HierWeibull(random_state=0).fit, table)
+    return {"cold_s": cold, "warm_s": timed(model.fit, table)[1]} | quality(model)
 
 
-def warranty(estimator: type, size: int = 63_132) -> Figures:
-    mechanism = "damage" if estimator is CumulativeDamage else "hazard"
-    sales = simulate_warranty_fleet(size, mechanism=mechanism, random_state=0).data
-    table = DatesToAges(freeze_date="2016-12-31").fit_transform(sales)
-    settings = {
-        "distribution": "frechet",
-        "covariates": ["country"],
-        "seasonal": "month",
-        "time_unit": "day",
-    }
-    model, seconds = timed(estimator(group_col="cluster", random_state=0, **settings).fit, table)
-    months = pd.period_range("2017-01", "2017-12", freq="M")
-    return {
-        "fit_s": seconds,
-        "forecast_s": timed(model.predict_interval, months, cumulative=False)[1],
-    } | quality(model)
+def warranty(kind: type, size: int = 63_132) -> Figures:
+    work, months = workloads.warranty(size, kind), pd.period_range("2017-01", "2017-12", freq="M")
+    model, seconds = timed(work.estimator.fit, work.table)
+    forecast = timed(model.predict_interval, months, cumulative=False)[1]
+    return {"fit_s": seconds, "forecast_s": forecast} | quality(model)
 
 
 def product_2() -> Figures:
@@ -184,8 +159,8 @@ if __name__ == "__main__":
             "backblaze_x10": partial(backblaze, copies=10),
             "backblaze_10_million": partial(backblaze, copies=134),
             "backblaze_drift": partial(backblaze, drift=True),
-            "units": partial(growth, ((10, 10**3), (10, 10**5), (10, 10**6), (10, 10**7))),
-            "groups": partial(growth, ((3, 1500), (100, 50_000), (1000, 500_000))),
+            **{f"units_1e{k}": partial(growth, 10, 10**k) for k in range(3, 8)},
+            **{f"groups_{n}": partial(growth, n, 500 * n) for n in (3, 10, 100, 1000)},
             "damage": partial(warranty, CumulativeDamage),
             "hazards": partial(warranty, PropHazards),
             "damage_x10": partial(warranty, CumulativeDamage, 631_320),
