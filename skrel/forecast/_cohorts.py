@@ -24,9 +24,10 @@ from skrel.lifetime._quadrature import (
     point_rule,
 )
 
-#: The quadrature level at each stage, and the fewest cohorts for which it is worth having.
-_STAGES = ((0, 48), (2, 200), (4, 1000))
-_MONTHLY_STAGES = ((None, 5),)
+#: The quadrature level at each stage, and the fewest cohorts for which it is worth having. The
+#: first is one small rule, for a crowd whose oldest age is within ``_NARROW`` of its youngest.
+_STAGES = ((None, 5), (0, 48), (2, 200), (4, 1000))
+_NARROW = 1.1
 #: The cruder rule must get a crowd's mean right to this share of the count's deviation.
 _TOLERANCE = 1e-4
 
@@ -68,7 +69,7 @@ class Crowds:
 
     def __init__(self, fleet: Fleet, times: Floats, *, exact: bool, monthly: bool) -> None:
         """With ``monthly``, the dependence on age is smooth only within a month of start dates."""
-        self._fleet, self._stages = fleet, _MONTHLY_STAGES if monthly else _STAGES
+        self._fleet, self._stages = fleet, _STAGES[:1] if monthly else _STAGES
         # The age limit puts a kink in the dependence on age wherever it falls on a window's end.
         with np.errstate(divide="ignore", invalid="ignore"):
             expiry = fleet.time_at(fleet.age_limit)
@@ -80,7 +81,9 @@ class Crowds:
         state = 2 * side + (expiry < fleet.leaves), fleet.age > fleet.entry, expiry > fleet.joins
         month = month_number(np.nan_to_num(born, neginf=0.0)) if monthly else side
         self._example, self._crowd = merge_rows(*fleet.traits(), *state, month)
-        self._stage = np.full(len(self._example), len(_STAGES) * exact)
+        oldest, youngest = (sign * cell_maximum(self._crowd, sign * fleet.age) for sign in (1, -1))
+        wide = (oldest > _NARROW * youngest) & (not monthly)
+        self._stage = np.where(exact, len(_STAGES), wide)
 
     def refine(self, crowds: Ints) -> None:
         """Move crowds on to their next stage."""

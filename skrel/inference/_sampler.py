@@ -23,6 +23,7 @@ DEFAULT_DRAWS = 1000
 #: Shares of the warm-up after which the geometry is learned anew. The rest tunes the steps.
 _WINDOWS = (0.08, 0.15, 0.42)
 _DEPTH_WITH_SWEEPS = 5
+_MANY_COORDINATES, _LONG_ENOUGH = 400, 2.2
 _TARGET_ACCEPT = 0.85
 #: An automatic run gives up at this many times its first length, or after this many fresh starts.
 _MOST_THINNING, _MOST_RESTARTS = 16, 5
@@ -136,6 +137,18 @@ class _Chains:
         groups[:, -2:] = 0.1
         self._shrink(np.append(np.ones_like(self.geometry.top_mean), groups))
 
+    def _useful_depth(self) -> int:
+        """The most doublings that a trajectory gains from.
+
+        Among many standardized coordinates a U-turn comes at length pi, so one that is just short
+        of it would be doubled for nothing.
+        """
+        if self.problem.structure.sweeps:
+            return _DEPTH_WITH_SWEEPS
+        if self.positions.shape[1] < _MANY_COORDINATES:
+            return MAX_DEPTH
+        return max(1, int(np.ceil(np.log2(1 + _LONG_ENOUGH / self.step_size))))
+
     def advance(
         self, draws: int, *, thin: int = 1, target_accept: float = 0.0, depth: int = MAX_DEPTH
     ) -> Point:
@@ -143,7 +156,7 @@ class _Chains:
         self.plan.progress(draws * thin * self.plan.num_chains, 0)
         seeds = self.rng.integers(2**63, size=(self.plan.num_chains, draws))
         length = max(1, STRETCH // thin)
-        depth = min(depth, _DEPTH_WITH_SWEEPS) if self.problem.structure.sweeps else depth
+        depth = min(depth, self._useful_depth())
 
         def run_chain(chain: int) -> Stretch:
             position, parts, step_size = self.positions[chain], [], self.step_size
