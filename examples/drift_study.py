@@ -30,7 +30,7 @@ def replicate(scenario: str, seed: int, sampling: dict, size: int) -> pd.DataFra
         for by in None, "group":
             table = model.predict_interval([7, 91, 364], by=by)
             failed = fleet.later[(fleet.later["event"] == 1) & (fleet.data["event"] == 0)]
-            days = (failed["exit_date"] - model.freeze_date_) / pd.Timedelta(days=1)
+            days = (failed["exit_date"] - model.freeze_date_) / np.timedelta64(1, "D")
             observed = [
                 ((days <= row.horizon) & (True if by is None else failed[by] == row.group)).sum()
                 for row in table.itertuples()
@@ -48,13 +48,17 @@ def replicate(scenario: str, seed: int, sampling: dict, size: int) -> pd.DataFra
 
 
 def simulated(replicates: int, sampling: dict, size: int, jobs: int) -> pd.DataFrame:
-    """Coverage of 95% intervals with its standard error, their width, and the interval score."""
+    """Every replicate of both scenarios."""
     tasks = (
         delayed(replicate)(name, seed, sampling, size)
         for name in SCENARIOS
         for seed in range(replicates)
     )
-    table = pd.concat(Parallel(n_jobs=jobs)(tasks))
+    return pd.concat(Parallel(n_jobs=jobs)(tasks))
+
+
+def scored(table: pd.DataFrame) -> pd.DataFrame:
+    """Coverage of 95% intervals with its standard error, their width, and the interval score."""
     miss = np.maximum(table["lower"] - table["observed"], table["observed"] - table["upper"]).clip(
         lower=0
     )
@@ -93,7 +97,7 @@ def bounded(table: pd.DataFrame, path: Path) -> pd.DataFrame:
 def main() -> None:
     options = {
         "origins": {"nargs": "+"},
-        "replicates": {"type": int, "default": 40},
+        "replicates": {"type": int, "default": 100},
         "jobs": {"type": int, "default": -1},
     }
     arguments = command_line(__doc__, path={"nargs": "?", "type": Path}, **options)
@@ -104,7 +108,9 @@ def main() -> None:
             if arguments.quick
             else (arguments.replicates, brief, 4000, arguments.jobs)
         )
-        print(f"Simulated fleets; horizons in days\n{simulated(*size).round(2)}")
+        forecasts = simulated(*size)
+        forecasts.to_csv(arguments.out / "drift_simulated.csv", index=False)
+        print(f"Simulated fleets; horizons in days\n{scored(forecasts).round(2)}")
         return
     table, later = drives(arguments.path)
     settings = {"time_unit": "hour", **BACKBLAZE_PRIORS, **arguments.sampling}

@@ -13,6 +13,7 @@ from skrel import HierWeibull
 from skrel.diagnostics import check_drift
 from skrel.estimators._drifting import _reweighted
 from skrel.inference._field import Field, _Gaussian, _log_count
+from skrel.inference._sizes import START, walk
 from skrel.lifetime._drift import Drift, Sizes
 from skrel.model_selection import backtest
 from skrel.plotting import plot_drift
@@ -51,6 +52,23 @@ def test_cells_are_negative_binomial_and_their_failure_weights_average_one():
     assert weights[100] < weights[10] < 1 < weights[1]
 
 
+def test_without_data_the_sizes_are_calm_half_the_time():
+    states = np.array(walk(START, lambda _: 0.0, range(7), 6000, np.random.default_rng(0)))
+    calm = np.log(states[:, [0, 2, 3]]).mean(axis=1) < np.log(0.01)
+    batches = calm.reshape(20, -1).mean(axis=1)
+    # The limits cut about 5% off each part, and 0.5% of the drifting part lies below the line.
+    assert within_error(batches.mean(), 0.5, stats.sem(batches))
+    assert stats.sem(batches) < 0.03
+
+
+def test_the_long_run_level_is_as_uncertain_as_an_average_of_the_lasting_parts():
+    shares, n = np.array([[0.5, 0.5, 0.0], [0.0, 0.0, 1.0]]), 40_000
+    levels = Field(np.zeros((2, 12)), np.random.default_rng(0))._levels(shares, SIZES, n)
+    fleet, own = 0.5 ** (4 / 20), 0.5 ** (4 / 10)
+    first, both = 0.09 * (1 + fleet) / 2 + 0.16 * (1 + own) / 2, 0.09 * (fleet + fleet**2) / 2
+    assert within_error(np.cov(levels), [[first, both], [both, 0.25]], 0.25 * np.sqrt(2 / n))
+
+
 def test_weighting_failures_keeps_the_time_at_risk():
     table = pd.DataFrame({"duration": [1.0, 2.0, 5.0], "event": [1, 1, 0], "count": [2, 1, 7]})
     lives = _reweighted(
@@ -60,8 +78,8 @@ def test_weighting_failures_keeps_the_time_at_risk():
     assert lives.count @ lives.lower == pytest.approx(0.5 * (2 + 2 + 35))
 
 
-def drifting(sizes, level=0.0, draws=20_000):
-    """Two groups with a hazard of 1e-5 a day, whose multiplier stands at exp(level)."""
+def drifting(sizes, level=0.0, long_run=0.0, draws=20_000):
+    """Two groups with a hazard of 1e-5 a day, whose multiplier stands at exp(long_run + level)."""
     table = pd.DataFrame(
         {
             "group": ["a", "b"],
@@ -87,6 +105,7 @@ def drifting(sizes, level=0.0, draws=20_000):
         sizes,
         np.full(draws, level),
         np.zeros((2, draws)),
+        np.full((2, draws), long_run),
         np.full(2, 70.0),
         np.zeros((3, 4)),
         np.zeros((3, 2, 4)),
@@ -97,9 +116,9 @@ def drifting(sizes, level=0.0, draws=20_000):
 
 def test_forecasts_start_at_the_present_level_and_fade_to_the_long_run():
     table = drifting(
-        Sizes(1e-6, 4.0, 1e-6, 1e-6, 4.0, 1e-6, 1e-9), level=0.8, draws=4
+        Sizes(1e-6, 4.0, 1e-6, 1e-6, 4.0, 1e-6, 1e-9), level=0.8, long_run=-0.5, draws=4
     ).predict_interval([28, 56, 84], cumulative=False)
-    np.testing.assert_allclose(table["mean"], 2 * 280 * np.exp([0.4, 0.2, 0.1]), rtol=2e-3)
+    np.testing.assert_allclose(table["mean"], 2 * 280 * np.exp([-0.1, -0.3, -0.4]), rtol=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -44,9 +44,9 @@ def _reweighted(lives: Lives, weight: Floats, share: Floats) -> Lives:
 
 def _paths(field: Field, offsets: Floats) -> tuple[Floats, Floats]:
     """The 5%, 50% and 95% points of the log multiplier, for the fleet and for each group."""
-    sets = [
-        draws for _, draws in field.draw(offsets[..., :: 1 + offsets.shape[-1] // _PATH_DRAWS], 10)
-    ]
+    few = offsets[..., :: 1 + offsets.shape[-1] // _PATH_DRAWS]
+    # No levels are drawn: the paths are relative to the curves as fitted.
+    sets = [draws for _, draws in field.draw(few, 10, np.zeros(offsets.shape[:2]))]
     fleet, levels = np.hstack([draws.fleet for draws in sets]), [0.05, 0.5, 0.95]
     groups = np.concatenate([draws.groups for draws in sets], axis=-1)
     by_group = [np.quantile(fleet + own.repeat(KNOT, axis=0), levels, axis=1) for own in groups]
@@ -57,19 +57,20 @@ def _summarize(field: Field, periods: Periods, offsets: Floats) -> Drift:
     n_groups, _, n_draws = offsets.shape
     recent = Field(field.observed[:, -_RECENT:], field.rng)
     recent.learn(field.expected[:, -_RECENT:], rounds=4)
-    sizes, fleet_now, group_now = (
-        np.empty((7, n_draws)),
-        np.empty(n_draws),
-        np.empty((n_groups, n_draws)),
-    )
-    for part, draws in recent.draw(offsets[:, -_RECENT // KNOT :], 100):
-        sizes[:, part] = np.array(draws.sizes)[:, None]
+    information = by_knot(field.precision)
+    shares = information / np.maximum(information.sum(axis=1, keepdims=True), 1e-300)
+    sizes, fleet_now = np.empty((7, n_draws)), np.empty(n_draws)
+    group_now, levels = np.empty((2, n_groups, n_draws))
+    for part, draws in recent.draw(offsets[:, -_RECENT // KNOT :], 100, shares):
+        sizes[:, part], levels[:, part] = np.array(draws.sizes)[:, None], draws.levels
         fleet_now[part], group_now[:, part] = draws.fleet_now, draws.groups[:, -1]
     active = by_knot(1.0 * (field.expected > 0))
     counts = by_knot(field.expected * np.exp(field.mean)) / np.maximum(active, 1)
     latest = counts.shape[1] - 1 - (counts[:, ::-1] > 0).argmax(axis=1)
     expected = np.maximum(counts[np.arange(n_groups), latest], 1e-3)
-    return Drift(periods.edges, sizes, fleet_now, group_now, expected, *_paths(field, offsets))
+    return Drift(
+        periods.edges, sizes, fleet_now, group_now, levels, expected, *_paths(field, offsets)
+    )
 
 
 def fit_with_drift(

@@ -14,22 +14,9 @@ import numpy as np
 from scipy.special import gammaln, logsumexp
 
 from skrel._typing import Floats
+from skrel.inference._sizes import START, walk
 from skrel.lifetime._drift import KNOT, Sizes, persistence
 
-#: Lognormal priors, cut off at the limits: median, deviation of the logarithm, lowest, highest.
-#: Those of the sizes put much weight near 0, so that a fleet without drift pays little for it.
-_SIZE = 0.05, 1.8, 1e-3, 2.0
-_HALF_LIFE = 40.0, 1.0, 4.0, 1000.0
-_PRIORS = np.array(
-    Sizes(_SIZE, _HALF_LIFE, _SIZE, _SIZE, _HALF_LIFE, _SIZE, (0.02, 2.5, 1e-4, 50.0))
-)
-#: Of the variance of a size's logarithm, this share is common to all four: a fleet that drifts in
-#: one way is likely to in the others, which a few groups could not otherwise tell apart.
-_COMMON = 0.75
-_IS_SIZE = np.array([prior[0] == _SIZE[0] for prior in _PRIORS])
-_CORRELATION = np.where(np.eye(len(_PRIORS)), 1.0, _COMMON * np.outer(_IS_SIZE, _IS_SIZE))
-_PRIOR_PRECISION = np.linalg.inv(_CORRELATION * np.outer(_PRIORS[:, 1], _PRIORS[:, 1]))
-_START = Sizes(0.2, 40.0, 0.2, 0.2, 40.0, 0.1, 0.2)
 #: The prior chance that a cell holds a burst, such as a batch of failures logged on one day.
 _BURST = 1e-3
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
@@ -64,13 +51,16 @@ def _lasting_covariance(knot: Floats, size: float, half_life: float) -> Floats:
 
 
 class _Gaussian:
-    """The field given sites, with each group's lasting part eliminated before the fleet's."""
+    """The field given sites, with each group's lasting part eliminated before the fleet's.
 
-    def __init__(self, precision: Floats, sizes: Sizes) -> None:
+    ``level`` is the deviation of a constant that each group has besides.
+    """
+
+    def __init__(self, precision: Floats, sizes: Sizes, level: float = 0.0) -> None:
         n_groups, n_periods = precision.shape
         self.knot = np.arange(n_periods) // KNOT
         self.precision, knots = precision, np.arange(n_periods // KNOT, dtype=float)
-        own = _lasting_covariance(knots, sizes.group_lasting, sizes.group_half_life)
+        own = _lasting_covariance(knots, sizes.group_lasting, sizes.group_half_life) + level**2
         self.lasting = _lasting_covariance(
             1.0 * self.knot, sizes.fleet_lasting, sizes.fleet_half_life
         )
@@ -118,19 +108,20 @@ def by_knot(values: Floats) -> Floats:
 
 
 class FieldDraws(NamedTuple):
-    """f + e (period, n), u (group, knot, n) and the last f (n), under one set of sizes."""
+    """f + e (period, n), u (group, knot, n), the last f (n) and c (group, n), for one Sizes."""
 
     sizes: Sizes
     fleet: Floats
     groups: Floats
     fleet_now: Floats
+    levels: Floats
 
 
 class Field:
     """The state of the approximation. Arrays are (group, period), in whole knots."""
 
     def __init__(self, observed: Floats, rng: np.random.Generator) -> None:
-        self.observed, self.rng, self.sizes = observed, rng, _START
+        self.observed, self.rng, self.sizes = observed, rng, START
         self.mean, self.variance = np.zeros((2, *observed.shape))
         self.precision, self.shift, self.expected = np.zeros((3, *observed.shape))
 
@@ -157,30 +148,15 @@ class Field:
     def _walk(
         self, log_likelihood: Callable[[Sizes], float], which: range, sweeps: int
     ) -> list[Sizes]:
-        """Metropolis steps on the logs of some sizes, one at a time. Returns a state a sweep."""
-        median, _, lowest, highest = _PRIORS.T
-
-        def density(values: Floats) -> float:
-            if (values < lowest).any() or (values > highest).any():
-                return -np.inf
-            offset = np.log(values / median)
-            return log_likelihood(Sizes(*values)) - 0.5 * offset @ _PRIOR_PRECISION @ offset
-
-        values, states = np.array(self.sizes), []
-        current = density(values)
-        for _ in range(sweeps):
-            for index in which:
-                proposal = values.copy()
-                proposal[index] *= np.exp(self.rng.normal() * self.rng.choice([0.15, 0.5, 2.0]))
-                if (proposed := density(proposal)) > current - self.rng.exponential():
-                    values, current = proposal, proposed
-            states.append(Sizes(*values))
-        self.sizes = Sizes(*values)
+        states = walk(self.sizes, log_likelihood, which, sweeps, self.rng)
+        self.sizes = states[-1]
         return states
 
     def _walk_field(self, sweeps: int) -> list[Sizes]:
+        # The curves of age have taken up each group's average level, so that the averages are near
+        # 0 is no sign of small sizes. As in REML, the levels are left free.
         return self._walk(
-            lambda s: _Gaussian(self.precision, s).log_evidence(self.shift), range(5), sweeps
+            lambda s: _Gaussian(self.precision, s, 1.0).log_evidence(self.shift), range(5), sweeps
         )
 
     def _walk_shocks(self, sweeps: int) -> list[Sizes]:
@@ -227,11 +203,23 @@ class Field:
         mean = self.expected * np.exp(self.mean + self.variance / 2)
         return np.asarray((self.precision.sum(axis=1) + 1e-12) / (mean.sum(axis=1) + 1e-12))
 
-    def draw(self, offsets: Floats, n_sets: int) -> Iterator[tuple[slice, FieldDraws]]:
+    def _levels(self, shares: Floats, sizes: Sizes, n: int) -> Floats:
+        """Draw the average of f + u that each group's curve took up, which no data can reveal."""
+        knots = np.arange(shares.shape[1], dtype=float)
+        fleet, own = (
+            shares @ np.linalg.cholesky(_lasting_covariance(knots, *lasting))
+            for lasting in (sizes[:2], sizes[3:5])
+        )
+        alone = np.linalg.norm(own, axis=1)[:, None] * self.rng.normal(size=(len(own), n))
+        return np.asarray(fleet @ self.rng.normal(size=(len(knots), n)) + alone)
+
+    def draw(
+        self, offsets: Floats, n_sets: int, shares: Floats
+    ) -> Iterator[tuple[slice, FieldDraws]]:
         """Draw the field once for each column of ``offsets`` (group, knot, draw).
 
         An offset is the log ratio of that draw's expected counts to the ones that were learned
-        from.
+        from. ``shares`` (group, knot) is where in the whole history each curve's information lies.
         """
         n_sets, middle = min(n_sets, offsets.shape[-1]), self.sizes
         fields = self._walk_field(2 * n_sets)[1::2]
@@ -241,7 +229,9 @@ class Field:
         ):
             sizes, part = Sizes(*field[:5], *shocks[5:]), slice(index, None, n_sets)
             gaussian = _Gaussian(self.precision, sizes)
-            explained = self.precision[..., None] * offsets[:, gaussian.knot, part]
+            curves = offsets[:, gaussian.knot, part]
+            levels = self._levels(shares, sizes, curves.shape[-1])
+            explained = self.precision[..., None] * (curves + levels[:, None])
             fleet, groups = gaussian.means(self.shift[..., None] - explained)
             noise = np.linalg.cholesky(gaussian.fleet_covariance()) @ self.rng.normal(
                 size=fleet.shape
@@ -251,4 +241,4 @@ class Field:
             gain = np.linalg.solve(gaussian.fleet_prior, gaussian.lasting[-1])
             sd = np.sqrt(max(gaussian.lasting[-1, -1] - gain @ gaussian.lasting[-1], 0.0))
             now = gain @ fleet + sd * self.rng.normal(size=fleet.shape[1])
-            yield part, FieldDraws(sizes, fleet, groups, now)
+            yield part, FieldDraws(sizes, fleet, groups, now, levels)

@@ -1,9 +1,9 @@
 """A multiplier on the hazard that moves with the calendar.
 
-In period t, group g's hazard is multiplied by exp(f + u_g + e_t) v_gt. The lasting parts f, for the
-fleet, and u_g are stationary autoregressions that step every ``KNOT`` periods. The passing shocks
-are e_t, normal, and v_gt, gamma with mean 1 and variance group_shock^2 + clumping / expected
-failures.
+In period t, group g's hazard is multiplied by exp(c_g + f + u_g + e_t) v_gt. The lasting parts f,
+for the fleet, and u_g are stationary autoregressions that step every ``KNOT`` periods, and c_g is
+the unknown distance from the fitted curve to their long-run level. The passing shocks are e_t,
+normal, and v_gt, gamma with mean 1 and variance group_shock^2 + clumping / expected failures.
 """
 
 import threading
@@ -40,15 +40,16 @@ class Drift(NamedTuple):
     """What a fit learned. ``edges`` are the days that bound the periods, and end at the freeze.
 
     ``sizes`` is shaped (size, draw). ``fleet_now`` (draw) and ``group_now`` (group, draw) are f and
-    u at the freeze, and ``expected`` is each group's failures a period then. ``fleet_path`` (3,
-    period) and ``group_path`` (3, group, period) are the 5%, 50% and 95% points of f + e and of f +
-    e + u.
+    u at the freeze, ``levels`` (group, draw) is c, and ``expected`` is each group's failures a
+    period then. ``fleet_path`` (3, period) and ``group_path`` (3, group, period) are the 5%, 50%
+    and 95% points of f + e and of c + f + e + u.
     """
 
     edges: Floats
     sizes: Floats
     fleet_now: Floats
     group_now: Floats
+    levels: Floats
     expected: Floats
     fleet_path: Floats
     group_path: Floats
@@ -73,6 +74,7 @@ class Multipliers:
         self._expected = np.append(drift.expected, np.full(unseen, np.median(drift.expected)))
         fresh = np.random.default_rng([seed, 2]).normal(size=(unseen, len(drift.fleet_now)))
         self._fleet = drift.fleet_now
+        self._levels = np.vstack([drift.levels, np.tile(drift.levels.mean(axis=0), (unseen, 1))])
         self._groups = np.vstack([drift.group_now, self._sizes.group_lasting * fresh])
         self._future = np.zeros((n_groups, 0, len(drift.fleet_now)), dtype=np.float32)
 
@@ -80,7 +82,7 @@ class Multipliers:
         sizes, groups = self._sizes, self._groups
         if step == len(_STEPS):
             variance = sizes.fleet_lasting**2 + sizes.fleet_shock**2 + sizes.group_lasting**2
-            return np.broadcast_to(np.exp(variance / 2), groups.shape)
+            return np.asarray(np.exp(self._levels + variance / 2))
         # Separate streams, so that the fitted groups' future is the same beside any unseen ones.
         levels, shocks = (np.random.default_rng([self._seed, 3, step, k]) for k in range(2))
         noise = levels.normal(size=(len(groups) + 2, groups.shape[1]))
@@ -92,7 +94,8 @@ class Multipliers:
         variance = sizes.fleet_shock**2 / _STEPS[step]
         shock = np.sqrt(variance) * noise[1] + (sizes.fleet_shock**2 - variance) / 2
         shape = _STEPS[step] / (sizes.group_shock**2 + sizes.clumping / self._expected[:, None])
-        return np.asarray(np.exp(self._fleet + self._groups + shock) * shocks.gamma(shape) / shape)
+        lasting = self._levels + self._fleet + self._groups
+        return np.asarray(np.exp(lasting + shock) * shocks.gamma(shape) / shape)
 
     def future(self, n_steps: int) -> Any:
         """At least the first ``n_steps``, shaped (group, step, draw)."""
