@@ -87,7 +87,7 @@ def points(work: Any) -> list[Figures]:
     shared, rng = work.data(True)["shared_mean"], np.random.default_rng(0)
     size = len(work.setup.groups), work.setup.model.guesses.shape[1]
     thetas = rng.uniform(-0.4, -0.1, (2, *size)) + 2 * (np.arange(size[1]) == size[1] - 1)
-    return [named(shared, theta) for theta in thetas]
+    return [named(shared, theta) | {"tau": np.ones(size[1])} for theta in thetas]
 
 
 def density_change(model: Any, at: list[Figures]) -> float:
@@ -131,7 +131,9 @@ def with_stan(name: str) -> Figures:
         command = ["Rscript", HERE / "stan.R", HERE / f"{name}.stan", path]
         process = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
     results = json.loads(process.stdout.strip().splitlines()[-1])
-    ours = density_change(partial(model, data["rows"], work.log_likelihood()), job["points"])
+    ours = density_change(
+        partial(model, data["rows"], work.log_likelihood(exact=True)), job["points"]
+    )
     for figures in results.values():
         if abs((theirs := figures.pop("density_change")) - ours) > 0.05:
             raise RuntimeError(f"Not the same model: log densities change by {theirs} and {ours}.")

@@ -21,18 +21,18 @@ model {
   int n = 1;
   for (g in 1:G) {
     int k = failures_in[g];
-    int size = k + survivors_in[g];
+    int total = k + survivors_in[g];
     vector[12] season = basis * theta[g, 2:12]';
-    vector[size] fixed = theta[g, 1] * segment(canada, n, size);
-    vector[size] log_damage = fixed + log(block(exposure, n, 1, size, 12) * exp(season));
-    vector[size] z = (log_damage - theta[g, 14]) * exp(-theta[g, 13]) - log(-log(0.05));
-    vector[size] log_cdf = -exp(-z);
+    vector[total] fixed = theta[g, 1] * segment(canada, n, total);
+    vector[total] log_damage = fixed + log(block(exposure, n, 1, total, 12) * exp(season));
+    vector[total] z = (log_damage - theta[g, 14]) * exp(-theta[g, 13]) - log(-log(0.05));
+    vector[total] log_cdf = -exp(-z);
     theta[g] ~ normal(prior_mean, prior_sd);
     target += dot_product(
       segment(count, n, k),
       season[segment(month, n, k)] + fixed[:k] - log_damage[:k] - theta[g, 13] - z[:k] + log_cdf[:k]
     );
-    target += dot_product(segment(count, n + k, size - k), log1m_exp(log_cdf[k + 1:]));
-    n += size;
+    target += dot_product(segment(count, n + k, total - k), log1m_exp(log_cdf[k + 1:]));
+    n += total;
   }
 }

@@ -38,9 +38,10 @@ class Workload:
         priors |= {"shared_mean": prior.shared_mean, "shared_sd": prior.shared_sd}
         return self.arrange(self.table, self.setup.age_unit, merged) | priors
 
-    def log_likelihood(self) -> Callable[[Any, Any], Any]:
-        """skrel's reduced log-likelihood, as a function of the shared and the groups' values."""
-        likelihood, terms = self.setup.model.likelihood, self.setup.arranged().terms(0)
+    def log_likelihood(self, exact: bool = False) -> Callable[[Any, Any], Any]:
+        """skrel's log-likelihood, as a function of the shared and the groups' values."""
+        likelihood = self.setup.model.likelihood
+        terms = self.setup.arranged().terms(None if exact else 0)
         return lambda shared, theta: likelihood(shared, theta, terms).sum()
 
     def draws(self, size: int) -> list[Data]:
