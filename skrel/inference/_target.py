@@ -82,13 +82,6 @@ class Structure:
         low, high = self.bounds
         return low + softplus(free - low) - softplus(free - high)
 
-    def free_scale(self, log_scale: Array) -> Array:
-        """The inverse of :meth:`log_scale`."""
-        if self.bounds is None:
-            return log_scale
-        low, high = self.bounds
-        return log_scale + log1mexp(log_scale - low) - log1mexp(high - log_scale)
-
     def constrain(self, theta: Array) -> Array:
         """The coordinates as the likelihood and the prior see them."""
         if self.bounds is None:
