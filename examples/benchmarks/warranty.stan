@@ -8,7 +8,7 @@ data {
   int survivors_in[G];
   matrix[N, 12] exposure;  // time spent in each calendar month
   vector[N] canada;
-  int month[N];  // of the last day
+  int month[N];  // of the exit date
   vector[N] count;
   matrix[12, 11] basis;
   row_vector[14] prior_mean;

@@ -119,7 +119,7 @@ def _systems(table: pd.DataFrame, unit: float, merged: bool) -> Data:
         "count": 1,
     }
     rows = _rows(pd.DataFrame(columns).query("end > start"), merged)
-    month = pd.date_range(origin, periods=rows["end"].max()).month.to_numpy()
+    month = pd.date_range(origin, periods=rows["end"].max() + 1).month.to_numpy()
     days_so_far = np.vstack([np.zeros(12), np.eye(12)[month - 1].cumsum(axis=0)])
     return {
         "N": len(rows),
@@ -127,7 +127,7 @@ def _systems(table: pd.DataFrame, unit: float, merged: bool) -> Data:
         "survivors_in": np.bincount(rows["group"][rows["survives"]]),
         "exposure": (days_so_far[rows["end"]] - days_so_far[rows["start"]]) / unit,
         "canada": rows["canada"].to_numpy(),
-        "month": month[rows["end"] - 1],
+        "month": month[rows["end"]],
         "count": rows["count"].to_numpy(),
         "basis": SEASON_BASIS,
     }
