@@ -12,7 +12,7 @@ import workloads
 @pytest.mark.parametrize("merged", [False, True])
 @pytest.mark.parametrize(
     ("name", "size"),
-    [("heat_exchanger", {}), ("backblaze", {"quick": True}), ("warranty", {"size": 800})],
+    [("heat_exchanger", {}), ("backblaze", {"quick": True}), ("warranty", {"size": 4000})],
 )
 def test_the_plain_numpyro_likelihood_is_that_of_skrel(name, size, merged):
     work = getattr(workloads, name)(**size)

@@ -1,5 +1,7 @@
 """The sampler's likelihood and that of score, against row-by-row sums and published figures."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pandas as pd
@@ -19,6 +21,7 @@ from hypothesis import strategies as st
 
 from skrel import HierGLFP, HierWeibull
 from skrel.estimators import _fitting
+from skrel.lifetime import _likelihood
 from skrel.lifetime._quadrature import Panels, point_rule
 from skrel.simulation import simulate_fleet
 
@@ -124,3 +127,17 @@ def test_the_reduced_likelihood_is_close_and_does_not_grow_with_the_fleet(inspec
         assert errors[1] < errors[0] / 10 + 1e-6
         sizes.append(sum(leaf.size for leaf in jax.tree.leaves(model._setup.arranged().terms(0))))
     assert sizes[1] < 2 * sizes[0] < 4000  # Only thinly filled panels can still grow.
+
+
+@given(st.integers(0, 99), st.integers(1, 80))
+def test_the_number_at_risk_is_a_plain_count_however_the_rows_are_batched(seed, at_once):
+    rng = np.random.default_rng(seed)
+    cell, start = rng.choice([0, 0, 0, 1, 4, 5], 60), rng.integers(0, 5, 60) * 1.0
+    stop, weight = start + rng.integers(0, 6, 60), rng.integers(1, 4, 60) * 1.0
+    with mock.patch.object(_likelihood, "_SORTED_AT_ONCE", at_once):
+        steps = _likelihood.risk_set(cell, start, stop, weight)
+    ages = np.exp(steps.x).round()[:, None]
+    watched = (cell == steps.cell[:, None]) & (start < ages) & (ages <= stop)
+    assert list(steps.at_risk) == list(watched @ weight)
+    widths = np.where(steps.first, ages[:, 0], np.diff(ages[:, 0], prepend=0))
+    assert widths @ steps.at_risk == (stop - start) @ weight

@@ -17,8 +17,8 @@ from skrel import HierWeibull
 from skrel.simulation import simulate_fleet
 
 HORIZONS = np.arange(1, 13)
-#: SciPy's time grows with the square of the units.
-MOST_FOR_SCIPY = 10_000
+#: With ten times as many units, SciPy takes over five minutes.
+MOST_FOR_SCIPY = 1000
 
 
 def scipy_interval(chances: np.ndarray) -> np.ndarray:
@@ -28,7 +28,7 @@ def scipy_interval(chances: np.ndarray) -> np.ndarray:
 
 
 def forecast(units: int) -> Figures:
-    table = simulate_fleet(1, units, quantile=(30, 30), age=(0, 36), random_state=0).data
+    table = simulate_fleet(1, units, quantile=30, age=(0, 36), random_state=0).data
     model = HierWeibull(random_state=0).fit(table)
     ours, seconds = timed(model.predict_interval, HORIZONS)
     figures = {"skrel_s": seconds, "skrel": ours[["lower", "upper"]].iloc[-1].tolist()}

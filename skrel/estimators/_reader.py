@@ -43,7 +43,7 @@ def rows_as_of_now(
     # now.
     waiting = fleet & table.first & table.in_service & (table.exit == table.entry)
     if now is None:
-        days = latest_day(table.take(~waiting)), earliest
+        days = latest_day(table.take(~waiting) if waiting.any() else table), earliest
         now = max((day for day in days if day is not None), default=None)
     if now is not None:
         table = censor_at(table, now, spared=waiting)

@@ -71,10 +71,16 @@ class Terms(NamedTuple):
 
 def risk_set(cell: Ints, start: Floats, stop: Floats, weight: Floats) -> Steps:
     """Count the units at risk by age, from the ages (start, stop] that each row covers."""
-    if len(cell) > _SORTED_AT_ONCE and (middle := (cell.min() + cell.max()) // 2) < cell.max():
-        halves = (cell <= middle, cell > middle)
-        parts = [risk_set(cell[own], start[own], stop[own], weight[own]) for own in halves]
-        return Steps(*map(np.concatenate, zip(*parts, strict=True)))
+    if len(cell) <= _SORTED_AT_ONCE:
+        return _steps(cell, start, stop, weight)
+    sizes = np.bincount(cell)
+    batch = ((sizes.cumsum() - sizes) // _SORTED_AT_ONCE)[cell]
+    batches = (batch == number for number in np.flatnonzero(np.bincount(batch)))
+    parts = [_steps(cell[own], start[own], stop[own], weight[own]) for own in batches]
+    return Steps(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _steps(cell: Ints, start: Floats, stop: Floats, weight: Floats) -> Steps:
     exposed = stop > start
     late = exposed & (start > 0)
     cells = np.concatenate([cell[exposed], cell[late]])
@@ -132,15 +138,13 @@ def _reduce_risk(risk: Steps, panels: Panels | None) -> tuple[Rule, Intervals]:
     first = risk.first
     many = _crowded(risk.cell) & (panels is not None)
     # The integral from age 0 has no end in log age, so the first step is always a span.
-    exact = (first | ~many) & (risk.at_risk > 0)
-    lower = np.where(first, -np.inf, np.roll(risk.x, 1))
-    spans = Intervals(risk.cell[exact], lower[exact], risk.x[exact], risk.at_risk[exact])
+    exact = np.flatnonzero((first | ~many) & (risk.at_risk > 0))
+    lower = np.where(first[exact], -np.inf, risk.x[exact - 1])
+    spans = Intervals(risk.cell[exact], lower, risk.x[exact], risk.at_risk[exact])
     if panels is None or not many.any():
         return Rule(risk.cell[:0], risk.x[:0], risk.x[:0]), spans
-    before = np.where(first, 0.0, risk.at_risk)
-    return step_rule(
-        panels, risk.cell[many], risk.x[many], (np.roll(before, -1) - before)[many]
-    ), spans
+    jump = np.diff(np.where(first, 0.0, risk.at_risk), append=0.0)[many]
+    return step_rule(panels, risk.cell[many], risk.x[many], jump), spans
 
 
 def _reduce_intervals(
