@@ -303,7 +303,9 @@ def test_vehicles_go_to_a_forecast_by_country():
     vehicles = read_table(real_path("vehicle_field.csv.gz"))
     with pytest.raises(ValueError, match="'registration_date' is missing in 9,140 rows"):
         DatesToAges(
-            start_col="registration_date", failure_col="repair_date", freeze_date="2015-12-31"
+            start_date_col="registration_date",
+            failure_date_col="repair_date",
+            freeze_date="2015-12-31",
         ).fit_transform(vehicles)
     vehicles["country"] = vehicles["country"].fillna("unknown")
     model = HierWeibull(

@@ -25,11 +25,11 @@ class DatesToAges(ColumnAdder):
     ----------
     freeze_date : date
         The date up to which the failures are known.
-    start_col : str
+    start_date_col : str
         The date on which each unit entered service.
-    failure_col : str
+    failure_date_col : str
         The date of failure, empty for a survivor. A fleet to forecast may lack the column.
-    end_col : str, optional
+    end_date_col : str, optional
         The date on which the contract ends, empty if it does not. None picks up "end_date" if the
         table has it, and False turns that off.
     time_unit : str
@@ -49,9 +49,9 @@ class DatesToAges(ColumnAdder):
     """
 
     freeze_date: Any = None
-    start_col: Any = "start_date"
-    failure_col: Any = "failure_date"
-    end_col: Any = None
+    start_date_col: Any = "start_date"
+    failure_date_col: Any = "failure_date"
+    end_date_col: Any = None
     time_unit: str = "day"
     same_day: str = "error"
 
@@ -61,13 +61,15 @@ class DatesToAges(ColumnAdder):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Check that the table has the columns."""
         frame = as_frame(X)
-        find_column(frame, self.failure_col, "failure_col")
-        self.end_col_ = "end_date" if self.end_col is None and "end_date" in frame else self.end_col
+        find_column(frame, self.failure_date_col, "failure_date_col")
+        self.end_date_col_ = (
+            "end_date" if self.end_date_col is None and "end_date" in frame else self.end_date_col
+        )
         return self._remember(frame)
 
     def _values(self, frame: pd.DataFrame) -> list[Any]:
         now, length = day_of(self.freeze_date, "freeze_date"), unit_days(self.time_unit or "?")
-        column = find_column(frame, self.start_col, "start_col")
+        column = find_column(frame, self.start_date_col, "start_date_col")
         start = to_days(column)
         remedy = "Fill the dates in, use another start column, or give ages in 'duration' instead."
         refuse(column, np.isnan(start), "is missing", remedy)
@@ -76,18 +78,20 @@ class DatesToAges(ColumnAdder):
             if column is None:
                 return np.full(len(frame), np.inf)
             days = np.nan_to_num(to_days(column), nan=np.inf)
-            refuse(column, days < start, f"is before {self.start_col!r}", "Check the dates.")
+            refuse(column, days < start, f"is before {self.start_date_col!r}", "Check the dates.")
             return days
 
-        failure = after_start(frame.get(self.failure_col))
-        has_end = self.end_col_ is not None and self.end_col_ is not False
-        end = after_start(find_column(frame, self.end_col_, "end_col") if has_end else None)
+        failure = after_start(frame.get(self.failure_date_col))
+        has_end = self.end_date_col_ is not None and self.end_date_col_ is not False
+        end = after_start(
+            find_column(frame, self.end_date_col_, "end_date_col") if has_end else None
+        )
         failed, waiting = failure <= np.minimum(end, now), start > now
         last = np.where(failed, failure, np.clip(now, start, end))
         instant = failed & (last == start)
         if check.choice("same_day", self.same_day, ("error", "half")) == "error" and instant.any():
             remedy = "Pass same_day='half' to give such a failure an age of half a day."
-            refuse(frame[self.failure_col], instant, "equals the start date", remedy)
+            refuse(frame[self.failure_date_col], instant, "equals the start date", remedy)
         return [
             (last - start + instant / 2) / length,
             failed.astype(int),
