@@ -95,6 +95,18 @@ def test_the_forecast_plot_shows_what_happened_and_the_risk_set(cumulative):
     ]
 
 
+def test_two_groups_on_one_forecast_plot_each_keep_their_risk_set():
+    table = simulate_fleet(2, [200, 90], random_state=0).data
+    model = weibull(table)
+    ax = plotting.plot_forecast(model, 3, group=0, label="first")
+    plotting.plot_forecast(model, 3, group=1, label="second", ax=ax)
+    shown = [line.get_ydata()[0] for line in ax.figure.axes[1].lines]
+    assert shown == table.query("event == 0").groupby("group").size().tolist()
+    assert ax.get_title() == ""
+    with pytest.raises(TypeError, match="with group="):
+        plotting.plot_forecast(model, 3, by="group")
+
+
 def test_the_crosses_are_each_groups_own_maximum_likelihood():
     table = simulate_fleet(
         3, [500, 500, 1], quantile=np.array([1, 4, 999]), sigma=1, random_state=0

@@ -45,6 +45,18 @@ def _beneath(ax: Axes) -> Axes:
     return ax.figure.add_subplot(grid[1], sharex=ax, label=f"risk set of {id(ax)}")
 
 
+def _draw_risk_set(ax: Axes, x: Any, at_risk: Any, index: int) -> None:
+    """One grey line while the forecasts share their units, and else one in each one's colour."""
+    if ax.lines and all(np.array_equal(line.get_ydata(), at_risk) for line in ax.lines):
+        return
+    if ax.lines:
+        ax.lines[0].set_color("C0")
+    colour = f"C{index}" if ax.lines else "grey"
+    ax.plot(x, at_risk, "D-", color=colour, markersize=2.5, linewidth=0.8)
+    ax.set(ylim=(0, 1.15 * max(ax.dataLim.y1, 1)), ylabel="At risk")
+    _whole_numbers(finish(ax, "", []), 3)
+
+
 def _forecast(
     model: LifetimeEstimator,
     horizon: Any,
@@ -92,7 +104,7 @@ def plot_forecast(
 ) -> Axes:
     """The median and the prediction interval at each horizon, with the units at risk beneath.
 
-    Call it again with the same ``ax`` and another ``label`` to compare models.
+    Call it again with the same ``ax`` and another ``label`` to compare models or groups.
 
     Parameters
     ----------
@@ -112,6 +124,11 @@ def plot_forecast(
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
     """
+    if "by" in options:
+        raise TypeError(
+            "plot_forecast draws one forecast and takes no by=. Call it for each group with "
+            "group=, and to draw them together with label= and the same ax=."
+        )
     clock = fitted(model)._setup.rows.clock
     title = "" if group is None else choose_groups(model, [group])[1]
     horizons = read_horizons(horizon, clock)
@@ -133,7 +150,7 @@ def plot_forecast(
     def place(values: Any) -> Any:
         return dates_of(clock.now + values * clock.unit_days) if dated else values
 
-    errors = [table["median"] - table["lower"], table["upper"] - table["median"]]
+    lower, median, upper = table[["lower", "median", "upper"]].to_numpy(dtype=float).T
     name = f"edian and {level:.0%} interval"
     name = f"M{name}" if label is None else f"{text(label)}: m{name}"
     style: dict[str, Any] = {
@@ -143,7 +160,7 @@ def plot_forecast(
         "capsize": 2,
         "linewidth": 1.1,
     }
-    ax.errorbar(place(times + nudge), table["median"], errors, label=name, **style)
+    ax.errorbar(place(times + nudge), median, [median - lower, upper - median], label=name, **style)
     if "observed" in table and not any(line.get_label() == _OBSERVED for line in ax.lines):
         ax.plot(
             place(times),
@@ -163,12 +180,8 @@ def plot_forecast(
     )
     _whole_numbers(ax, 7)
     bottom = _beneath(ax) if risk_set else ax
-    if risk_set and not bottom.lines:
-        bottom.plot(
-            place(times), table["at_risk"], "D-", color="grey", markersize=2.5, linewidth=0.8
-        )
-        bottom.set(ylim=(0, 1.15 * max(table["at_risk"].max(), 1)), ylabel="At risk")
-        _whole_numbers(finish(bottom, "", []), 3)
+    if risk_set:
+        _draw_risk_set(bottom, place(times), table["at_risk"].to_numpy(), index)
     if dated:
         date_axis(bottom)
     bottom.set_xlabel(
@@ -180,4 +193,6 @@ def plot_forecast(
         *ax.containers,
         *(line for line in ax.lines if line.get_label() == _OBSERVED),
     ]
+    if index and ax.get_title() != title:
+        title = ax.set_title("").get_text()  # It would name only one of the forecasts.
     return finish(ax, title, [(handle, str(handle.get_label())) for handle in handles])
