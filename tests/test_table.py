@@ -242,6 +242,51 @@ def test_a_group_label_of_another_type_is_not_taken_for_a_new_group():
         model.predict_interval(1, CLEAN.assign(group=list("1212")))
 
 
+def test_a_group_label_in_another_case_is_not_taken_for_a_new_group():
+    model = known(HierWeibull(), CLEAN, quantile=2, sigma=1)
+    with pytest.raises(ValueError, match="'group' spells a fitted group in another way"):
+        model.predict_interval(1, CLEAN.assign(group=["a", "B", "a ", "b"]))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["2023"], "has no day"),
+        (["2023-12"], "has no day"),
+        (["12 months"], r"DateOffset\(months=12\)"),
+        ([np.timedelta64(12, "M")], r"DateOffset\(months=12\)"),
+        ([DATED], "Pass a table as X="),
+        ([DATED, 3], "in that order"),
+        ([3, "fleet.csv"], "read_table"),
+    ],
+)
+def test_a_mistaken_horizon_or_fleet_gets_its_own_remedy(arguments, message):
+    model = known(HierWeibull(time_unit="day"), DATED, quantile=200, sigma=1)
+    with pytest.raises((TypeError, ValueError), match=message):
+        model.predict_interval(*arguments)
+
+
+def test_ages_that_do_not_keep_pace_with_their_dates_give_a_warning():
+    dates = {"entry_date": "2021-01-01", "exit_date": ["2021-02-01", "2021-03-01", "2022-01-01"]}
+    days = pd.DataFrame({"duration": [31, 59, 365], "event": [1, 1, 0], **dates})
+
+    def doubts(table, time_unit):
+        setup = HierWeibull(time_unit=time_unit)._set_up(table)
+        return setup.doubts(setup.lives_to_fit())
+
+    assert "aged 30.4 times as fast" in doubts(days, "month")[0]
+    assert "aged 0.0417 times as fast" in doubts(days, "hour")[0]
+    assert doubts(days, "day") == doubts(days.assign(use_rate=1 / 24), "hour") == []
+    model = known(HierWeibull(time_unit="day"), days, quantile=200, sigma=1)
+    with pytest.warns(UserWarning, match="aged 24 times as fast"):
+        model.predict_interval(1, days.assign(duration=24 * days["duration"]))
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_help_on_an_estimator_explains_the_shared_arguments(estimator):
+    assert estimator.__doc__.count("\nfreeze_date : date") == 1
+
+
 def test_too_large_a_forecast_is_refused_before_it_starts():
     model = known(HierWeibull(), CLEAN, quantile=2, sigma=1)
     fleet = pd.DataFrame({"duration": 1.0, "group": "a", "serial": range(3000)})

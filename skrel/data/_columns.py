@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
+from os import PathLike
 from typing import Any
 
 import narwhals.stable.v1 as nw
@@ -27,9 +29,14 @@ def as_frame(table: Any, name: str = "X") -> pd.DataFrame:
         if isinstance(native, nw.LazyFrame):
             native = native.collect()
         if not isinstance(native, nw.DataFrame):
+            remedy = "In a Pipeline, call set_output(transform='pandas')."
+            if isinstance(table, str | PathLike):
+                remedy = "Read a file with skrel.io.read_table."
+            elif isinstance(table, Real):
+                remedy = "To forecast a count, call predict_interval(horizon, X), in that order."
             raise TypeError(
                 f"{name} must be a pandas, Polars or Arrow table with named columns, not "
-                f"{type(table).__name__}. In a Pipeline, call set_output(transform='pandas')."
+                f"{type(table).__name__}. {remedy}"
             )
         check_limit("rows", len(native))
         table = pd.DataFrame({column: _from_narwhals(native[column]) for column in native.columns})
@@ -55,8 +62,11 @@ def find_column(frame: pd.DataFrame, label: Hashable, argument: str) -> pd.Serie
         return frame[label]
     names = [str(column) for column in frame.columns]
     close = difflib.get_close_matches(str(label), names, n=1)
-    hint = f"Did you mean {close[0]!r}?" if close else f"Its columns are {names[:30]}."
-    raise ValueError(f"{argument} names the column {label!r}, which the table lacks. {hint}")
+    hint = f"Did you mean {close[0]!r}? " if close else ""
+    raise ValueError(
+        f"{argument} names the column {label!r}, which the table lacks. {hint}Its columns are "
+        f"{names[:30]}."
+    )
 
 
 @dataclass(frozen=True)

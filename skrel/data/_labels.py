@@ -49,6 +49,9 @@ def match_groups(frame: pd.DataFrame, known: pd.Index, rows: Ints) -> tuple[Ints
     mistyped = [u for u in unseen if spellings.get(_spelling(u)) is (type(u) is not str)]
     remedy = "Convert the column to the type it had in fit, with .astype."
     refuse(column, column.isin(mistyped), "mixes up text and numbers for a fitted group", remedy)
+    misspelt = [label for label in unseen if _spelling(label) in spellings]
+    remedy = "Spell it as in fit, or give a new group a label of its own."
+    refuse(column, column.isin(misspelt), "spells a fitted group in another way", remedy)
     position[position < 0] = len(known) + np.arange(len(unseen))
     return position[codes].astype(np.int64), unseen
 

@@ -116,7 +116,8 @@ def _required(frame: pd.DataFrame, layout: Layout, role: str) -> pd.Series:
     if column is None:
         raise ValueError(
             f"The table has no {role!r} column. It needs 'duration' and 'event', or 'lower' and "
-            f"'upper'; name yours with {role}_col=. Its columns are {list(frame.columns[:30])}."
+            f"'upper'; name yours with {role}_col=. Its columns are {list(frame.columns[:30])}. "
+            "skrel.preprocessing.DatesToAges works ages out from dates, and a new unit's age is 0."
         )
     return column
 
@@ -270,6 +271,25 @@ def straddling(table: Table, day: float) -> float:
     """How many units failed in an interval that has the day strictly inside it."""
     inside = (table.day_at(table.lower) < day - _SAME_DATE) & (table.exit_day > day + _SAME_DATE)
     return float(table.count[inside & table.failed].sum())
+
+
+def pace_doubts(table: Table, frame: pd.DataFrame, layout: Layout) -> list[str]:
+    """A warning if, between their dates, units aged far from the rate that forecasts assume."""
+    if layout.unit_days is None or not table.dated:
+        return []
+    units = np.where(np.isfinite(table.day), table.count, 0.0)
+    span = table.exit - table.entry
+    gained, days = units * span, units * span * table.pace
+    expected = days @ use_rates(frame, layout)[table.row] / layout.unit_days
+    # Dates without a time of day say nothing of lives that are shorter than a day.
+    if days.sum() < units.sum() or not expected > 0 or 0.5 <= gained.sum() / expected <= 2:
+        return []
+    return [
+        f"Between their entry and exit dates the units aged {gained.sum() / expected:.3g} times as "
+        "fast as forecasts assume, so those will be far off. Check that time_unit is the unit of "
+        "the ages (DatesToAges gives days by default). If it is, add a 'use_rate' column: the age "
+        "gained in one unit of time."
+    ]
 
 
 def latest_day(table: Table) -> float | None:

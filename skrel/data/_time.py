@@ -1,6 +1,7 @@
 """Time units and horizons."""
 
 import datetime
+import re
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -47,6 +48,13 @@ class Clock(NamedTuple):
         dated = str | datetime.date | np.datetime64 | pd.Period | pd.offsets.BaseOffset
         if not is_span and not isinstance(value, dated):
             raise TypeError(f"{name} takes numbers, Timedeltas or dates, not {value!r}.")
+        if (isinstance(value, str) and not re.match(r"\s*\d{4}", value)) or (
+            isinstance(value, np.timedelta64) and np.datetime_data(value.dtype)[0] in ("M", "Y")
+        ):
+            raise ValueError(
+                f"{name} must be a date, such as '2020-04-03' (year first), a number, a Timedelta "
+                f"or an offset such as pandas.DateOffset(months=12), not {value!r}."
+            )
         if self.unit_days is None or (self.now is None and not is_span):
             needs = "time_unit=" if is_span else "time_unit=, and dates or freeze_date="
             raise ValueError(f"{name}={value!r} needs a model with {needs}. Or give a number.")
@@ -79,6 +87,8 @@ class Horizons(NamedTuple):
 
 def read_horizons(horizon: Any, clock: Clock, name: str = "horizon") -> Horizons:
     """Check and convert one horizon or a sequence of them."""
+    if isinstance(horizon, pd.DataFrame):
+        raise TypeError(f"{name} must be a time or several, not a table. Pass a table as X=.")
     if isinstance(horizon, np.ndarray) and horizon.ndim == 0:
         horizon = horizon[()]
     scalar = not pd.api.types.is_list_like(horizon)

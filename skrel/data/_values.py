@@ -1,6 +1,7 @@
 """Single columns to arrays, with errors that name the column, the rows and the remedy."""
 
 import datetime
+import re
 from typing import Any
 
 import numpy as np
@@ -163,6 +164,8 @@ def to_days(column: pd.Series) -> Floats:
 
 def day_of(date: Any, name: str) -> float:
     """Days since 1970-01-01 of one date, passed as the argument ``name``."""
+    if isinstance(date, str) and re.fullmatch(r"\d{4}(\D\d\d?)?", date.strip()):
+        raise ValueError(f"{name}={date!r} has no day. Write the whole date, such as '2020-12-31'.")
     if isinstance(date, str | datetime.date | np.datetime64):
         try:
             day = float(to_days(pd.Series([date]))[0])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from inspect import cleandoc
 from typing import Any
 
 import numpy as np
@@ -103,6 +104,13 @@ class LifetimeEstimator(EstimatorCore):
     n_features_in_ : int
         Their number.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Let ``help`` on an estimator show the shared arguments and attributes too."""
+        super().__init_subclass__(**options)
+        if cls.__doc__ and (shared := LifetimeEstimator.__doc__):
+            shared = cleandoc(shared).partition("----------\n")[2]
+            cls.__doc__ = f"{cleandoc(cls.__doc__)}\n\nOther Parameters\n{'-' * 16}\n{shared}"
 
     def _request(
         self,
@@ -315,8 +323,11 @@ class LifetimeEstimator(EstimatorCore):
         X: Any = None,
         *,
         service_level: float = 0.95,
+        by: Any = None,
+        future: Any = None,
         replace: bool = True,
-        **options: Any,
+        retirement: Any = None,
+        count: str = "failures",
     ) -> pd.DataFrame:
         """The spares to stock so that, with a chance of ``service_level``, none is lacking.
 
@@ -324,8 +335,8 @@ class LifetimeEstimator(EstimatorCore):
         ----------
         lead_time : number or sequence
             The time until stock can be replenished, given like a horizon.
-        **options
-            ``by``, ``future``, ``retirement`` and ``count``, as in :meth:`predict_interval`.
+        by, future, replace, retirement, count
+            As in :meth:`predict_interval`.
 
         Returns
         -------
@@ -333,8 +344,9 @@ class LifetimeEstimator(EstimatorCore):
             ``lead_time``, the ``by`` columns, ``at_risk``, the ``mean`` demand and ``spares``.
         """
         level = check.proportion("service_level", service_level)
+        options = {"by": by, "future": future, "replace": replace, "retirement": retirement}
         table = self.predict_interval(
-            lead_time, X, level=level, side="upper", replace=replace, **options
+            lead_time, X, level=level, side="upper", count=count, **options
         )
         names = {"horizon": "lead_time", "upper": "spares"}
         return table.drop(columns=["lower", "median"]).rename(columns=names)

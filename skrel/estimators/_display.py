@@ -29,6 +29,8 @@ def _facts(model: EstimatorCore) -> dict[str, str]:
         n for n in ("hidden_retirement", "reporting_delay") if arguments[n] is not None
     ]:
         facts["Corrected for"] = ", ".join(corrections).replace("_", " ")
+    if arguments["time_unit"] is not None:
+        facts["Time unit"] = str(arguments["time_unit"])
     if model.freeze_date_ is not None:
         later = len(setup.rows.frame) - len(table)
         facts["Freeze date"] = str(model.freeze_date_).removesuffix(" 00:00:00")

@@ -12,7 +12,7 @@ import pandas as pd
 from skrel._typing import Draws
 from skrel.data._columns import Layout, as_frame, with_outcome
 from skrel.data._labels import match_groups
-from skrel.data._table import read_rows, rows_in_service, straddling
+from skrel.data._table import pace_doubts, read_rows, rows_in_service, straddling
 from skrel.data._time import Clock
 from skrel.data._values import listing
 from skrel.estimators._fitting import in_unit
@@ -90,7 +90,10 @@ class Setup:
             layout = layout.naming(entry_date=False)
         if whole_lives:
             return self._grouped(frame, read_rows(frame, layout, fleet=True), self.rows.clock)
-        return self._grouped(frame, *rows_as_of_now(frame, layout, self.rows.clock.now, fleet=True))
+        table, clock = rows_as_of_now(frame, layout, self.rows.clock.now, fleet=True)
+        for message in pace_doubts(table, frame, layout):
+            warn(message)
+        return self._grouped(frame, table, clock)
 
     def observed_rows(self, X: Any, y: Any = None) -> tuple[Rows, list[Any]]:
         """Read a table of outcomes, whatever its dates. Also return the unseen groups."""
@@ -102,7 +105,8 @@ class Setup:
 
     def doubts(self, lives: Lives) -> list[str]:
         """What the user should be warned of about the training data."""
-        messages, freeze = [], self.layout.freeze_day
+        messages = pace_doubts(self.rows.table, self.rows.frame, self.layout)
+        freeze = self.layout.freeze_day
         if (failures := lives.count[np.isfinite(lives.upper)].sum()) <= 1:
             messages.append(
                 f"The data have {'one failure' if failures else 'no failures'}, so the prior "
