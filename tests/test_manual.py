@@ -35,6 +35,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
         ("warranty", "Months of 2017"),
         ("reserve", "The reserve at 95% confidence"),
         ("coverage_study", "unbalanced"),
+        ("coverage_by_integration", "The population known"),
         ("correction_study", "reporting_delay"),
         ("drift_study", "no drift"),
     ],
