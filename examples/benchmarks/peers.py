@@ -87,7 +87,7 @@ def points(work: Any) -> list[Figures]:
     shared, rng = work.data(True)["shared_mean"], np.random.default_rng(0)
     size = len(work.setup.groups), work.setup.model.guesses.shape[1]
     thetas = rng.uniform(-0.4, -0.1, (2, *size)) + 2 * (np.arange(size[1]) == size[1] - 1)
-    return [named(shared, theta) | {"tau": np.ones(size[1])} for theta in thetas]
+    return [named(shared, theta, least_tau=1.0) for theta in thetas]
 
 
 def density_change(model: Any, at: list[Figures]) -> float:

@@ -54,9 +54,9 @@ class Workload:
         return [named(*draw) for draw in zip(shared, theta, strict=True)]
 
 
-def named(shared: np.ndarray, theta: np.ndarray) -> Data:
+def named(shared: np.ndarray, theta: np.ndarray, least_tau: float = 0.01) -> Data:
     """A point under every name that a peer's model has. Each takes those that it knows."""
-    eta, tau = theta.mean(axis=0), theta.std(axis=0) + 0.01
+    eta, tau = theta.mean(axis=0), theta.std(axis=0) + least_tau
     columns = dict(zip(("log_tp", "log_sigma", "logit_defective"), theta.T[::-1], strict=False))
     return {
         "early": shared,

@@ -11,8 +11,8 @@ from skrel._blas import one_blas_thread
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-#: Array elements in one piece of work.
-BATCH_SIZE = 2**19
+#: Array elements in one piece of work. At twice this, page faults take a third of the time.
+BATCH_SIZE = 2**18
 
 
 def slices(total: int, width: float, smallest: int = 1) -> list[slice]:
