@@ -17,7 +17,7 @@ from skrel import HierWeibull
 from skrel.simulation import simulate_fleet
 
 HORIZONS = np.arange(1, 13)
-#: With ten times as many units, SciPy takes over five minutes.
+#: With ten times as many units, SciPy takes minutes.
 MOST_FOR_SCIPY = 1000
 
 
