@@ -19,7 +19,7 @@ def test_the_truths_ranks_are_uniform(estimator, monkeypatch):
     # Coarser padding than usual, so that these fleets of random size share a compiled sampler.
     for module in _blocks, _proportional:
         monkeypatch.setattr(
-            module, "padded_size", lambda n, smallest: max(128, 1 << int(n).bit_length())
+            module, "padded_size", lambda n, smallest=1: max(128, 1 << int(n).bit_length())
         )
     brief = {"num_chains": 1, "num_warmup": 100, "num_samples": 60}
     table = pd.DataFrame([calibration.ranks(estimator, seed, **brief) for seed in range(16)])

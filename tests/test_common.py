@@ -259,15 +259,15 @@ def test_saved_pickled_and_dumped_models_forecast_identically(model, tmp_path):
         )
 
 
-@pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning")
 def test_to_arviz_names_the_groups(model):
     import arviz
 
     data = model.to_arviz()
     assert list(data.posterior["group"].to_numpy()) == list("abc")
-    np.testing.assert_allclose(
-        arviz.summary(data, round_to="none")["ess_bulk"], model.summary()["ess_bulk"], rtol=1e-3
-    )
+    # A wear-out age that the data leave open has a tail on which ArviZ's moments overflow.
+    with np.errstate(over="ignore", invalid="ignore"):
+        theirs = arviz.summary(data, round_to="none")
+    np.testing.assert_allclose(theirs["ess_bulk"], model.summary()["ess_bulk"], rtol=1e-3)
 
 
 def test_every_kind_of_column_and_argument_survives_saving(tmp_path):
