@@ -11,6 +11,7 @@ from skrel.datasets import load_heat_exchanger
 from skrel.diagnostics import nonparametric_estimate, observed_vs_expected, prior_sensitivity
 from skrel.lifetime._turnbull import turnbull
 from skrel.model_selection import compare
+from skrel.priors import HalfT
 from skrel.simulation import simulate_fleet
 
 
@@ -160,7 +161,7 @@ def test_widening_priors_moves_a_forecast_that_leans_on_them(heat):
     firm = HierWeibull(
         group_col="plant",
         shape_prior=(2.9, 3.1),
-        sigma_spread_prior=None,
+        sigma_spread_prior=HalfT(scale=0.02),
         quantile_prior=(9, 11),
         random_state=0,
     ).fit(load_heat_exchanger())

@@ -169,8 +169,7 @@ def test_backblaze_model_14_matches_the_published_fit_and_refutes_one_weibull():
 
 def test_groups_without_failures_borrow_strength_and_the_truth_is_recovered():
     fleet = simulate_fleet(4, [3000, 3000, 3000, 3], age=(1, 9), watched_for=4, random_state=1)
-    fleet.data.drop(fleet.data.query("group == 3 and event == 1").index, inplace=True)
-    model = HierWeibull(random_state=0).fit(fleet.data)
+    model = HierWeibull(random_state=0).fit(fleet.data.query("group != 3 or event == 0"))
     for name in "quantile", "sigma":
         assert near_posterior(model.posterior_[name], fleet.truth[name], width=3.5)
     assert 0 < model.likelihood_error_ < _fitting.TOLERANCE
