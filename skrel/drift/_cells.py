@@ -9,25 +9,13 @@ from skrel._typing import Floats, Ints
 from skrel.drift._grid import Grid, births, cohort_edges, even_edges, suitable_period
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._effects import episodes_of
-from skrel.lifetime._life import ByDraw, Life
-from skrel.lifetime._paths import Clocks, Lives, Paths, Pieces, cut_at_days, cut_windows
+from skrel.lifetime._life import Life, piece_hazards
+from skrel.lifetime._paths import Clocks, Lives, cut_at_days, cut_windows
 
 #: How far a coordinate of the curve is moved to find the slope of the log hazard in it.
 NUDGE = 1e-5
 #: The expected failures of a cell in which a unit failed, but none of the sample was at risk.
 _UNSAMPLED = 0.01
-
-
-def piece_hazards(life: Life, paths: Paths, pieces: Pieces, unit: Ints) -> ByDraw:
-    """The hazard of each piece, shaped (piece, draw). A unit's pieces follow on from each other."""
-    if not len(unit):
-        return lambda draws: np.zeros((0, life.n_draws))[:, draws]
-    starts = np.diff(unit, prepend=-1) != 0
-    slot = np.arange(len(unit)) - np.flatnonzero(starts)[starts.cumsum() - 1]
-    ages = np.zeros((len(paths.group), slot.max() + 2))
-    ages[unit[starts], 0], ages[unit, slot + 1] = pieces.lower[starts], pieces.upper
-    hazards = life.hazards(paths, np.maximum.accumulate(ages, axis=1))
-    return lambda draws: hazards(draws)[unit, slot]
 
 
 def log_slopes(logs: Floats) -> Floats:

@@ -7,9 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from skrel._typing import Bools, Floats, Ints, Picks
-from skrel.drift._cells import piece_hazards
 from skrel.lifetime._effects import episodes_of
-from skrel.lifetime._life import ByDraw, Life
+from skrel.lifetime._life import ByDraw, Life, piece_hazards
 from skrel.lifetime._numerics import log1mexp
 from skrel.lifetime._paths import Paths, Pieces, cut_at_days, cut_windows
 

@@ -4,14 +4,14 @@ import numpy as np
 from scipy import sparse
 
 from skrel._typing import Floats, Ints, Picks
-from skrel.drift._cells import log_slopes, piece_hazards
+from skrel.drift._cells import log_slopes
 from skrel.drift._fit import LifeOf, nudged
 from skrel.drift._futures import JointFutures
 from skrel.drift._grid import births, even_edges
 from skrel.drift._life import DriftedLife
 from skrel.drift._record import Drift
 from skrel.lifetime._effects import episodes_of
-from skrel.lifetime._life import ByDraw, Life
+from skrel.lifetime._life import ByDraw, Life, piece_hazards
 from skrel.lifetime._paths import Episodes, Paths, Pieces
 
 

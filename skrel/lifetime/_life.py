@@ -10,7 +10,7 @@ import numpy as np
 from skrel._typing import Floats, Ints, Picks
 from skrel.lifetime._curves import Curve, Parameters
 from skrel.lifetime._numerics import log_cdf_from_log_hazard
-from skrel.lifetime._paths import Paths
+from skrel.lifetime._paths import Paths, Pieces
 
 #: Maps some of the draws to an array whose last axis runs over those draws.
 ByDraw = Callable[[Picks], Floats]
@@ -75,6 +75,18 @@ class Life(ABC):
     def pair(self, group: Ints, draw: Ints) -> Ints:
         """The group of :meth:`paired` that stands for this group under this draw."""
         return group * self.n_draws + draw
+
+
+def piece_hazards(life: Life, paths: Paths, pieces: Pieces, unit: Ints) -> ByDraw:
+    """The hazard of each piece, shaped (piece, draw). A unit's pieces follow on from each other."""
+    if not len(unit):
+        return lambda draws: np.zeros((0, life.n_draws))[:, draws]
+    starts = np.diff(unit, prepend=-1) != 0
+    slot = np.arange(len(unit)) - np.flatnonzero(starts)[starts.cumsum() - 1]
+    ages = np.zeros((len(paths.group), slot.max() + 2))
+    ages[unit[starts], 0], ages[unit, slot + 1] = pieces.lower[starts], pieces.upper
+    hazards = life.hazards(paths, np.maximum.accumulate(ages, axis=1))
+    return lambda draws: hazards(draws)[unit, slot]
 
 
 def running_sum(steps: Floats) -> Floats:
