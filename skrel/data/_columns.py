@@ -90,6 +90,8 @@ class Layout:
     report_col: str | None = None
     #: Whether to take the table as 0.1.0 did, for a model that it saved.
     literal: bool = False
+    #: Whether 'usage' and 'usage_limit' are read.
+    usage: bool = False
 
     def is_named(self, role: str) -> bool:
         """Whether the user named a column for the role."""

@@ -59,7 +59,8 @@ def _plain(label: Hashable) -> str:
 def used_columns(frame: pd.DataFrame, layout: Layout) -> list[Hashable]:
     """The columns that an estimator reads, in the table's order."""
     unread = () if layout.unit_days else ("entry_date", "exit_date")
-    columns = (layout.column(frame, role, optional=True) for role in ROLES if role not in unread)
+    roles = *ROLES, *("usage", "usage_limit") * layout.usage
+    columns = (layout.column(frame, role, optional=True) for role in roles if role not in unread)
     used = {layout.report_col, *layout.reserved, *(c.name for c in columns if c is not None)}
     return [label for label in frame.columns if label in used]
 

@@ -10,6 +10,7 @@ from skrel._typing import Bools, Floats, Ints
 from skrel.data._columns import LIFE_ROLES, Layout
 from skrel.data._dates import by_freeze, to_days
 from skrel.data._schedule import planned_rows, use_rates
+from skrel.data._usage import read_usage
 from skrel.data._values import listing, refuse, to_counts, to_events, to_flags, to_spans
 
 #: Dates closer than this many days are the same date.
@@ -25,7 +26,8 @@ class Table:
     calendar, ``day`` is the date at entry and ``pace`` the days per unit of age; else they are NaN.
 
     Where reports are dated, ``reported`` is that day and ``limit`` the age at which cover ends.
-    ``unseen`` is the time that a unit in service has gone on since its row ended.
+    ``unseen`` is the time that a unit in service has gone on since its row ended. In a model of
+    usage, ``rate`` is the usage per unit of age, or 0 if there is no reading.
     """
 
     row: Ints
@@ -40,6 +42,8 @@ class Table:
     reported: Floats
     limit: Floats
     unseen: Floats
+    usage_limit: Floats
+    rate: Floats
 
     def __len__(self) -> int:
         return len(self.row)
@@ -277,6 +281,7 @@ def read_rows(frame: pd.DataFrame, layout: Layout, *, fleet: bool = False) -> Ta
         survives,
         *_read_dates(frame, layout, np.where(survives, lower, upper) - entry, fleet),
         *(np.broadcast_to(value, size) for value in (np.nan, np.inf, 0.0)),
+        *read_usage(frame, layout, np.where(survives, lower, upper), ~survives),
     )
     if layout.freeze_day is not None and table.dated and not layout.literal:
         table = _by_freeze(table, layout.freeze_day, layout.unit_days)

@@ -9,8 +9,9 @@ from skrel._typing import Floats, Ints
 from skrel.drift._grid import Grid, births, cohort_edges, even_edges, suitable_period
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._effects import episodes_of
+from skrel.lifetime._exposure import on_record
 from skrel.lifetime._life import Life, piece_hazards
-from skrel.lifetime._paths import Clocks, Lives, cut_at_days, cut_windows
+from skrel.lifetime._paths import Lives, cut_at_days, cut_windows
 
 #: How far a coordinate of the curve is moved to find the slope of the log hazard in it.
 NUDGE = 1e-5
@@ -141,13 +142,7 @@ def _later(values: Floats, unit: Ints) -> Floats:
 
 
 def _on_record(parts: _Parts, lives: Lives, censoring: Censoring) -> Floats:
-    """The chance that a failure in each piece would be on the books by now."""
-    if lives.clocks is None:
-        return np.ones(len(parts.unit))
-    ages = parts.lower[:, None] + (parts.upper - parts.lower)[:, None] * (np.arange(8) + 0.5) / 8
-    end = np.where(np.isfinite(lives.upper), lives.upper, lives.lower)[parts.unit]
-    clocks = Clocks(*(column[parts.unit] for column in lives.clocks))
-    return np.asarray(censoring.seen(lives.entry[parts.unit], ages, end, clocks).mean(axis=1))
+    return on_record(lives, parts.unit, parts.lower, parts.upper, censoring)
 
 
 def _failing(parts: _Parts, start: Floats, seen: Floats) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from skrel._typing import Bools, Floats, Ints, Picks
 from skrel.lifetime._effects import episodes_of
-from skrel.lifetime._life import ByDraw, Life, piece_hazards
+from skrel.lifetime._life import ByDraw, Life, ScaledLife, piece_hazards
 from skrel.lifetime._numerics import log1mexp
 from skrel.lifetime._paths import Paths, Pieces, cut_at_days, cut_windows
 
@@ -26,14 +26,13 @@ class Multiplier(Protocol):
 
 
 @dataclass(frozen=True)
-class DriftedLife(Life):
+class DriftedLife(ScaledLife):
     """``base`` times the multiplier; ``curve`` is the life as its parameters describe it.
 
     In the draws that are ``anchored``, the first ``n_anchored`` groups have one and the same base.
     In the paired form ``stride`` is the number of draws.
     """
 
-    base: Life
     multiplier: Multiplier
     curve: Life
     anchored: Bools
@@ -43,10 +42,6 @@ class DriftedLife(Life):
     @property
     def needs_episodes(self) -> bool:
         return True
-
-    @property
-    def remembers_seasons(self) -> bool:
-        return self.base.remembers_seasons
 
     @property
     def cohorts(self) -> Floats | None:

@@ -275,7 +275,9 @@ def fit_quietly(
     """Fit, and return the warnings that are due."""
     features, arguments = as_frame(X), estimator.get_params(deep=False)
     training = estimator._read(with_outcome(features, y, layout_of(arguments)).copy())
-    fit, complaints = draw(training, arguments, estimator._plan(training), type(estimator).__name__)
+    seed, plan = check.seed_from(estimator.random_state), estimator._plan(training)
+    training = training.with_usage(seed)
+    fit, complaints = draw(training, arguments, plan, seed, type(estimator).__name__)
     # What could mean something else tomorrow is kept as it was meant at the fit.
     settled: dict[str, object] = {"random_state": fit.seed}
     if not isinstance(estimator.distribution, str):

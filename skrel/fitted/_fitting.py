@@ -8,19 +8,21 @@ from sklearn.exceptions import ConvergenceWarning
 from skrel import _arguments as check
 from skrel._blas import one_blas_thread
 from skrel._progress import progress_bar
+from skrel._typing import Floats
 from skrel.data._limits import check_limit
 from skrel.data._time import period_days
 from skrel.drift._cells import History
 from skrel.drift._check import ALARM, Finding, advice, find_drift
-from skrel.drift._fit import Start, central, fit_drift
+from skrel.drift._fit import Start, fit_drift
 from skrel.exceptions import DriftWarning
 from skrel.fitted._doubts import Complaint, doubts, idle_arguments
 from skrel.fitted._summary import row_labels
 from skrel.fitted._support import support_doubts
 from skrel.fitted._training import Training
 from skrel.inference._sampler import Plan
+from skrel.lifetime._life import Life
 from skrel.models._model import Arguments
-from skrel.models._sampling import Fit, fit_model
+from skrel.models._sampling import Fit, central_life, fit_model
 
 #: The check in every plain fit looks at no more failures and survivors than these.
 _CHECKED = 10_000, 50_000
@@ -42,7 +44,11 @@ def with_drift(training: Training, fit: Fit, history: History) -> Fit:
     """The fit again, with the terms of drift."""
     model, parameters = training.model, training.model.parameters
     prior = parameters.group_prior(fit.posterior, model.bounds)
-    start = Start(model.life, *parameters.coordinates(fit.posterior), *prior)
+
+    def life_of(shared: Floats, theta: Floats) -> Life:
+        return training.in_cover(model.life(shared, theta), as_fitted=True)
+
+    start = Start(life_of, *parameters.coordinates(fit.posterior), *prior)
     with np.errstate(all="ignore"):
         rng = np.random.default_rng([fit.seed, 1])
         drift, theta = fit_drift(start, history, training.reader.censoring, rng)
@@ -53,17 +59,16 @@ def with_drift(training: Training, fit: Fit, history: History) -> Fit:
 
 def look_for_drift(training: Training, fit: Fit, period: float | None = None) -> Finding:
     """Test the curves of age against the calendar."""
-    shared, anchor = central(*training.model.parameters.coordinates(fit.posterior))
     with np.errstate(all="ignore"):
-        life = training.model.life(shared[None], anchor[None])
+        life = training.in_cover(central_life(training.model, fit), as_fitted=True)
         return find_drift(training.history(), life, training.reader.censoring, period)
 
 
 def draw(
-    training: Training, arguments: Arguments, plan: Plan, title: str
+    training: Training, arguments: Arguments, plan: Plan, seed: int, title: str
 ) -> tuple[Fit, list[Complaint]]:
     """The draws, and the warnings that are due."""
-    seed, groups = check.seed_from(arguments["random_state"]), training.groups
+    groups = training.groups
     reduce, drifts = (check.flag(name, arguments[name]) for name in ("reduce_likelihood", "drift"))
     shown = check.choice("progress", arguments["progress"], ("auto", True, False))
     period = period_days(arguments["drift_period"], training.rows.clock, "drift_period")

@@ -66,6 +66,9 @@ class Fitted:
 
     def life(self, new_groups: Sequence[Hashable] = ()) -> Life:
         """The fitted groups, followed by draws for any new ones."""
+        return self.training.in_cover(self._life(new_groups))
+
+    def _life(self, new_groups: Sequence[Hashable]) -> Life:
         model, (posterior, seed, drift) = (
             self.model,
             (self.fit.posterior, self.fit.seed, self.fit.drift),

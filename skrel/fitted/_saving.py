@@ -35,6 +35,8 @@ from skrel.models._parameters import Parameter
 from skrel.models._regression import DamageModel, HazardModel
 from skrel.models._sampling import Fit
 from skrel.models._weibull import WeibullModel
+from skrel.usage._rates import Baseline, Design
+from skrel.usage._record import Usage
 
 _MODELS: dict[str, type[Model]] = {
     "HierWeibull": WeibullModel,
@@ -48,6 +50,7 @@ _RECORDS: dict[str, Callable[..., object]] = {
     for kind in (
         *(Fitted, Training, Reader, Rows, Table, Schedule, Clock, Layout, Covariate, Censoring),
         *(EstimatedDelay, Parameter, Fit, Mixing, Drift, FirstDrift, Grid, *_MODELS.values()),
+        *(Usage, Design, Baseline),
     )
 }
 _PRIORS = {name: getattr(priors, name) for name in priors.__all__}

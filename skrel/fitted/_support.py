@@ -3,7 +3,6 @@
 import numpy as np
 
 from skrel._typing import Floats
-from skrel.drift._fit import central
 from skrel.exceptions import PriorWarning
 from skrel.fitted._doubts import Complaint, inspections
 from skrel.fitted._training import Training
@@ -12,7 +11,7 @@ from skrel.lifetime._life import CurveLife, Life
 from skrel.lifetime._paths import Lives
 from skrel.models._glfp import GlfpModel
 from skrel.models._model import Arguments
-from skrel.models._sampling import Fit
+from skrel.models._sampling import Fit, central_life
 
 #: A posterior this wide, beside its prior, has learned next to nothing.
 _UNMOVED = 0.8
@@ -80,10 +79,7 @@ def _failure_free(training: Training, fit: Fit, lives: Lives) -> list[str]:
     # Rounded down, so that every failure is still later than the figure that is printed.
     digit = 10.0 ** (np.floor(np.log10(first)) - 3) if first > 0 else 1.0
     first = np.floor(min(first, ages[0] - digit / 2) / digit) * digit
-    shared, anchor = central(*training.model.parameters.coordinates(fit.posterior))
-    if (
-        expected := _expected(training.model.life(shared[None], anchor[None]), lives, first)[0]
-    ) < _MISSED:
+    if (expected := _expected(central_life(training.model, fit), lives, first)[0]) < _MISSED:
         return []
     return [
         f"No unit failed before age {first:.4g}, where the fitted family expects {expected:.0f} "

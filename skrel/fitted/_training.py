@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skrel import _arguments as check
+from skrel._blas import one_blas_thread
 from skrel._inputs import Outcome, TableLike
 from skrel._typing import Ints
 from skrel._warn import warn
@@ -26,13 +27,18 @@ from skrel.data._standing import (
 )
 from skrel.data._table import Table, pace_doubts, read_rows
 from skrel.data._time import Clock, unit_days
+from skrel.data._usage import has_usage_limits, refuse_ages_cut_by_usage
 from skrel.drift._cells import History
 from skrel.forecast._reader import Reader, Rows, merge_lives
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._delay import estimate_delay
+from skrel.lifetime._life import Life
 from skrel.lifetime._paths import Lives
-from skrel.models._model import Arguments, Data, Model, Shape
+from skrel.models._model import Arguments, CurveModel, Data, Model, Shape
 from skrel.models._sampling import in_unit
+from skrel.usage._fit import fit_usage
+from skrel.usage._life import UsageLife, weighted_lives
+from skrel.usage._record import Usage
 
 
 def layout_of(arguments: Arguments) -> Layout:
@@ -75,6 +81,9 @@ class Training:
     model: Model
     #: The survivors that were cut off at their age limits.
     past_cover: float = 0.0
+    #: The rates of use, once they have been learned, and which of their modes this life is.
+    usage: Usage | None = None
+    part: int = 0
 
     @classmethod
     def read(
@@ -82,6 +91,7 @@ class Training:
     ) -> Self:
         """Check a table and an estimator's arguments."""
         layout = replace(layout_of(arguments), literal=literal)
+        layout = replace(layout, usage=has_usage_limits(frame, layout))
         table, clock = read_as_of_now(frame, layout)
         table, past_cover = (table, 0.0) if literal else within_cover(table, frame, layout)
         table = with_unseen(table, frame, layout, clock)
@@ -98,6 +108,9 @@ class Training:
         covariates = tuple(learn_covariates(frame, layout.reserved, table, literal))
         reader = Reader(layout, covariates, seasonal, kind.remembers, censoring)
         model = kind.describe(arguments, Shape(len(groups), age, covariates, seasonal, censoring))
+        if layout.usage and isinstance(model, CurveModel):
+            # Late reports are then allowed for in the weights of the lives.
+            model = replace(model, censoring=Censoring())
         return cls(reader, reader.rows(frame, table, group, clock), groups, model, past_cover)
 
     @property
@@ -111,6 +124,39 @@ class Training:
         table, now = self.rows.table, self.rows.clock.now
         days = table.day[(table.exit > table.entry) & (table.count > 0)]
         return now is not None and bool(days.min() < now)
+
+    def with_usage(self, seed: int) -> Self:
+        """Learn the rates of use, if the table has usage limits."""
+        if not self.layout.usage or self.usage is not None:
+            return self
+        (frame, table), censoring = self.rows[:2], self.reader.censoring
+        if censoring.retirement is not None:
+            raise ValueError(
+                "hidden_retirement is not defined with usage limits: the claims cannot tell units "
+                "that were retired unseen from those that left cover unseen. Leave one out."
+            )
+        gone = table.row[table.last & ~table.failed & ~table.in_service]
+        refuse_ages_cut_by_usage(frame, self.layout, np.isin(np.arange(len(frame)), gone))
+        lives, rate = self.reader.lives(self.rows), table.rate[table.last]
+        counted = np.flatnonzero(lives.count > 0)
+        lives, rate = lives.take(counted), rate[counted]
+        if (readings := lives.count[rate > 0].sum()) < 3:
+            raise ValueError(
+                f"The table has a 'usage_limit', but {readings:.0f} readings in 'usage' by the "
+                "freeze date, so nobody can tell who has left cover. Give the usage at each claim, "
+                "or drop 'usage_limit' to forecast as if there were no such limit."
+            )
+        shares = np.ones((np.isfinite(lives.upper).sum(), 1))
+        rng = np.random.default_rng([seed, 6])
+        with np.errstate(all="ignore"), one_blas_thread():
+            usage = fit_usage(lives, rate, shares, len(self.groups), censoring, rng)
+        return replace(self, usage=usage)
+
+    def in_cover(self, life: Life, *, as_fitted: bool = False) -> Life:
+        """The life as the claims see it. ``as_fitted`` leaves out the doubt about the rates."""
+        if self.usage is None:
+            return life
+        return UsageLife.of(life, self.usage, self.part, as_fitted=as_fitted)
 
     def _grouped(
         self, frame: pd.DataFrame, table: Table, clock: Clock, *, pasts: bool = True
@@ -175,6 +221,10 @@ class Training:
 
     def lives_to_fit(self) -> Lives:
         """The same, but a model without covariates merges equal ages itself, and more cheaply."""
+        if self.usage is not None:
+            return weighted_lives(
+                self.telling_lives(), self.usage, self.part, self.reader.censoring
+            )
         if self.model.needs_episodes:
             return self.telling_lives()
         return _telling(self.reader.lives(self.rows))

@@ -20,8 +20,8 @@ from skrel.lifetime._life import ByDraw, running_sum
 
 COUNTS = ("failures", "reports", "backlog")
 _MOST_CELLS, _TOLERANCE = 3000, 2e-4
-#: The draws differ by so much more with drift that this will do.
-_DRIFT_TOLERANCE = 2e-3
+#: The draws differ by so much more with drift or usage that this will do.
+_ROUGH_TOLERANCE = 2e-3
 #: The cohorts and the draws on which the cells are tried.
 _TRIED = 64, 8
 
@@ -84,7 +84,7 @@ class CompetingChances(Chances):
         order = np.lexsort((fleet.age, fleet.group))
         sample = fleet.take(order[np.unique(np.linspace(0, len(fleet) - 1, _TRIED[0]).astype(int))])
         draws, edges = np.linspace(0, self.life.n_draws - 1, _TRIED[1]).astype(int), self._edges
-        tolerance = _TOLERANCE if self.life.cohorts is None else _DRIFT_TOLERANCE
+        tolerance = _ROUGH_TOLERANCE if self.life.rough else _TOLERANCE
         while len(edges) < _MOST_CELLS:
             middles = (edges[1:] + edges[:-1]) / 2
             with np.errstate(all="ignore"):

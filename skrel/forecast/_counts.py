@@ -20,8 +20,8 @@ METHODS = ("exact", "poisson", "simulation")
 #: With fewer cohorts times windows than this, condensing them saves too little to be worth it.
 _WORTH_CONDENSING = 1000
 _PILOT = 32
-#: With drift the draws differ by far more than this share of a count, which a rule may be off by.
-_DRIFT_SLACK = 1e-3
+#: With drift or usage the draws differ by far more than this share, which a rule may be off by.
+_ROUGH_SLACK = 1e-3
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Counter:
         p = chances(draws)
         if np.isnan(p.sum()):
             raise FloatingPointError("A failure probability is undefined for some posterior draw.")
-        slack = 0.0 if self.chances.life.cohorts is None else _DRIFT_SLACK
+        slack = _ROUGH_SLACK if self.chances.life.rough else 0.0
         mixture, (distrusted, crowds) = Mixture(p.shape[1]), cohorts.faults(p, slack)
         if not distrusted.all():
             p = p[: cohorts.n_used, :, ~distrusted] if distrusted.any() else p[: cohorts.n_used]

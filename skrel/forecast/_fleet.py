@@ -8,7 +8,7 @@ from skrel._arrays import pick
 from skrel._typing import Bools, Floats, Ints
 from skrel.lifetime._blocks import merge_rows, ranges
 from skrel.lifetime._life import Life
-from skrel.lifetime._paths import Episodes, Paths
+from skrel.lifetime._paths import Episodes, Marks, Paths
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Fleet:
 
     ``past`` and ``future`` index the context's, or are -1. ``retires_as`` is the group in a model
     of retirement. If the records can miss failures, a cohort was last known to work at the age
-    ``entry``, and stopped ageing ``lag`` ago.
+    ``entry``, and stopped ageing ``lag`` ago. The last three columns are those of ``Marks``.
     """
 
     group: Ints
@@ -48,6 +48,9 @@ class Fleet:
     entry: Floats
     lag: Floats
     cost: Floats
+    usage_limit: Floats
+    rate: Floats
+    spared: Ints
     context: Context
 
     @classmethod
@@ -62,7 +65,7 @@ class Fleet:
             "leaves": np.inf,
             "age_limit": np.inf,
         }
-        defaults |= {"past": -1, "future": -1, "retires_as": 0}
+        defaults |= {"past": -1, "future": -1, "retires_as": 0, "spared": 0}
         for name in (field.name for field in fields(cls)[1:-1] if field.name != "x"):
             columns.setdefault(name, np.broadcast_to(defaults.get(name, 0.0), len(group)))
         return cls(group=group, x=x, context=context or Context(), **columns)
@@ -80,7 +83,7 @@ class Fleet:
         """Every column but the count and the age."""
         schedule = [self.joins, self.leaves, self.age_limit, self.use_rate]
         extras = [self.past, self.future, self.retires_as, self.entry, self.lag, self.cost]
-        return [self.group, *schedule, *self.x.T, *extras]
+        return [self.group, *schedule, *self.x.T, *extras, self.usage_limit, self.rate, self.spared]
 
     def merged(self) -> tuple["Fleet", Ints]:
         """Pool the cohorts that agree in everything. Also return where each went."""
@@ -122,8 +125,9 @@ class Fleet:
 
     def paths(self, life: Life) -> Paths:
         """Each cohort's past, present and future episodes, if the model needs them."""
+        marks = Marks(self.usage_limit, self.rate, self.spared, np.broadcast_to(-1, len(self)))
         if not life.needs_episodes:
-            return Paths(self.group)
+            return Paths(self.group, None, marks)
         context, own = self.context, np.arange(len(self))
         # An idle unit gains no age, so any finite pace will do for it.
         pace = context.unit_days / np.where(self.use_rate > 0, self.use_rate, 1.0)
@@ -141,7 +145,7 @@ class Fleet:
         unit, *columns = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(unit, kind="stable")
         first = np.append(0, np.bincount(unit, minlength=len(self)).cumsum())
-        return Paths(self.group, Episodes(first, *(column[order] for column in columns)))
+        return Paths(self.group, Episodes(first, *(column[order] for column in columns)), marks)
 
 
 def _rows_of(episodes: Episodes, index: Ints) -> tuple[Ints, Ints]:

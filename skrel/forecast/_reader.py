@@ -20,7 +20,10 @@ from skrel.data._time import Clock
 from skrel.forecast._fleet import Context, Fleet
 from skrel.lifetime._blocks import merge_rows
 from skrel.lifetime._censoring import Censoring
-from skrel.lifetime._paths import Clocks, Episodes, Lives, Paths
+from skrel.lifetime._paths import Clocks, Episodes, Lives, Marks, Paths
+
+#: Log rates of use are rounded to this, so that units with readings can be merged.
+_RATE_STEP = 0.03
 
 
 class Rows(NamedTuple):
@@ -114,7 +117,11 @@ class Reader:
                 "name yours with entry_date_col=), and the unit of the ages, such as "
                 "time_unit='day'."
             )
-        paths = Paths(rows.group[last], self._episodes(rows) if episodes or dated else None)
+        marks = None
+        if self.layout.usage:
+            nothing = np.broadcast_to(0, last.sum())
+            marks = Marks(table.usage_limit[last], nothing, nothing, nothing - 1)
+        paths = Paths(rows.group[last], self._episodes(rows) if episodes or dated else None, marks)
         entry = table.entry[table.first]
         clocks = None
         if self.censoring != Censoring():
@@ -150,6 +157,8 @@ class Reader:
         x, age = rows.x[last.row], last.lower + last.unseen * use_rate * (not with_past)
         plans = {"joins": joins, "leaves": leaves, "age_limit": age_limit, "use_rate": use_rate}
         fleet = Fleet.of(group[table.last], x, context, count=count, age=age, **plans)
+        if self.layout.usage:
+            fleet = _with_usage(fleet, last)
         if self.censoring != Censoring():
             # The records may have missed a failure or a retirement as far back as the entry.
             waiting = pending(last, clock, self.censoring.longest_delay)
@@ -187,6 +196,16 @@ class Reader:
         return replace(fleet, past=past, context=replace(fleet.context, pasts=pasts))
 
 
+def _with_usage(fleet: Fleet, last: Table) -> Fleet:
+    """A unit with a reading keeps its rate, and its cover ends at a known age."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rate = np.exp(_RATE_STEP * np.round(np.log(last.rate) / _RATE_STEP))
+        over = last.rate * fleet.age >= last.usage_limit
+        ends = np.minimum(last.usage_limit / rate, np.where(over, fleet.age, np.inf))
+    limit = np.where(rate > 0, np.inf, last.usage_limit)
+    return replace(fleet, age_limit=np.minimum(fleet.age_limit, ends), usage_limit=limit, rate=rate)
+
+
 def history_keys(episodes: Episodes) -> list[Floats]:
     """Columns that agree for two units only if their histories do."""
     first = episodes.first[:-1]
@@ -198,7 +217,7 @@ def history_keys(episodes: Episodes) -> list[Floats]:
 def merge_lives(lives: Lives, *, dated: bool) -> tuple[Lives, Ints]:
     """Pool identical units, with the same dates if those matter. Also return where each went."""
     keys = [] if lives.paths.episodes is None else history_keys(lives.paths.episodes)
-    keys = [*(keys if dated else keys[:-2]), *(lives.clocks or ())]
+    keys = [*(keys if dated else keys[:-2]), *(lives.clocks or ()), *(lives.paths.marks or ())]
     example, inverse = merge_rows(lives.paths.group, *keys, lives.entry, lives.lower, lives.upper)
     count = np.bincount(inverse, lives.count, minlength=len(example)).astype(float)
     return lives.take(example)._replace(count=count), inverse

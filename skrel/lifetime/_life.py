@@ -52,6 +52,11 @@ class Life(ABC):
         return None
 
     @property
+    def rough(self) -> bool:
+        """Whether the hazard moves in small steps, so that sums over ages cannot be very exact."""
+        return self.cohorts is not None
+
+    @property
     def by_age_alone(self) -> "Life":
         """The model without any drift."""
         return self
@@ -75,6 +80,29 @@ class Life(ABC):
     def pair(self, group: Ints, draw: Ints) -> Ints:
         """The group of :meth:`paired` that stands for this group under this draw."""
         return group * self.n_draws + draw
+
+
+@dataclass(frozen=True)
+class ScaledLife(Life):
+    """Another life's hazard, times something. It asks of a unit whatever ``base`` does."""
+
+    base: Life
+
+    @property
+    def needs_episodes(self) -> bool:
+        return self.base.needs_episodes
+
+    @property
+    def remembers_seasons(self) -> bool:
+        return self.base.remembers_seasons
+
+    @property
+    def n_covariates(self) -> int:
+        return self.base.n_covariates
+
+    @property
+    def cohorts(self) -> Floats | None:
+        return self.base.cohorts
 
 
 def piece_hazards(life: Life, paths: Paths, pieces: Pieces, unit: Ints) -> ByDraw:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skrel._arrays import pick
 from skrel._typing import Floats, Ints
 from skrel.lifetime._blocks import ranges
 
@@ -43,17 +44,31 @@ class Episodes(NamedTuple):
         return np.round(self.day[episode] + (age - self.start[episode]) * self.pace[episode], 6)
 
 
+class Marks(NamedTuple):
+    """What sets units apart for a model of usage or of modes.
+
+    ``usage_limit`` is 0 in a model without usage, and ``rate`` is 0 where unknown. ``spared`` has a
+    bit for each mode that the unit is free of. ``mode`` is that of its failure, or -1.
+    """
+
+    usage_limit: Floats
+    rate: Floats
+    spared: Ints
+    mode: Ints
+
+
 class Paths(NamedTuple):
     """Units as a model sees them. A model without covariates or a calendar needs no episodes."""
 
     group: Ints
     episodes: Episodes | None = None
+    marks: Marks | None = None
 
     def take(self, units: Ints) -> "Paths":
         """Some of the units."""
-        return Paths(
-            self.group[units], None if self.episodes is None else self.episodes.take(units)
-        )
+        episodes = None if self.episodes is None else self.episodes.take(units)
+        marks = None if self.marks is None else Marks(*pick(list(self.marks), units))
+        return Paths(self.group[units], episodes, marks)
 
 
 class Clocks(NamedTuple):

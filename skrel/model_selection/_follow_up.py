@@ -85,6 +85,7 @@ class FollowUp:
             lower=age,
             upper=np.full(len(age), np.inf),
             unseen=np.zeros(len(age)),
+            rate=np.zeros(len(age)),
         )
         last = stacked.last
         period, final = period[last], np.flatnonzero(table.last)[unit[episode[last]]]

@@ -7,6 +7,7 @@ import numpy as np
 
 from skrel._typing import Draws, Floats
 from skrel.drift._first_format import FirstDrift
+from skrel.drift._fit import central
 from skrel.drift._record import Drift
 from skrel.inference._convergence import (
     MAX_DIVERGENT_SHARE,
@@ -19,6 +20,7 @@ from skrel.inference._problem import Problem
 from skrel.inference._sampler import Plan, Run, sample
 from skrel.inference._target import Point, Target
 from skrel.lifetime._blocks import padded_groups
+from skrel.lifetime._life import Life
 from skrel.lifetime._paths import Lives
 from skrel.models._model import Model
 
@@ -72,6 +74,12 @@ class Fit:
             "raise them. If that does not help, the data do not determine the model: give "
             "narrower priors, or choose a simpler model. summary() shows every parameter."
         )
+
+
+def central_life(model: Model, fit: Fit) -> Life:
+    """The model at its most central draw, without drift."""
+    shared, anchor = central(*model.parameters.coordinates(fit.posterior))
+    return model.life(shared[None], anchor[None])
 
 
 def _rounded(values: Floats) -> Floats:

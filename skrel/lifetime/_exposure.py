@@ -1,0 +1,55 @@
+"""The time that units were watched, cut into bands of age."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skrel._typing import Floats, Ints
+from skrel.lifetime._blocks import ranges
+from skrel.lifetime._censoring import Censoring
+from skrel.lifetime._paths import Clocks, Lives
+
+
+class Exposure(NamedTuple):
+    """Stretches (lower, upper] in order of unit and age.
+
+    ``weight`` is the number of units, times the chance that a failure there would be on the books.
+    """
+
+    unit: Ints
+    band: Ints
+    lower: Floats
+    upper: Floats
+    weight: Floats
+
+
+def cut_at_ages(lower: Floats, upper: Floats, edges: Floats) -> tuple[Ints, Ints, Floats, Floats]:
+    """For each part of the stretches that is not empty: its stretch, its band, and its two ends."""
+    first, last = np.searchsorted(edges, lower, side="right"), np.searchsorted(edges, upper)
+    owner, band = ranges(first, np.where(upper > lower, last - first + 1, 0))
+    ends = np.concatenate([[0.0], edges, [np.inf]])
+    return (
+        owner,
+        band,
+        np.maximum(ends[band], lower[owner]),
+        np.minimum(ends[band + 1], upper[owner]),
+    )
+
+
+def on_record(
+    lives: Lives, unit: Ints, lower: Floats, upper: Floats, censoring: Censoring
+) -> Floats:
+    """The chance that a failure in each of the units' stretches would be on the books by now."""
+    if lives.clocks is None:
+        return np.ones(len(unit))
+    ages = lower[:, None] + (upper - lower)[:, None] * (np.arange(8) + 0.5) / 8
+    end = np.where(np.isfinite(lives.upper), lives.upper, lives.lower)[unit]
+    clocks = Clocks(*(column[unit] for column in lives.clocks))
+    return np.asarray(censoring.seen(lives.entry[unit], ages, end, clocks).mean(axis=1))
+
+
+def by_band(lives: Lives, edges: Floats, censoring: Censoring) -> Exposure:
+    """Cut each life from its entry to the age at which it was last known to work."""
+    unit, band, lower, upper = cut_at_ages(lives.entry, lives.lower, edges)
+    seen = on_record(lives, unit, lower, upper, censoring)
+    return Exposure(unit, band, lower, upper, lives.count[unit] * seen)

@@ -1,0 +1,1 @@
+"""Internal: usage limits, and the rates of use that decide who is still in cover."""
