@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 from skrel import CumulativeDamage, HierGLFP, HierWeibull, PropHazards
-from skrel.estimators._base import fit_quietly
+from skrel.estimators._estimator import fit_quietly
 from skrel.priors import HalfNormal, LogitNormal, LogNormal, Normal
 
 GROUPS, SPREAD, RANKS = 2, HalfNormal(0.25), 19

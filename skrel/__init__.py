@@ -4,7 +4,8 @@ import importlib as _importlib
 from typing import TYPE_CHECKING
 
 from skrel import _inputs
-from skrel.estimators import _base
+from skrel.estimators import _estimator
+from skrel.estimators._competing import CompetingRisks
 from skrel.estimators._glfp import HierGLFP
 from skrel.estimators._pipeline import make_pipeline
 from skrel.estimators._regression import CumulativeDamage, PropHazards
@@ -13,7 +14,15 @@ from skrel.fitted import _saving
 from skrel.io._archive import damaged as _damaged
 
 __version__ = "0.1.0"
-__all__ = ["CumulativeDamage", "HierGLFP", "HierWeibull", "PropHazards", "load", "make_pipeline"]
+__all__ = [
+    "CompetingRisks",
+    "CumulativeDamage",
+    "HierGLFP",
+    "HierWeibull",
+    "PropHazards",
+    "load",
+    "make_pipeline",
+]
 
 _MODULES = (
     "datasets",
@@ -28,7 +37,7 @@ _MODULES = (
 )
 
 
-def load(path: _inputs.FilePath) -> _base.LifetimeEstimator:
+def load(path: _inputs.FilePath) -> _estimator.Estimator:
     """Read a model that ``save`` wrote. Nothing in the file is run.
 
     Raises
@@ -40,7 +49,7 @@ def load(path: _inputs.FilePath) -> _base.LifetimeEstimator:
     """
     record = _saving.load_record(path)
     try:
-        return _base.restored(record, [HierWeibull, HierGLFP, CumulativeDamage, PropHazards])
+        return _estimator.restored(record)
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise _damaged(path) from error
 

@@ -48,7 +48,9 @@ def known(estimator, table, draws=1, **values):
     size = sum(array[0, 0].size for array in posterior.values())
     mixing = Mixing(np.ones(size), np.full(size, 1e3), np.full(size, 1e3))
     arguments, fit = estimator.get_params(), Fit(posterior, mixing, 0, 1, 0.0, 0)
-    estimator._adopt(Fitted(type(estimator).__name__, arguments, tuple(table.columns), setup, fit))
+    estimator._adopt(
+        Fitted(type(estimator).__name__, arguments, tuple(table.columns), setup, (), fit)
+    )
     return estimator
 
 

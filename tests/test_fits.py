@@ -11,7 +11,7 @@ from scipy import stats
 from skrel import CumulativeDamage, HierGLFP, HierWeibull, PropHazards
 from skrel.datasets import load_heat_exchanger
 from skrel.diagnostics import observed_vs_expected
-from skrel.estimators._base import fit_quietly
+from skrel.estimators._estimator import fit_quietly
 from skrel.model_selection import backtest, compare
 from skrel.models import _sampling
 from skrel.preprocessing import DatesToAges

@@ -40,7 +40,11 @@ def test_nothing_reaches_into_an_estimator():
     private = re.compile(
         r"(?<!self)(?<!super\(\))\._(record|read|plan|adopt|request|kind)\b(?! import)"
     )
-    owners = {ROOT / "skrel/estimators/_base.py", ROOT / "skrel/fitted/_record.py"}
+    owners = {
+        ROOT / "skrel/estimators/_base.py",
+        ROOT / "skrel/estimators/_estimator.py",
+        ROOT / "skrel/fitted/_record.py",
+    }
     assert {path for path in MODULES if private.search(path.read_text())} == owners
 
 

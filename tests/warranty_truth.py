@@ -46,7 +46,9 @@ class Warranty:
         rng = np.random.default_rng(seed)
         sold, rate = rng.integers(0, now, size), RATES[rates](rng, size)
         lives = [
-            scale * (rng.exponential(size=size) / hazard(sold)) ** (1 / shape) / (rate / 33) ** power
+            scale
+            * (rng.exponential(size=size) / hazard(sold)) ** (1 / shape)
+            / (rate / 33) ** power
             for shape, scale, power, _ in modes.values()
         ]
         age, mode = np.min(lives, axis=0), np.argmin(lives, axis=0)
@@ -83,7 +85,9 @@ class Warranty:
         if (units["reported"] > units["sold"] + units["age"]).any():
             table["report_date"] = days(units["reported"].where(failed))
         if np.isfinite(self.usage_limit):
-            table = table.assign(usage=(age * units["rate"]).where(read), usage_limit=self.usage_limit)
+            table = table.assign(
+                usage=(age * units["rate"]).where(read), usage_limit=self.usage_limit
+            )
         return table
 
     def claims(self, horizon, *, unreported=False):

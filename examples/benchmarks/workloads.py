@@ -14,7 +14,7 @@ from measure import data_file
 
 from skrel import CumulativeDamage, HierGLFP, HierWeibull
 from skrel.datasets import load_heat_exchanger
-from skrel.estimators._base import fit_quietly
+from skrel.estimators._estimator import fit_quietly
 from skrel.fitted._training import Training
 from skrel.lifetime._months import SEASON_BASIS
 

@@ -37,6 +37,7 @@ def as_of(table: Table, day: float, coming: Bools | bool = False) -> Table:
         lower=np.where(later | unreported, age, table.lower),
         upper=np.where(later | unreported, np.inf, table.upper),
         in_service=goes_on,
+        cut=table.cut | later | unreported,
         # A reading from later on would give away which units were going to fail.
         rate=np.where(later | unreported, 0.0, table.rate) if table.rate.any() else table.rate,
     ).take(~(table.day > day + SAME_DATE) | coming)
@@ -171,8 +172,11 @@ def fleet_table(table: Table, frame: pd.DataFrame, layout: Layout, counted: Bool
     for role, value in (ages | {"exit_date": dates_of(table.exit_day)}).items():
         if (column := layout.column(rows, role, optional=True)) is not None:
             rows[column.name] = value
-    if layout.usage and (column := layout.column(rows, "usage")) is not None:
-        rows[column.name] = np.where(table.rate > 0, table.rate * table.lower, np.nan)
+    for role in ["usage"] * layout.usage + ["cost"]:
+        # What a later failure cost, or had been used for, was not known at the freeze.
+        column = layout.column(rows, role) if role in rows.columns else None
+        if column is not None and (role == "usage" or column[~table.cut].isna().all()):
+            rows[role] = column.mask(table.cut)
     if not working.all() or layout.column(rows, "in_service", optional=True) is not None:
         rows[layout.label("in_service")] = working
     return rows

@@ -26,8 +26,9 @@ class Table:
     calendar, ``day`` is the date at entry and ``pace`` the days per unit of age; else they are NaN.
 
     Where reports are dated, ``reported`` is that day and ``limit`` the age at which cover ends.
-    ``unseen`` is the time that a unit in service has gone on since its row ended. In a model of
-    usage, ``rate`` is the usage per unit of age, or 0 if there is no reading.
+    ``unseen`` is the time that a unit in service has gone on since its row ended. A row is ``cut``
+    if it tells of more than was known at the freeze. In a model of usage, ``rate`` is the usage per
+    unit of age, or 0 if there is no reading.
     """
 
     row: Ints
@@ -42,6 +43,7 @@ class Table:
     reported: Floats
     limit: Floats
     unseen: Floats
+    cut: Bools
     usage_limit: Floats
     rate: Floats
 
@@ -280,7 +282,10 @@ def read_rows(frame: pd.DataFrame, layout: Layout, *, fleet: bool = False) -> Ta
         np.ones(size) if count is None else to_counts(count),
         survives,
         *_read_dates(frame, layout, np.where(survives, lower, upper) - entry, fleet),
-        *(np.broadcast_to(value, size) for value in (np.nan, np.inf, 0.0)),
+        np.broadcast_to(np.nan, size),
+        np.broadcast_to(np.inf, size),
+        np.broadcast_to(0.0, size),
+        np.broadcast_to(False, size),
         *read_usage(frame, layout, np.where(survives, lower, upper), ~survives),
     )
     if layout.freeze_day is not None and table.dated and not layout.literal:

@@ -36,7 +36,7 @@ def some_draws(life: Life, size: int) -> Ints:
 def group_hazards(model: LifetimeEstimator, lives: Lives, group: int, ages: Floats) -> Floats:
     """-log of the share of a group that survives to ascending ages, shaped (age, draw)."""
     life, own = fitted(model).life().by_age_alone, np.flatnonzero(lives.paths.group == group)
-    if life.needs_episodes and len(own):
+    if (life.needs_episodes or life.rough) and len(own):
         reached = lives.count[own].cumsum()
         paths = lives.paths.take(
             own[np.searchsorted(reached, (np.arange(_MIX) + 0.5) / _MIX * reached[-1])]

@@ -50,6 +50,10 @@ def prior_sensitivity(
     if not isinstance(factor, Real) or not 0 < factor < np.inf:
         raise ValueError(f"factor must be a positive number, not {factor!r}.")
     record, coefs = fitted(model), dict[str, object]()
+    if record.training.own:
+        raise ValueError(
+            "This is the life of one mode. Fit CompetingRisks again with wider priors, and compare."
+        )
     arguments = {**record.arguments} | {"n_jobs": model.n_jobs, "progress": model.progress}
 
     def refit() -> LifetimeEstimator:

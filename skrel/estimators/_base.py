@@ -1,43 +1,36 @@
-"""The base class: the arguments, ``fit``, and what describes a fit."""
+"""The base class of the four estimators: the arguments, and what describes a fit."""
 
-from collections.abc import Hashable
 from copy import deepcopy
 from dataclasses import dataclass
 from inspect import cleandoc
-from typing import TYPE_CHECKING, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, ClassVar, Literal
 
-import numpy as np
 import pandas as pd
-from sklearn.utils import Tags, estimator_html_repr
 
 from skrel import _arguments as check
 from skrel._inputs import (
     ColumnName,
     DateLike,
     FamilyName,
-    FilePath,
     Outcome,
     RandomState,
     TableLike,
     TimeLike,
     TimeUnit,
 )
-from skrel._sklearn import BaseEstimator
 from skrel._typing import FrozenDistribution
-from skrel._warn import warn
 from skrel.data._columns import as_frame, with_outcome
 from skrel.data._dates import date_of
-from skrel.estimators._forecasts import Forecasts
-from skrel.fitted._display import as_arviz, as_html, as_text
-from skrel.fitted._doubts import Complaint
+from skrel.estimators._estimator import Estimator, skrel_class
+from skrel.fitted._display import as_arviz
+from skrel.fitted._doubts import doubts
 from skrel.fitted._fitting import draw, plan_of
-from skrel.fitted._record import Fitted, fitted
-from skrel.fitted._saving import save_record
+from skrel.fitted._record import Fitted, Record, fitted, stored
 from skrel.fitted._summary import drift_table, row_labels, summary_table
 from skrel.fitted._training import Training, layout_of
 from skrel.inference._sampler import Plan
-from skrel.lifetime._families import Family
-from skrel.models._model import Model
+from skrel.lifetime._families import Family, resolve_family
+from skrel.models._model import Arguments, Model
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -45,7 +38,7 @@ if TYPE_CHECKING:
 
 # A dataclass writes each subclass the explicit, keyword-only constructor that scikit-learn needs.
 @dataclass(kw_only=True, eq=False, repr=False)
-class LifetimeEstimator(Forecasts, BaseEstimator):
+class LifetimeEstimator(Estimator):
     """What the four estimators share. A subclass only adds arguments, and names its model.
 
     Parameters
@@ -113,6 +106,9 @@ class LifetimeEstimator(Forecasts, BaseEstimator):
         The delay in force, with ``cdf``, ``ppf`` and ``mean``.
     drift_ : pandas.DataFrame or None
         The sizes of the drift, with 95% intervals.
+    usage_ : pandas.DataFrame or None
+        With usage limits: quantiles of the units' rates, and the ``power`` of the rate at which
+        they age, which is 0 for a mode that runs on age and 1 for one that runs on usage.
     feature_names_in_ : numpy.ndarray
         The columns of ``X``.
     n_features_in_ : int
@@ -158,31 +154,8 @@ class LifetimeEstimator(Forecasts, BaseEstimator):
             shared = cleandoc(shared).partition("----------\n")[2]
             cls.__doc__ = f"{cleandoc(cls.__doc__)}\n\nOther Parameters\n{'-' * 16}\n{shared}"
 
-    def fit(self, X: TableLike, y: Outcome | None = None) -> Self:
-        """Draw from the posterior.
-
-        Parameters
-        ----------
-        X : DataFrame
-            The standard table, from pandas, Polars or Arrow.
-        y : structured array or DataFrame, optional
-            The outcomes, if they are not in ``X``: (event, time) as in scikit-survival, or a
-            table of the life columns.
-
-        Warns
-        -----
-        sklearn.exceptions.ConvergenceWarning
-            If the draws cannot be trusted.
-        skrel.exceptions.DataWarning
-            If the table may mean something other than it was taken to.
-        skrel.exceptions.PriorWarning
-            If forecasts will rest on the prior or the family, and not on the data.
-        skrel.exceptions.DriftWarning
-            If dated failures vary with the calendar, and ``drift`` is off.
-        """
-        for message, category in fit_quietly(self, X, y):
-            warn(message, category)
-        return self
+    def _leaves(self) -> list["LifetimeEstimator"]:
+        return [self]
 
     def _read(self, frame: pd.DataFrame) -> Training:
         return Training.read(frame, self._kind, self.get_params(deep=False))
@@ -190,27 +163,25 @@ class LifetimeEstimator(Forecasts, BaseEstimator):
     def _plan(self, training: Training) -> Plan:
         return plan_of(self.get_params(deep=False), training)
 
-    def _adopt(self, record: Fitted) -> None:
-        """Become a fitted estimator."""
-        self._record, fit, now = record, record.fit, record.clock.now
+    def _learn(self, X: TableLike, y: Outcome | None) -> Fitted:
+        features, arguments = as_frame(X), self.get_params(deep=False)
+        training = self._read(with_outcome(features, y, layout_of(arguments)).copy())
+        seed, plan = check.seed_from(self.random_state), self._plan(training)
+        complaints, training = doubts(training), training.with_usage(seed)
+        fit, due = draw(training, arguments, plan, seed, type(self).__name__)
+        name, arguments = skrel_class(self).__name__, settled(arguments, training, seed)
+        return Fitted(
+            name, arguments, tuple(features.columns), training, stored(complaints + due), fit
+        )
+
+    def _adopt(self, record: Record) -> None:
+        super()._adopt(record)
+        fit = fitted(self).fit
         self.posterior_ = fit.posterior
-        self.groups_ = record.groups.to_numpy()
-        self.priors_ = record.model.parameters.resolved()
-        self.converged_ = fit.converged
+        self.priors_ = record.training.model.parameters.resolved()
         self.divergence_rate_ = fit.divergences / fit.transitions
         self.likelihood_error_ = fit.likelihood_error
-        self.freeze_date_ = None if now is None else date_of(now)
-        self.reporting_delay_ = record.training.reader.censoring.delay
         self.drift_ = None if fit.drift is None else drift_table(fit.drift, record.clock)
-        self.n_features_in_ = len(record.features)
-        self.__dict__.pop("feature_names_in_", None)
-        if all(isinstance(name, str) for name in record.features):
-            self.feature_names_in_ = np.array(record.features, dtype=object)
-
-    @property
-    def fleet_(self) -> pd.DataFrame:
-        """The rows of the training table for the units in service."""
-        return fitted(self).training.in_service()
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The posterior of every parameter, and how well its chains have mixed.
@@ -226,22 +197,6 @@ class LifetimeEstimator(Forecasts, BaseEstimator):
         labels = row_labels(record.model.parameters, record.fit.posterior, record.groups)
         return summary_table(labels, record.fit.posterior, record.fit.mixing, levels)
 
-    def save(self, path: FilePath) -> None:
-        """Write the model, with its training table, to one file that ``skrel.load`` reads.
-
-        A subclass comes back as the skrel estimator that it extends, so one with arguments of its
-        own is refused.
-        """
-        record = fitted(self)
-        if own := [
-            name for name in record.arguments if name not in _skrel_class(self)().get_params()
-        ]:
-            raise TypeError(
-                f"{type(self).__name__} has arguments of its own, {own}, which skrel.load could "
-                "not restore. Use pickle."
-            )
-        save_record(record, path)
-
     def to_arviz(self) -> "InferenceData":
         """The draws for ArviZ, which must be installed, with the groups as a named coordinate.
 
@@ -249,50 +204,17 @@ class LifetimeEstimator(Forecasts, BaseEstimator):
         """
         return as_arviz(fitted(self))
 
-    def __str__(self) -> str:
-        return as_text(self._record) if hasattr(self, "_record") else repr(self)
 
-    def _repr_html_(self) -> str:
-        return as_html(self._record) if hasattr(self, "_record") else estimator_html_repr(self)
-
-    def _repr_mimebundle_(self, **options: object) -> dict[str, str]:
-        return {"text/plain": str(self), "text/html": self._repr_html_()}
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.two_d_array = False
-        tags.input_tags.categorical = tags.input_tags.string = tags.input_tags.allow_nan = True
-        return tags
+def model_kind(estimator: LifetimeEstimator) -> type[Model]:
+    """The model that an estimator fits."""
+    return estimator._kind
 
 
-def _skrel_class(estimator: LifetimeEstimator) -> type[LifetimeEstimator]:
-    return next(kind for kind in type(estimator).__mro__ if kind.__module__.startswith("skrel."))
-
-
-def fit_quietly(
-    estimator: LifetimeEstimator, X: TableLike, y: Outcome | None = None
-) -> list[Complaint]:
-    """Fit, and return the warnings that are due."""
-    features, arguments = as_frame(X), estimator.get_params(deep=False)
-    training = estimator._read(with_outcome(features, y, layout_of(arguments)).copy())
-    seed, plan = check.seed_from(estimator.random_state), estimator._plan(training)
-    training = training.with_usage(seed)
-    fit, complaints = draw(training, arguments, plan, seed, type(estimator).__name__)
-    # What could mean something else tomorrow is kept as it was meant at the fit.
-    settled: dict[str, object] = {"random_state": fit.seed}
-    if not isinstance(estimator.distribution, str):
-        settled["distribution"] = training.model.family
-    if str(estimator.freeze_date).strip() in ("today", "now"):
-        settled["freeze_date"] = date_of(training.layout.freeze_day or 0.0)
-    columns: tuple[Hashable, ...] = tuple(features.columns)
-    name = _skrel_class(estimator).__name__
-    estimator._adopt(Fitted(name, deepcopy(arguments) | settled, columns, training, fit))
-    return complaints
-
-
-def restored(record: Fitted, kinds: list[type[LifetimeEstimator]]) -> LifetimeEstimator:
-    """The estimator, of one of these kinds, that a record belongs to."""
-    kind = next(kind for kind in kinds if kind.__name__ == record.estimator)
-    estimator = kind().set_params(**record.arguments)
-    estimator._adopt(record)
-    return estimator
+def settled(arguments: Arguments, training: Training, seed: int) -> dict[str, object]:
+    """The arguments, with what could mean something else tomorrow as it was meant at the fit."""
+    kept = deepcopy(dict(arguments)) | {"random_state": seed}
+    if not isinstance(arguments["distribution"], str):
+        kept["distribution"] = resolve_family(arguments["distribution"])
+    if str(arguments["freeze_date"]).strip() in ("today", "now"):
+        kept["freeze_date"] = date_of(training.layout.freeze_day or 0.0)
+    return kept

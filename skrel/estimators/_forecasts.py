@@ -14,29 +14,33 @@ from skrel.data._labels import as_labels
 from skrel.data._limits import check_limit
 from skrel.data._time import Clock, read_horizons
 from skrel.estimators._types import Counted, CountOptions, Method, Side
-from skrel.fitted._record import HasRecord, Retirement, fitted
+from skrel.fitted._record import HasRecord, Retirement, record_of
+from skrel.fitted._reserve import reserve
 from skrel.forecast import _units
 from skrel.forecast._cost import Cost, cost_table
 from skrel.forecast._distribution import CountDistribution
+from skrel.forecast._fixes import Fixed, with_fixes
 from skrel.forecast._request import Request, Windows, count_summary, with_whole_bounds
 
 
 class Forecasts(HasRecord):
-    """The methods of :class:`LifetimeEstimator` that look ahead."""
+    """The methods of an estimator that look ahead."""
 
     def _request(
         self,
         X: TableLike | None,
         future: TableLike | None = None,
         retirement: Retirement = None,
+        by: Labels = None,
+        fixed: Fixed = None,
         *,
         new: bool = False,
         past: bool = False,
     ) -> Request:
-        record = fitted(self)
+        record = record_of(self)
         rows = record.training.fleet_rows(X, new_by_default=new, whole_lives=past)
         fleet = record.training.reader.fleet(rows, future, with_past=past)
-        return record.request(rows, fleet, retirement, self.n_jobs)
+        return with_fixes(record.request(rows, fleet, retirement, self.n_jobs).split_by(by), fixed)
 
     def predict_interval(
         self,
@@ -52,6 +56,7 @@ class Forecasts(HasRecord):
         replace: bool = False,
         retirement: Retirement = None,
         count: Counted = "failures",
+        fixed: Fixed = None,
     ) -> pd.DataFrame:
         """Forecast the number of failures, with a prediction interval.
 
@@ -67,7 +72,7 @@ class Forecasts(HasRecord):
         side : {"two-sided", "lower", "upper"}
             "lower" and "upper" give a one-sided bound; the other side is 0, or the largest count.
         by : str or list of str, optional
-            Columns to split the forecast by.
+            Columns to split the forecast by. With ``CompetingRisks``, "mode" can be among them.
         cumulative : bool
             Count from now to each horizon, or, if False, between successive horizons. A Period
             then holds its own failures alone.
@@ -85,6 +90,11 @@ class Forecasts(HasRecord):
         count : {"failures", "reports", "backlog"}
             With ``reporting_delay``: failures as they happen; reports as they arrive, those of past
             failures included; or the failures still unreported at each horizon.
+        fixed : mode, list or dict, optional
+            With ``CompetingRisks``, what if modes were designed out? ``{"pump": "2025-03-01"}``
+            spares the units built from that date, going by a ``production_date`` column or else by
+            the start of service. ``{"pump": ("built", date)}`` names the column, and ``"pump"``
+            spares all units.
 
         Returns
         -------
@@ -93,12 +103,13 @@ class Forecasts(HasRecord):
             window), ``mean``, ``lower``, ``median`` and ``upper``. A bound is the smallest count
             whose cdf reaches its level.
         """
-        request, levels = self._request(X, future, retirement), check.bound_levels(level, side)
+        request, levels = (
+            self._request(X, future, retirement, by, fixed),
+            check.bound_levels(level, side),
+        )
         windows = Windows.read(horizon, request.rows.clock, cumulative)
         counts = request.counts(windows, method, count, replace)
-        return with_whole_bounds(
-            windows.table(request, by, lambda f: count_summary(counts(f), levels))
-        )
+        return with_whole_bounds(windows.table(request, lambda f: count_summary(counts(f), levels)))
 
     @overload
     def predict_distribution(  # type: ignore[overload-overlap]
@@ -132,6 +143,7 @@ class Forecasts(HasRecord):
         replace: bool = False,
         retirement: Retirement = None,
         count: Counted = "failures",
+        fixed: Fixed = None,
     ) -> CountDistribution | pd.Series:
         """The whole predictive distribution of the count. See :meth:`predict_interval`.
 
@@ -141,14 +153,14 @@ class Forecasts(HasRecord):
             An object with ``pmf``, ``cdf``, ``sf``, ``ppf`` and ``mean`` as in SciPy. For several
             horizons or with ``by``, a Series of them, indexed by horizon and the ``by`` columns.
         """
-        request = self._request(X, future, retirement)
+        request = self._request(X, future, retirement, by, fixed)
         windows = Windows.read(horizon, request.rows.clock, cumulative)
         counter, (labels, fleets) = (
             request.counts(windows, method, count, replace),
-            request.cells(by),
+            request.cells(),
         )
         keys = windows.keys(labels)
-        counts = [cell[k] for cell in map(counter, fleets) for k in windows.position]
+        counts = [cell[k] for cell in map(counter, fleets) for k in windows.rows(request.n_parts)]
         if windows.horizons.scalar and labels.columns.empty:
             return counts[0]
         return pd.Series(counts, index=keys.set_index(list(keys)).index, dtype=object)
@@ -158,7 +170,7 @@ class Forecasts(HasRecord):
         horizon: Horizon,
         X: TableLike | None = None,
         *,
-        cost: Cost,
+        cost: Cost = "cost",
         discount_rate: float = 0.0,
         level: float = 0.95,
         side: Side = "two-sided",
@@ -168,15 +180,18 @@ class Forecasts(HasRecord):
         replace: bool = False,
         retirement: Retirement = None,
         count: Counted = "failures",
+        fixed: Fixed = None,
         num_simulations: int | None = None,
     ) -> pd.DataFrame:
         """Forecast the total cost of failures. With ``side="upper"``, ``upper`` is the reserve.
 
         Parameters
         ----------
-        cost : number, str, array, function or frozen SciPy distribution
-            What a failure costs: the same for all, a column of the fleet, past costs to resample,
-            a function of an array of ages at failure, or an independent random amount.
+        cost : number, str, array, function, frozen SciPy distribution or dict
+            What a failure costs: the same for all, a column, past costs to resample, a function of
+            an array of ages at failure, an independent random amount, or a dict of numbers and
+            distributions by mode. A column that is filled for failures alone holds the claims'
+            costs, whose mean and spread are learned by mode and group. Any other is each unit's.
         discount_rate : float
             The rate r *per unit of time*: a cost at time t is worth (1 + r) ** -t of it now.
         num_simulations : int, optional
@@ -188,10 +203,61 @@ class Forecasts(HasRecord):
         pandas.DataFrame
             Shaped like that of :meth:`predict_interval`, which has the other arguments.
         """
-        request, levels = self._request(X, future, retirement), check.bound_levels(level, side)
+        request, levels = (
+            self._request(X, future, retirement, by, fixed),
+            check.bound_levels(level, side),
+        )
         windows = Windows.read(horizon, request.rows.clock, cumulative)
         simulation = count, check.flag("replace", replace), num_simulations
-        return cost_table(request, windows, by, levels, cost, discount_rate, *simulation)
+        training = record_of(self).training.own_rows()
+        return cost_table(request, training, windows, levels, cost, discount_rate, *simulation)
+
+    def predict_reserve(
+        self,
+        horizon: Horizon | None = None,
+        X: TableLike | None = None,
+        *,
+        cost: Cost = "cost",
+        discount_rate: float = 0.0,
+        level: float = 0.95,
+        side: Side = "two-sided",
+        by: Labels = None,
+        cumulative: bool = True,
+        future: TableLike | None = None,
+        retirement: Retirement = None,
+        fixed: Fixed = None,
+        num_simulations: int | None = None,
+    ) -> pd.DataFrame:
+        """The cost of the claims still to come: those not yet reported, and future failures.
+
+        Parameters
+        ----------
+        horizon : number or sequence, optional
+            Failures up to this time from now count. By default, all until cover ends.
+        cost : str, number, frozen SciPy distribution or dict
+            The column of the claims' costs, or what a claim costs, for all modes or for each.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``horizon``; the ``by`` columns; the expected number of ``claims`` to come; the cost of
+            those ``reported``, which is not part of the reserve; the mean costs of the
+            ``unreported`` and the ``future`` ones; and for their sum, the reserve, ``mean``,
+            ``lower``, ``median`` and ``upper``. With ``cumulative=False`` the reported and the
+            unreported are in the first period. The other arguments are :meth:`predict_cost`'s.
+        """
+        request = self._request(X, future, retirement, by, fixed)
+        levels = check.bound_levels(level, side)
+        return reserve(
+            record_of(self),
+            request,
+            horizon,
+            cost,
+            levels,
+            cumulative=cumulative,
+            rate=discount_rate,
+            size=num_simulations,
+        )[0]
 
     def predict_spares(
         self,
@@ -204,6 +270,7 @@ class Forecasts(HasRecord):
         replace: bool = True,
         retirement: Retirement = None,
         count: Counted = "failures",
+        fixed: Fixed = None,
     ) -> pd.DataFrame:
         """The spares to stock so that, with a chance of ``service_level``, none is lacking.
 
@@ -211,7 +278,7 @@ class Forecasts(HasRecord):
         ----------
         lead_time : number or sequence
             The time until stock can be replenished, given like a horizon.
-        by, future, replace, retirement, count
+        by, future, replace, retirement, count, fixed
             As in :meth:`predict_interval`.
 
         Returns
@@ -230,6 +297,7 @@ class Forecasts(HasRecord):
             replace=replace,
             retirement=retirement,
             count=count,
+            fixed=fixed,
         )
         names = {"horizon": "lead_time", "upper": "spares"}
         return table.drop(columns=["lower", "median"]).rename(columns=names)
@@ -245,6 +313,7 @@ class Forecasts(HasRecord):
         future: TableLike | None = None,
         retirement: Retirement = None,
         count: Counted = "failures",
+        fixed: Fixed = None,
     ) -> pd.DataFrame:
         """When the count of failures from now on will reach ``k``, a whole number or several.
 
@@ -255,10 +324,13 @@ class Forecasts(HasRecord):
             One is infinite if, at its level, the count may never get there. The other arguments
             are those of :meth:`predict_interval`.
         """
-        request, levels = self._request(X, future, retirement), check.bound_levels(level, side)
+        request, levels = (
+            self._request(X, future, retirement, by, fixed),
+            check.bound_levels(level, side),
+        )
         counts = [check.whole_number("k", value, 1) for value in as_labels(k)]
         check.choice("count", count, ("failures", "reports"))
-        return request.times_to_counts(counts, by, levels, count, fitted(self).model.age_unit)
+        return request.times_to_counts(counts, levels, count, record_of(self).model.age_unit)
 
     def predict_failure_probability(
         self,
@@ -278,7 +350,7 @@ class Forecasts(HasRecord):
         numpy.ndarray
             Shaped (rows,), or (rows, horizons) for a sequence of horizons.
         """
-        request = self._request(X, future, retirement, new=fitted(self).outcome_apart)
+        request = self._request(X, future, retirement, new=record_of(self).outcome_apart)
         windows = Windows.read(horizon, request.rows.clock)
         check_limit("values in a result", len(request.fleet) * len(windows.times))
         working = request.rows.table.in_service[request.rows.table.last]
@@ -305,7 +377,7 @@ class Forecasts(HasRecord):
         distinct, position = np.unique(ages.times, return_inverse=True)
         check_limit("values in a result", len(request.fleet) * len(distinct))
         values = _units.survival_from_new(
-            request.life.by_age_alone, request.fleet, distinct, request.n_threads
+            request.life.by_age_alone, request.fleet.uncovered(), distinct, request.n_threads
         )
         result = request.per_row(values[:, position], last_only=False)
         return pd.DataFrame(
@@ -318,13 +390,13 @@ class Forecasts(HasRecord):
         It is 0 for a unit that has failed. All of a unit's episodes get the unit's value. A row
         whose service begins after the freeze date gets NaN.
         """
-        request = self._request(X, new=fitted(self).outcome_apart)
+        request = self._request(X, new=record_of(self).outcome_apart)
         working = ~request.rows.table.failed[request.rows.table.last]
         values = np.zeros(len(working))
         values[working] = _units.median_remaining_life(
             request.life.by_age_alone,
-            request.fleet.take(working),
-            fitted(self).model.age_unit,
+            request.fleet.uncovered().take(working),
+            record_of(self).model.age_unit,
             request.n_threads,
         )
         return request.per_row(values, last_only=False)
@@ -336,7 +408,7 @@ class Forecasts(HasRecord):
         weighted by ``count``. A unit's episodes multiply first, so split them with ``GroupKFold``.
         Outcomes dated after the freeze date count too, so that a later table can be scored.
         """
-        record = fitted(self)
+        record = record_of(self)
         _, count, parts = record.log_likelihoods(record.training.observed_rows(X, y), self.n_jobs)
         if not len(count):
             raise ValueError("There are no units to score: X is empty, or every count is 0.")
@@ -354,7 +426,7 @@ class Forecasts(HasRecord):
             The group column, if there is one, and the credible interval at ``level``: ``lower``,
             ``median`` and ``upper``.
         """
-        record, levels = fitted(self), check.bound_levels(level, "two-sided")
+        record, levels = record_of(self), check.bound_levels(level, "two-sided")
         units, life = record.reference_units(), record.life().by_age_alone
         ages = _units.quantile_draws(life, units, check.proportion("p", p), record.model.age_unit)
         bounds = np.quantile(ages, levels, axis=1, method="closest_observation").T

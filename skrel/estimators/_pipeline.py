@@ -13,8 +13,8 @@ from skrel._inputs import Horizon, Outcome, TableLike
 from skrel._typing import Floats
 from skrel.data._columns import ROLES, as_frame
 from skrel.data._labels import as_labels
-from skrel.estimators._base import LifetimeEstimator
-from skrel.fitted._record import fitted
+from skrel.estimators._estimator import Estimator
+from skrel.fitted._record import record_of
 from skrel.forecast._distribution import CountDistribution
 from skrel.preprocessing._base import ColumnAdder
 
@@ -68,7 +68,8 @@ class ForecastPipeline(sklearn.pipeline.Pipeline):
         if isinstance(step, ColumnAdder) or known is None:
             return _traced(step, frame)
         # A step insists on every column that it met, so stand-ins go through and are dropped.
-        roles = {fitted(self[-1]).training.layout.label(role) for role in ROLES}
+        roles = {record_of(self[-1]).training.layout.label(role) for role in ROLES}
+        roles |= {"usage", "cost", getattr(self[-1], "mode_col", None)}
         lacking = [name for name in known if name in roles and name not in frame]
         given = frame.reindex(
             columns=[n for n in known if n in frame or n in lacking], fill_value=0
@@ -133,6 +134,12 @@ class ForecastPipeline(sklearn.pipeline.Pipeline):
         """Transform the fleet, and call the last step's ``predict_cost``."""
         return self[-1].predict_cost(horizon, self._fleet(X, options), **options)
 
+    def predict_reserve(
+        self, horizon: Horizon | None = None, X: TableLike | None = None, **options: object
+    ) -> pd.DataFrame:
+        """Transform the fleet, and call the last step's ``predict_reserve``."""
+        return self[-1].predict_reserve(horizon, self._fleet(X, options), **options)
+
     def predict_spares(
         self, lead_time: Horizon, X: TableLike | None = None, **options: object
     ) -> pd.DataFrame:
@@ -170,7 +177,7 @@ def make_pipeline(*steps: object, memory: object = None, verbose: bool = False) 
     The transformers are set to give pandas tables. The pipeline has the estimator's ``predict_*``
     methods, and transforms a fleet table on the way to them.
     """
-    if not steps or not isinstance(steps[-1], LifetimeEstimator):
+    if not steps or not isinstance(steps[-1], Estimator):
         raise TypeError("The last step must be a skrel estimator, such as HierWeibull().")
     for step in steps[:-1]:
         if hasattr(step, "set_output"):

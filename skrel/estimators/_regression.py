@@ -7,7 +7,7 @@ from typing import Literal
 from skrel._inputs import Labels
 from skrel.estimators._types import Interval, Spread
 from skrel.estimators._weibull import SingleModeEstimator
-from skrel.fitted._record import Fitted
+from skrel.fitted._record import Record
 from skrel.models._regression import DamageModel, HazardModel
 from skrel.priors import Normal
 
@@ -22,7 +22,7 @@ class CovariateEstimator(SingleModeEstimator):
     coef_prior: Interval | Normal | Mapping[str, Interval | Normal] | None = None
     coef_spread_prior: Spread | None = None
 
-    def _adopt(self, record: Fitted) -> None:
+    def _adopt(self, record: Record) -> None:
         super()._adopt(record)
         covariates = record.training.reader.covariates
         self.covariate_names_ = [name for covariate in covariates for name in covariate.names]

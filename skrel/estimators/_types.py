@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias, TypedDict
 from skrel._inputs import Labels, TableLike
 from skrel._typing import Floats
 from skrel.fitted._record import Retirement
+from skrel.forecast._fixes import Fixed
 from skrel.priors import HalfCauchy, HalfNormal, HalfT
 
 #: A prior's central 95% interval, and the prior of a spread between groups.
@@ -26,6 +27,7 @@ class CountOptions(TypedDict, total=False):
     replace: bool
     retirement: Retirement
     count: Counted
+    fixed: Fixed
 
 
 class IntervalOptions(CountOptions, total=False):

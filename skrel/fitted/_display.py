@@ -9,20 +9,64 @@ from skrel.data._dates import date_of
 from skrel.data._namesakes import used_columns
 from skrel.data._values import listing
 from skrel.drift._record import Drift
-from skrel.fitted._record import Fitted
+from skrel.fitted._record import Fitted, Record
 from skrel.fitted._summary import axes_of
 
 if TYPE_CHECKING:
     from arviz import InferenceData
 
 
-def _facts(record: Fitted) -> dict[str, str]:
-    training, fit, arguments = record.training, record.fit, record.arguments
+def _modes(record: Record) -> dict[str, str]:
+    (_, table), modes, own = (
+        record.training.rows[:2],
+        record.training.reader.modes,
+        record.training.own,
+    )
+    if modes is None:
+        return {}
+    labels = modes.labels.tolist()
+    if own:
+        return {"Failure mode": f"{listing([labels[k] for k in own])}; the others censor a unit"}
+    fitted = [
+        f"{mode} ({modes.counts[labels.index(mode)]:,.0f}, {title(fit)})"
+        for mode, fit in record.fits.items()
+        if mode is not None
+    ]
+    rare = [
+        f"{m} ({n:,.0f})" for m, n in zip(labels, modes.counts, strict=True) if m not in record.fits
+    ]
+    blank = table.count[table.failed].sum() - modes.counts.sum()
+    found = {
+        "Modes": ", ".join(fitted),
+        "Rare modes": ", ".join(rare) + " age as all failures do" * bool(rare),
+        "No mode": f"{blank:,.0f} failures, shared out by age" * bool(blank),
+    }
+    return {key: text for key, text in found.items() if text}
+
+
+def _sampling(record: Record) -> dict[str, str]:
+    fits = [own.fit for own in record.fits.values()]
+    chains, draws = next(iter(fits[0].posterior.values())).shape[:2]
+    found = {
+        "Draws": f"{chains} chains of {draws:,}",
+        "Converged": f"{'yes' if record.converged else 'NO'}: R-hat at most "
+        f"{np.max([np.max(fit.mixing.r_hat) for fit in fits]):.3f}, at least "
+        f"{np.min([np.min(fit.mixing[1:]) for fit in fits]):,.0f} effective draws, "
+        f"{max(fit.divergences / fit.transitions for fit in fits):.1%} divergent",
+    }
+    if error := sum(fit.likelihood_error for fit in fits):
+        found["Likelihood"] = f"reduced, within {error:.1g} of the exact one"
+    return found
+
+
+def facts(record: Record) -> dict[str, str]:
+    """How the table was read, and how the fit went."""
+    training, arguments = record.training, record.arguments
     table = training.rows.table
     units, failures, working = (
         table.count[rows].sum() for rows in (table.last, table.failed, table.in_service)
     )
-    facts = {"Units": f"{units:,.0f}: {failures:,.0f} failed, {working:,.0f} in service"}
+    found = {"Units": f"{units:,.0f}: {failures:,.0f} failed, {working:,.0f} in service"}
     kinds = {
         "exact": table.lower == table.upper,
         "in an interval": table.failed & (table.lower < table.upper) & (table.lower > 0),
@@ -31,65 +75,66 @@ def _facts(record: Fitted) -> dict[str, str]:
         "entered late": table.first & (table.entry > 0),
     }
     counts = {kind: table.count[rows].sum() for kind, rows in kinds.items()}
-    facts["Ages"] = ", ".join(f"{n:,.0f} {kind}" for kind, n in counts.items() if n)
+    found["Ages"] = ", ".join(f"{n:,.0f} {kind}" for kind, n in counts.items() if n)
     used = used_columns(training.rows.frame, training.layout)
-    facts["Columns used"] = ", ".join(map(str, used))
+    used += [] if training.reader.modes is None else [training.reader.modes.labels.name]
+    found["Columns used"] = ", ".join(map(str, used))
     if ignored := [str(label) for label in training.rows.frame.columns if label not in used]:
         more = f" and {len(ignored) - 12} more" * (len(ignored) > 12)
-        facts["Ignored"] = ", ".join(ignored[:12]) + more
+        found["Ignored"] = ", ".join(ignored[:12]) + more
     if training.groups.name is not None:
-        facts["Groups"] = (
+        found["Groups"] = (
             f"{len(record.groups):,} by {record.groups.name}: {listing(record.groups.tolist())}"
         )
     effects = [name for covariate in training.reader.covariates for name in covariate.names]
-    effects += ["month"] * training.reader.seasonal + ["drift"] * (fit.drift is not None)
+    effects += ["month"] * training.reader.seasonal + ["drift"] * record.drifts
     if effects:
-        facts["Effects"] = ", ".join(effects)
-    if isinstance(fit.drift, Drift):
-        facts["Effects"] += f" ({fit.drift.calm.mean():.0%} of the draws are calm)"
+        found["Effects"] = ", ".join(effects)
+    calm = [f.fit.drift.calm.mean() for f in record.fits.values() if isinstance(f.fit.drift, Drift)]
+    if calm:
+        found["Effects"] += f" ({np.mean(calm):.0%} of the draws are calm)"
+    found |= _modes(record)
+    if training.usage is not None:
+        read = table.count * (table.rate > 0) * table.last
+        found["Usage"] = (
+            f"limits, with readings for {read @ table.failed:,.0f} failures and "
+            f"{read @ ~table.failed:,.0f} survivors"
+        )
     if corrections := [
         n for n in ("hidden_retirement", "reporting_delay") if arguments[n] is not None
     ]:
-        facts["Corrected for"] = ", ".join(corrections).replace("_", " ")
+        found["Corrected for"] = ", ".join(corrections).replace("_", " ")
     if arguments["time_unit"] is not None:
-        facts["Time unit"] = str(arguments["time_unit"])
+        found["Time unit"] = str(arguments["time_unit"])
     if record.clock.now is not None:
         later = len(training.rows.frame) - len(table)
-        facts["Freeze date"] = str(date_of(record.clock.now)).removesuffix(" 00:00:00")
-        facts["Freeze date"] += f" ({later:,} rows begin later, and are not used)" if later else ""
-    chains, draws = next(iter(fit.posterior.values())).shape[:2]
-    facts["Draws"] = f"{chains} chains of {draws:,}"
-    facts["Converged"] = (
-        f"{'yes' if fit.converged else 'NO'}: R-hat at most {np.max(fit.mixing.r_hat):.3f}, at "
-        f"least {np.min(fit.mixing[1:]):,.0f} effective draws, "
-        f"{fit.divergences / fit.transitions:.1%} divergent"
-    )
-    if fit.likelihood_error:
-        facts["Likelihood"] = f"reduced, within {fit.likelihood_error:.1g} of the exact one"
-    return facts
+        found["Freeze date"] = str(date_of(record.clock.now)).removesuffix(" 00:00:00")
+        found["Freeze date"] += f" ({later:,} rows begin later, and are not used)" if later else ""
+    return found | _sampling(record)
 
 
-def title(record: Fitted) -> str:
+def title(record: Record) -> str:
     """The estimator and its family."""
+    if not isinstance(record, Fitted):
+        return record.estimator
     family = record.arguments["distribution"]
     return f"{record.estimator} ({family if isinstance(family, str) else record.model.family.name})"
 
 
-def as_text(record: Fitted) -> str:
+def as_text(record: Record) -> str:
     """For ``print``."""
-    facts = _facts(record)
-    width = max(map(len, facts))
+    lines = facts(record)
+    width = max(map(len, lines))
     return "\n".join(
-        [title(record), *(f"  {key:<{width}}  {value}" for key, value in facts.items())]
+        [title(record), *(f"  {key:<{width}}  {value}" for key, value in lines.items())]
     )
 
 
-def as_html(record: Fitted) -> str:
+def as_html(record: Record) -> str:
     """For a notebook."""
     cell = 'style="text-align:left"'
     rows = (
-        f"<tr><th {cell}>{k}</th><td {cell}>{escape(v)}</td></tr>"
-        for k, v in _facts(record).items()
+        f"<tr><th {cell}>{k}</th><td {cell}>{escape(v)}</td></tr>" for k, v in facts(record).items()
     )
     # The class names keep MathJax from typesetting a label with dollar signs in it.
     return (

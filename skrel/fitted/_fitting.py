@@ -15,7 +15,7 @@ from skrel.drift._cells import History
 from skrel.drift._check import ALARM, Finding, advice, find_drift
 from skrel.drift._fit import Start, fit_drift
 from skrel.exceptions import DriftWarning
-from skrel.fitted._doubts import Complaint, doubts, idle_arguments
+from skrel.fitted._doubts import Complaint, idle_arguments
 from skrel.fitted._summary import row_labels
 from skrel.fitted._support import support_doubts
 from skrel.fitted._training import Training
@@ -72,7 +72,7 @@ def draw(
     reduce, drifts = (check.flag(name, arguments[name]) for name in ("reduce_likelihood", "drift"))
     shown = check.choice("progress", arguments["progress"], ("auto", True, False))
     period = period_days(arguments["drift_period"], training.rows.clock, "drift_period")
-    complaints = idle_arguments(arguments, training) + doubts(training)
+    complaints = idle_arguments(arguments, training)
     lives = training.lives_to_fit()
     history = training.history(period) if drifts else None
     with progress_bar(shown, title) as progress, one_blas_thread():

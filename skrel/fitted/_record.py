@@ -1,11 +1,13 @@
 """The record of a fit, which later changes to the estimator's arguments leave alone."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import NotFittedError
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from skrel import _arguments as check
 from skrel._typing import Floats, FrozenDistribution, Ints
@@ -16,7 +18,8 @@ from skrel.data._values import listing
 from skrel.drift._first_format import FirstDrift, FirstMultiplier
 from skrel.drift._life import DriftedLife
 from skrel.drift._multiplier import drifted
-from skrel.exceptions import PriorWarning
+from skrel.exceptions import DataWarning, DriftWarning, PriorWarning
+from skrel.fitted._doubts import Complaint
 from skrel.fitted._training import Training
 from skrel.forecast import _units
 from skrel.forecast._fleet import Fleet
@@ -27,16 +30,69 @@ from skrel.lifetime._life import Life
 from skrel.models._model import Arguments, Model
 from skrel.models._sampling import Fit
 
+_CATEGORIES = {c.__name__: c for c in (DataWarning, PriorWarning, DriftWarning, ConvergenceWarning)}
+
+
+class Blueprint(NamedTuple):
+    """The name of an estimator's class, and its arguments, in which estimators are blueprints."""
+
+    name: str
+    arguments: Arguments
+
+
+def stored(complaints: list[Complaint]) -> tuple[tuple[str, str], ...]:
+    """Warnings with their categories by name."""
+    return tuple((message, category.__name__) for message, category in complaints)
+
 
 @dataclass(frozen=True)
-class Fitted:
-    """``arguments`` are the estimator's, with the seed used; ``features`` are the columns of X."""
+class Record(ABC):
+    """What every kind of fit has.
+
+    ``arguments`` are those that the table was read with, and the seed used. ``features`` are the
+    columns of X, and ``complaints`` the warnings that the fit gave.
+    """
 
     estimator: str
     arguments: Arguments
     features: tuple[Hashable, ...]
     training: Training
-    fit: Fit
+    complaints: tuple[tuple[str, str], ...]
+
+    @property
+    @abstractmethod
+    def blueprint(self) -> Blueprint:
+        """How to make the estimator again."""
+
+    @property
+    @abstractmethod
+    def fits(self) -> Mapping[Hashable, "Fitted"]:
+        """The sampled lives, by mode; or the only one, by None."""
+
+    @abstractmethod
+    def life(self, new_groups: Sequence[Hashable] = ()) -> Life:
+        """The fitted groups, followed by draws for any new ones."""
+
+    @property
+    def seed(self) -> int:
+        """The seed of the forecasts."""
+        return cast(int, self.arguments["random_state"])
+
+    @property
+    def warnings(self) -> list[Complaint]:
+        """The warnings that the fit gave."""
+        return [(message, _CATEGORIES[name]) for message, name in self.complaints]
+
+    @property
+    def converged(self) -> bool:
+        """Whether every part of the fit did."""
+        settled = self.training.usage is None or self.training.usage.settled
+        return settled and all(own.fit.converged for own in self.fits.values())
+
+    @property
+    def drifts(self) -> bool:
+        """Whether any part has drift."""
+        return any(own.fit.drift is not None for own in self.fits.values())
 
     @property
     def model(self) -> Model:
@@ -64,15 +120,84 @@ class Fitted:
         """Whether ``fit`` got a ``y``, so that a table without ages is one of new units."""
         return len(self.features) < self.training.rows.frame.shape[1]
 
-    def life(self, new_groups: Sequence[Hashable] = ()) -> Life:
-        """The fitted groups, followed by draws for any new ones."""
-        return self.training.in_cover(self._life(new_groups))
+    def reference_units(self) -> Fleet:
+        """A new reference unit of each group, on no particular date."""
+        size = len(self.groups)
+        return Fleet.of(np.arange(size), np.zeros((size, self.training.reader.n_covariates)))
 
-    def _life(self, new_groups: Sequence[Hashable]) -> Life:
-        model, (posterior, seed, drift) = (
-            self.model,
-            (self.fit.posterior, self.fit.seed, self.fit.drift),
+    def request(
+        self, rows: Rows, fleet: Fleet, retirement: "Retirement", n_jobs: int | None
+    ) -> Request:
+        """All that a forecast needs. ``fleet`` has a cohort for each unit of ``rows``."""
+        retiring = None
+        if isinstance(retirement, HasRecord):
+            other = record_of(retirement)
+            group, others = match_groups(rows.frame, other.groups, rows.table.row[rows.table.last])
+            retiring, fleet = other.life(others), replace(fleet, retires_as=group)
+            if (
+                retiring.needs_episodes
+                or retiring.rough
+                or len({self.clock.unit_days, other.clock.unit_days} - {None}) > 1
+            ):
+                raise ValueError(
+                    "A model of retirement must be a HierWeibull or HierGLFP without drift "
+                    "or usage limits, with ages in the same time_unit as the model of failure."
+                )
+        elif retirement is not None:
+            retiring = KnownLife.of(check.distribution("retirement", retirement))
+        outlook = Outlook(self.life(rows.new_groups), retiring, self.training.reader.censoring)
+        modes = None if self.training.own else self.training.reader.modes
+        return Request(
+            rows,
+            fleet,
+            outlook,
+            self.seed,
+            check.thread_count(n_jobs),
+            None if modes is None else modes.labels,
         )
+
+    def log_likelihoods(
+        self, rows: Rows, n_jobs: int | None
+    ) -> tuple[Ints, Floats, Iterator[tuple[slice, Floats]]]:
+        """The log-likelihoods of a table's distinct units, a few at a time.
+
+        Before them come which of those each unit with a count is, and their counts.
+        """
+        life, drifts = self.life(rows.new_groups), self.drifts
+        lives, inverse = self.training.lives(rows, dated=drifts, episodes=life.needs_episodes)
+        used, counted = np.flatnonzero(lives.count > 0), rows.table.count[rows.table.last] > 0
+        inverse = np.searchsorted(used, inverse[: len(counted)][counted])
+        # With drift every unit is followed period by period, which all the draws would make slow.
+        draws = np.arange(0, life.n_draws, max(1, life.n_draws // 200) if drifts else 1)
+        censoring, n_threads = self.training.reader.censoring, check.thread_count(n_jobs)
+        parts = _units.log_likelihoods(life, lives.take(used), censoring, draws, n_threads)
+        return inverse, lives.count[used], parts
+
+
+@dataclass(frozen=True)
+class Fitted(Record):
+    """The fit of one of the four estimators."""
+
+    fit: Fit
+
+    @property
+    def blueprint(self) -> Blueprint:
+        return Blueprint(self.estimator, self.arguments)
+
+    @property
+    def fits(self) -> Mapping[Hashable, "Fitted"]:
+        return {None: self}
+
+    @property
+    def seed(self) -> int:
+        return self.fit.seed
+
+    def life(self, new_groups: Sequence[Hashable] = (), seed: int | None = None) -> Life:
+        """``seed`` is that of the new groups and of drift's futures, if not the fit's own."""
+        return self.training.in_cover(self._life(new_groups, self.seed if seed is None else seed))
+
+    def _life(self, new_groups: Sequence[Hashable], seed: int) -> Life:
+        model, posterior, drift = self.model, self.fit.posterior, self.fit.drift
         if new_groups and not model.parameters.pooled:
             warn(
                 f"Group {listing(new_groups)} of {self.groups.name!r} was not seen in fit, and "
@@ -93,55 +218,11 @@ class Fitted:
         multiplier = FirstMultiplier(drift, theta.shape[1], seed)
         return DriftedLife(life.tables, life, multiplier, life, np.zeros(len(theta), dtype=bool))
 
-    def reference_units(self) -> Fleet:
-        """A new reference unit of each group, on no particular date."""
-        size = len(self.groups)
-        return Fleet.of(np.arange(size), np.zeros((size, self.training.reader.n_covariates)))
-
-    def request(
-        self, rows: Rows, fleet: Fleet, retirement: "Retirement", n_jobs: int | None
-    ) -> Request:
-        """All that a forecast needs. ``fleet`` has a cohort for each unit of ``rows``."""
-        retiring = None
-        if isinstance(retirement, HasRecord):
-            other = fitted(retirement)
-            group, others = match_groups(rows.frame, other.groups, rows.table.row[rows.table.last])
-            retiring, fleet = other.life(others), replace(fleet, retires_as=group)
-            if (
-                retiring.needs_episodes
-                or len({self.clock.unit_days, other.clock.unit_days} - {None}) > 1
-            ):
-                raise ValueError(
-                    "A model of retirement must be a HierWeibull or HierGLFP without drift, "
-                    "with ages in the same time_unit as the model of failure."
-                )
-        elif retirement is not None:
-            retiring = KnownLife.of(check.distribution("retirement", retirement))
-        outlook = Outlook(self.life(rows.new_groups), retiring, self.training.reader.censoring)
-        return Request(rows, fleet, outlook, self.fit.seed, check.thread_count(n_jobs))
-
-    def log_likelihoods(
-        self, rows: Rows, n_jobs: int | None
-    ) -> tuple[Ints, Floats, Iterator[tuple[slice, Floats]]]:
-        """The log-likelihoods of a table's distinct units, a few at a time.
-
-        Before them come which of those each unit with a count is, and their counts.
-        """
-        life, drifts = self.life(rows.new_groups), self.fit.drift is not None
-        lives, inverse = self.training.lives(rows, dated=drifts)
-        counted = inverse[rows.table.count[rows.table.last] > 0]
-        used, inverse = np.unique(counted, return_inverse=True)
-        # With drift every unit is followed period by period, which all the draws would make slow.
-        draws = np.arange(0, life.n_draws, max(1, life.n_draws // 200) if drifts else 1)
-        censoring, n_threads = self.training.reader.censoring, check.thread_count(n_jobs)
-        parts = _units.log_likelihoods(life, lives.take(used), censoring, draws, n_threads)
-        return inverse, lives.count[used], parts
-
 
 class HasRecord:
-    """An estimator, as all that lies outside it sees it. :func:`fitted` gives its record."""
+    """An estimator, as all that lies outside it sees it. :func:`record_of` gives its record."""
 
-    _record: Fitted
+    _record: Record
     n_jobs: int | None
 
 
@@ -149,7 +230,7 @@ class HasRecord:
 Retirement = FrozenDistribution | HasRecord | None
 
 
-def fitted(model: object) -> Fitted:
+def record_of(model: object) -> Record:
     """The record of a fitted skrel estimator, or an error that says what ``model`` is instead."""
     name = type(model).__name__
     if not isinstance(model, HasRecord):
@@ -160,3 +241,13 @@ def fitted(model: object) -> Fitted:
     if not hasattr(model, "_record"):
         raise NotFittedError(f"This {name} instance is not fitted yet. Call 'fit' first.")
     return model._record
+
+
+def fitted(model: object) -> Fitted:
+    """The same, for what is defined on a single life and not on a wrapper."""
+    if not isinstance(record := record_of(model), Fitted):
+        raise TypeError(
+            f"This describes one fitted life, and {record.estimator} has one for each mode. Pass "
+            "one of them, as model.estimators_[mode]."
+        )
+    return record

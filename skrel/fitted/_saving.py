@@ -14,13 +14,15 @@ from skrel import priors
 from skrel._inputs import FilePath
 from skrel.data._columns import Layout
 from skrel.data._covariates import Covariate
+from skrel.data._modes import Modes
 from skrel.data._schedule import Schedule
 from skrel.data._table import Table
 from skrel.data._time import Clock
 from skrel.drift._first_format import FirstDrift
 from skrel.drift._grid import Grid
 from skrel.drift._record import Drift
-from skrel.fitted._record import Fitted
+from skrel.fitted._modes import ModesRecord, Part
+from skrel.fitted._record import Blueprint, Fitted, Record
 from skrel.fitted._summary import axes_of
 from skrel.fitted._training import Training
 from skrel.forecast._reader import Reader, Rows
@@ -50,7 +52,7 @@ _RECORDS: dict[str, Callable[..., object]] = {
     for kind in (
         *(Fitted, Training, Reader, Rows, Table, Schedule, Clock, Layout, Covariate, Censoring),
         *(EstimatedDelay, Parameter, Fit, Mixing, Drift, FirstDrift, Grid, *_MODELS.values()),
-        *(Usage, Design, Baseline),
+        *(Usage, Design, Baseline, Modes, ModesRecord, Part, Blueprint),
     )
 }
 _PRIORS = {name: getattr(priors, name) for name in priors.__all__}
@@ -95,7 +97,7 @@ _CODECS: dict[str, Codec] = {
 }
 
 
-def save_record(record: Fitted, path: FilePath) -> None:
+def save_record(record: Record, path: FilePath) -> None:
     """Write a record."""
     try:
         written_by = version("skrel")
@@ -115,23 +117,27 @@ def _from_first_format(content: Mapping[str, Decoded], saved: datetime.datetime)
     mixing, drift = Mixing(**content["mixing"]), drift and FirstDrift(**drift)
     fit = Fit(content["posterior"], mixing, drift=drift, **content["sampling"])
     training = Training.read(content["table"], _MODELS[name], arguments, literal=True)
-    return Fitted(name, arguments, tuple(content["features"]), training, fit)
+    return Fitted(name, arguments, tuple(content["features"]), training, (), fit)
 
 
-def load_record(path: FilePath) -> Fitted:
+def _check(record: Fitted) -> None:
+    parameters, posterior = record.model.parameters, record.fit.posterior
+    for name in [parameter.name for parameter in parameters.all]:
+        shape = tuple(map(len, axes_of(parameters, name, record.groups).values()))
+        if posterior[name].shape[2:] != shape or not np.isfinite(posterior[name]).all():
+            raise ValueError(f"The draws of {name} do not belong to the table.")
+    if _MODELS[record.estimator] is not type(record.model):
+        raise ValueError("The model is not the estimator's.")
+
+
+def load_record(path: FilePath) -> Record:
     """Read a record, from a file of any format so far."""
     format_version, content, saved = read_archive(path, _CODECS)
     try:
-        record = (
-            _from_first_format(content, saved) if format_version == 1 else cast(Fitted, content)
-        )
-        parameters, posterior = record.model.parameters, record.fit.posterior
-        for name in [parameter.name for parameter in parameters.all]:
-            shape = tuple(map(len, axes_of(parameters, name, record.groups).values()))
-            if posterior[name].shape[2:] != shape or not np.isfinite(posterior[name]).all():
-                raise ValueError(f"The draws of {name} do not belong to the table.")
-        if _MODELS[record.estimator] is not type(record.model):
-            raise ValueError("The model is not the estimator's.")
+        first = format_version == 1
+        record = _from_first_format(content, saved) if first else cast(Record, content)
+        for own in record.fits.values():
+            _check(own)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise damaged(path) from error
     return record

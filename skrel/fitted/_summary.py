@@ -9,6 +9,7 @@ from skrel._typing import Draws
 from skrel.data._time import Clock
 from skrel.drift._first_format import FirstDrift
 from skrel.drift._record import Drift
+from skrel.fitted._training import Training
 from skrel.inference._convergence import Mixing
 from skrel.models._parameters import ParameterSet
 
@@ -39,6 +40,27 @@ def drift_table(drift: Drift | FirstDrift, clock: Clock) -> pd.DataFrame:
     sizes = drift.named_sizes(clock.unit_days or np.nan)
     bounds = [np.quantile(draws, [0.025, 0.5, 0.975]) for draws in sizes.values()]
     return pd.DataFrame(bounds, index=list(sizes), columns=["lower", "median", "upper"])
+
+
+def usage_table(training: Training, modes: list[Hashable]) -> pd.DataFrame | None:
+    """95% intervals for quantiles of the rates of use, and for each mode's power of the rate."""
+    if (usage := training.usage) is None:
+        return None
+    rows, groups = {}, training.groups
+    for own in np.unique(usage.classes):
+        members = groups[usage.classes == own].tolist()
+        name = (
+            ""
+            if len(members) == len(groups)
+            else f"[{members[0] if len(members) == 1 else 'other groups'}]"
+        )
+        for share in 0.1, 0.5, 0.9:
+            rows[f"rate_{share:.0%}{name}"] = np.exp(usage.log_rates(own, share))
+    powers = usage.design.powers(usage.coefs) / usage.shapes[:, None]
+    for mode, power in zip(modes, powers[training.part :], strict=False):
+        rows["power" if mode is None else f"power[{mode}]"] = power
+    bounds = np.quantile(np.array(list(rows.values()))[:, 1:], [0.025, 0.5, 0.975], axis=1).T
+    return pd.DataFrame(bounds, index=list(rows), columns=["lower", "median", "upper"])
 
 
 def summary_table(

@@ -93,14 +93,14 @@ def _failure_free(training: Training, fit: Fit, lives: Lives) -> list[str]:
 def support_doubts(training: Training, fit: Fit, arguments: Arguments) -> list[Complaint]:
     """The warnings that are due."""
     table, model = training.rows.table, training.model
-    if (failures := table.count[table.failed].sum()) <= 1:
+    lives = training.thinned(len(table), 50_000, fit.seed).lives_to_fit()
+    if (failures := lives.count[np.isfinite(lives.upper)].sum()) <= 1:
         message = (
             f"The data have {'one failure' if failures else 'no failures'}, so the prior "
             "drives the forecast: state what you know in the *_prior arguments. If more units "
             "did fail, 'event' may be inverted: it is 1 for a failure."
         )
         return [(message, PriorWarning)]
-    lives = training.thinned(len(table), 50_000, fit.seed).lives_to_fit()
     with np.errstate(all="ignore"):
         messages = _unmoved(training, fit, arguments) if fit.converged else []
         if isinstance(model, GlfpModel):

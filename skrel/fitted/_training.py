@@ -1,6 +1,6 @@
 """A training table as it was read, and further tables read in the same way."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,7 +10,7 @@ import pandas as pd
 from skrel import _arguments as check
 from skrel._blas import one_blas_thread
 from skrel._inputs import Outcome, TableLike
-from skrel._typing import Ints
+from skrel._typing import Floats, Ints
 from skrel._warn import warn
 from skrel.data._columns import ROLES, Layout, as_frame, with_outcome
 from skrel.data._covariates import learn_covariates
@@ -33,6 +33,7 @@ from skrel.forecast._reader import Reader, Rows, merge_lives
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._delay import estimate_delay
 from skrel.lifetime._life import Life
+from skrel.lifetime._modes import cause_specific
 from skrel.lifetime._paths import Lives
 from skrel.models._model import Arguments, CurveModel, Data, Model, Shape
 from skrel.models._sampling import in_unit
@@ -66,6 +67,16 @@ def _censoring(arguments: Arguments, frame: pd.DataFrame, table: Table, clock: C
     )
 
 
+def _describe(
+    kind: type[Model], arguments: Arguments, reader: Reader, n_groups: int, age: float
+) -> Model:
+    shape = Shape(n_groups, age, reader.covariates, reader.seasonal, reader.censoring)
+    model = kind.describe(arguments, shape)
+    # With usage, late reports are allowed for in the weights of the lives.
+    weighted = reader.layout.usage and isinstance(model, CurveModel)
+    return replace(model, censoring=Censoring()) if weighted else model  # type: ignore[call-arg]
+
+
 def _telling(lives: Lives) -> Lives:
     telling = (lives.count > 0) & (np.isfinite(lives.upper) | (lives.lower > lives.entry))
     return lives if telling.all() else lives.take(np.flatnonzero(telling))
@@ -84,6 +95,8 @@ class Training:
     #: The rates of use, once they have been learned, and which of their modes this life is.
     usage: Usage | None = None
     part: int = 0
+    #: The failure modes that count as failures here, if not all do.
+    own: tuple[int, ...] = ()
 
     @classmethod
     def read(
@@ -107,10 +120,7 @@ class Training:
         seasonal = check.choice("seasonal", arguments.get("seasonal"), (None, "month")) is not None
         covariates = tuple(learn_covariates(frame, layout.reserved, table, literal))
         reader = Reader(layout, covariates, seasonal, kind.remembers, censoring)
-        model = kind.describe(arguments, Shape(len(groups), age, covariates, seasonal, censoring))
-        if layout.usage and isinstance(model, CurveModel):
-            # Late reports are then allowed for in the weights of the lives.
-            model = replace(model, censoring=Censoring())
+        model = _describe(kind, arguments, reader, len(groups), age)
         return cls(reader, reader.rows(frame, table, group, clock), groups, model, past_cover)
 
     @property
@@ -125,8 +135,54 @@ class Training:
         days = table.day[(table.exit > table.entry) & (table.count > 0)]
         return now is not None and bool(days.min() < now)
 
-    def with_usage(self, seed: int) -> Self:
-        """Learn the rates of use, if the table has usage limits."""
+    def describe(self, kind: type[Model], arguments: Arguments) -> Model:
+        """Another model of the same table, which may use fewer of its covariates."""
+        reader = self.reader.narrowed(arguments, kind.remembers)
+        return _describe(kind, arguments, reader, len(self.groups), self.model.age_unit)
+
+    def for_modes(
+        self, arguments: Arguments, model: Model, own: tuple[int, ...], part: int
+    ) -> Self:
+        """The table as the life of some of its failure modes sees it."""
+        rows = self.rows._replace(x=self.rows.x[:, self.reader.columns_of(arguments)])
+        reader = self.reader.narrowed(arguments, model.remembers)
+        return replace(self, reader=reader, rows=rows, model=model, own=own, part=part)
+
+    def _shares(self, lives: Lives, owned: Sequence[tuple[int, ...]]) -> Floats:
+        """The share of each failure that belongs to each set of modes."""
+        failed, modes, marks = np.isfinite(lives.upper), self.reader.modes, lives.paths.marks
+        if modes is None or marks is None:
+            return np.ones((failed.sum(), 1))
+        shares = modes.of(marks.mode[failed], lives.paths.group[failed], lives.upper[failed])
+        return np.round([shares[:, list(own)].sum(axis=1) for own in owned], 12).T
+
+    def unit_lives(
+        self, rows: Rows | None = None, *, dated: bool = False, episodes: bool = False
+    ) -> Lives:
+        """One life for each unit; and after those, with modes, the other share of some."""
+        episodes = episodes or self.model.needs_episodes
+        lives = self.reader.lives(rows or self.rows, episodes=episodes, dated=dated)
+        return cause_specific(lives, self._shares(lives, [self.own])[:, 0]) if self.own else lives
+
+    def own_rows(self) -> Rows:
+        """The training rows, in which only the failures that are marked as this life's count."""
+        table, mode = self.rows.table, self.rows.mode
+        if not self.own or mode is None:
+            return self.rows
+        other = table.failed & ~np.isin(mode[table.row], self.own)
+        return self.rows._replace(table=replace(table, count=table.count * ~other))
+
+    def unit_of_life(self) -> Ints:
+        """The unit of each of the training table's :meth:`unit_lives`."""
+        units = np.arange(self.rows.table.last.sum())
+        if not self.own:
+            return units
+        lives = self.reader.lives(self.rows)
+        share = self._shares(lives, [self.own])[:, 0]
+        return np.append(units, units[np.isfinite(lives.upper)][(share > 0) & (share < 1)])
+
+    def with_usage(self, seed: int, owned: Sequence[tuple[int, ...]] = ()) -> Self:
+        """Learn the rates of use, if there are limits, and their link to each set of modes."""
         if not self.layout.usage or self.usage is not None:
             return self
         (frame, table), censoring = self.rows[:2], self.reader.censoring
@@ -146,7 +202,7 @@ class Training:
                 "freeze date, so nobody can tell who has left cover. Give the usage at each claim, "
                 "or drop 'usage_limit' to forecast as if there were no such limit."
             )
-        shares = np.ones((np.isfinite(lives.upper).sum(), 1))
+        shares = self._shares(lives, owned)
         rng = np.random.default_rng([seed, 6])
         with np.errstate(all="ignore"), one_blas_thread():
             usage = fit_usage(lives, rate, shares, len(self.groups), censoring, rng)
@@ -207,13 +263,12 @@ class Training:
         layout = self.layout if delayed else self.layout.naming(in_service=False)
         return self._grouped(frame, read_rows(frame, layout), self.rows.clock)
 
-    def lives(self, rows: Rows | None = None, *, dated: bool = False) -> tuple[Lives, Ints]:
+    def lives(
+        self, rows: Rows | None = None, *, dated: bool = False, episodes: bool = False
+    ) -> tuple[Lives, Ints]:
         """The distinct units of a table, by default the training one, and where each unit went."""
         dated = dated or self.reader.seasonal
-        lives = self.reader.lives(
-            rows or self.rows, episodes=self.model.needs_episodes, dated=dated
-        )
-        return merge_lives(lives, dated=dated)
+        return merge_lives(self.unit_lives(rows, dated=dated, episodes=episodes), dated=dated)
 
     def telling_lives(self, *, dated: bool = False) -> Lives:
         """The distinct training units that say something."""
@@ -227,7 +282,7 @@ class Training:
             )
         if self.model.needs_episodes:
             return self.telling_lives()
-        return _telling(self.reader.lives(self.rows))
+        return _telling(self.unit_lives())
 
     def arranged(self) -> Data:
         """The training units as the likelihood takes them."""
@@ -236,7 +291,7 @@ class Training:
 
     def history(self, period: float | None = None) -> History:
         """The training units that say something, with calendar periods of ``period`` days."""
-        lives = _telling(self.reader.lives(self.rows, dated=True))
+        lives = _telling(self.unit_lives(dated=True))
         assert self.rows.clock.now is not None
         return History(lives, self.rows.clock.now, period)
 

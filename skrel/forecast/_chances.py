@@ -36,6 +36,11 @@ class Chances:
         return len(self.grid)
 
     @property
+    def n_parts(self) -> int:
+        """The modes that are counted apart, each in all the windows in turn."""
+        return 1
+
+    @property
     def exclusive(self) -> bool:
         """Whether a unit can be counted in at most one of successive windows."""
         return True
@@ -46,7 +51,7 @@ class Chances:
 
     def countable(self, fleet: Fleet) -> Floats:
         """The largest count possible in each window."""
-        return fleet.at_risk(self.starts, self.times)
+        return np.tile(fleet.at_risk(self.starts, self.times), self.n_parts)
 
     def of(self, fleet: Fleet) -> ByDraw:
         """The chances, shaped (cohort, window, draw)."""

@@ -1,6 +1,6 @@
 """The ``cost`` and ``discount_rate`` of a cost forecast, as the value of each failure."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import cast
@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 
 from skrel import _arguments as check
-from skrel._inputs import Labels
 from skrel._typing import Floats, FrozenDistribution
 from skrel._warn import warn
 from skrel.data._columns import find_column
 from skrel.data._values import refuse, to_numbers
+from skrel.forecast._claim_costs import ClaimCosts, claim_costs
 from skrel.forecast._events import Failures
 from skrel.forecast._fleet import Fleet
+from skrel.forecast._reader import Rows
 from skrel.forecast._request import Request, Windows, count_summary, sample_summary
+from skrel.forecast._reserve import simulate_claims
 
-#: The same for all, a column of the fleet, past costs, a function of age, or a random amount.
+#: The same for all, a column, past costs, a function of age, a random amount, or one for each mode.
 Cost = (
     float
     | Hashable
@@ -27,6 +29,7 @@ Cost = (
     | pd.Series
     | Callable[[Floats], Floats | float]
     | FrozenDistribution
+    | Mapping[Hashable, float | FrozenDistribution]
 )
 
 
@@ -76,7 +79,54 @@ def _by_age(function: Callable[[Floats], Floats | float], ages: Floats) -> Float
     return costs
 
 
-def _check_rate(rate: object, unit_days: float | None) -> None:
+def is_label(cost: Cost) -> bool:
+    """Whether a cost names a column."""
+    other = isinstance(cost, Real | list | np.ndarray | pd.Series | Mapping)
+    return not (other or callable(cost) or hasattr(cost, "rvs"))
+
+
+def _prices_units(rows: Rows, label: Hashable) -> bool:
+    """Whether a column has a cost for units in service, and not only for failures."""
+    if label not in rows.frame.columns:
+        return False
+    table = rows.table
+    working = table.row[table.in_service & (table.count > 0) & ~table.cut]
+    return bool(np.nan_to_num(to_numbers(rows.frame[label])[working]).any())
+
+
+def _known(cost: object) -> Floats:
+    if hasattr(cost, "rvs"):
+        random = check.distribution("cost", cost)
+        values = random.ppf((np.arange(20_000) + 0.5) / 20_000)
+        return np.asarray(
+            values * (random.mean() / values.mean() if 0 < random.mean() < np.inf else 1)
+        )
+    if not isinstance(cost, Real) or not 0 <= float(cost) < np.inf:
+        raise ValueError(f"cost must be finite and not negative, not {cost!r}.")
+    return np.array([float(cost)])
+
+
+def cost_of_claims(cost: Cost, request: Request, training: Rows) -> ClaimCosts | None:
+    """The cost, unless it depends on the unit or its age, or is a list to resample."""
+    modes = [None] if request.modes is None else request.modes.tolist()
+    if isinstance(cost, Mapping):
+        if request.modes is None or set(cost) != set(modes):
+            have = "no modes: use CompetingRisks" if request.modes is None else f"the modes {modes}"
+            raise ValueError(f"cost is given for {list(cost)}, but the model has {have}.")
+        return ClaimCosts.given([_known(cost[mode]) for mode in modes])
+    if not is_label(cost):
+        known = isinstance(cost, Real) or hasattr(cost, "rvs")
+        return ClaimCosts.given([_known(cost)] * len(modes)) if known else None
+    label = cast(Hashable, cost)
+    if _prices_units(request.rows, label) or _prices_units(training, label):
+        return None
+    if label not in training.frame.columns or not np.nan_to_num(claim_costs(training, label)).any():
+        return None
+    return ClaimCosts.learn(training, label, len(modes))
+
+
+def check_rate(rate: object, unit_days: float | None) -> None:
+    """Check the argument ``discount_rate``."""
     if not isinstance(rate, Real) or not -1 < float(rate) < np.inf:
         raise ValueError(f"discount_rate must be a number above -1, such as 0.004, not {rate!r}.")
     if unit_days is not None and np.log1p(float(rate)) * 365.25 / unit_days > np.log(1.5):
@@ -86,10 +136,35 @@ def _check_rate(rate: object, unit_days: float | None) -> None:
         )
 
 
-def cost_table(
+def _claims_simulator(
     request: Request,
     windows: Windows,
-    by: Labels,
+    claims: ClaimCosts,
+    rate: float,
+    count: str,
+    renew: bool,
+    size: int | None,
+) -> Callable[[Fleet], Floats]:
+    if not renew and request.counted(count) != "backlog":
+        return lambda fleet: request.totals(
+            simulate_claims(request, fleet, windows.times, claims, rate, count, size).cost,
+            windows.cumulative,
+        )
+
+    def value(fleet: Fleet, failures: Failures, rng: np.random.Generator) -> Floats:
+        means = claims.means(failures.simulation.max(initial=0) + 1, int(rng.integers(2**32)))
+        mean = means[
+            claims.class_of(fleet.group[failures.cohort]), failures.mode, failures.simulation
+        ]
+        return np.asarray(mean * claims.each(failures.mode, rng) * (1 + rate) ** -failures.time)
+
+    return request.simulator(windows, count, renew=renew, value=value, size=size)
+
+
+def cost_table(
+    request: Request,
+    training: Rows,
+    windows: Windows,
     levels: list[float],
     cost: Cost,
     rate: float,
@@ -98,18 +173,20 @@ def cost_table(
     size: int | None,
 ) -> pd.DataFrame:
     """The forecast. ``count``, ``renew`` and ``size`` go to the simulator."""
-    _check_rate(rate, request.rows.clock.unit_days)
+    check_rate(rate, request.rows.clock.unit_days)
     each = float(cost) if isinstance(cost, Real) else None
     if each is not None and not 0 <= each < np.inf:
         raise ValueError(f"cost must be finite and not negative, not {cost!r}.")
     if each and rate == 0 and not renew:
         counter = request.counter(windows, count=count)
-        return windows.table(
-            request, by, lambda fleet: each * count_summary(counter(fleet), levels)
-        )
+        return windows.table(request, lambda fleet: each * count_summary(counter(fleet), levels))
+    learned = is_label(cost) or isinstance(cost, Mapping)
+    if learned and (claims := cost_of_claims(cost, request, training)) is not None:
+        simulate = _claims_simulator(request, windows, claims, rate, count, renew, size)
+        return windows.table(request, lambda fleet: sample_summary(simulate(fleet), levels))
     random = check.distribution("cost", cost) if hasattr(cost, "rvs") else None
     past = _past_costs(cost, request) if isinstance(cost, list | np.ndarray | pd.Series) else None
-    if each is None and random is None and past is None and not callable(cost):
+    if is_label(cost):
         request = _with_column(request, cast(Hashable, cost))
 
     def value(fleet: Fleet, failures: Failures, rng: np.random.Generator) -> Floats:
@@ -124,4 +201,4 @@ def cost_table(
         return np.asarray(costs * np.exp(-np.log1p(rate) * failures.time))
 
     simulate = request.simulator(windows, count, renew=renew, value=value, size=size)
-    return windows.table(request, by, lambda fleet: sample_summary(simulate(fleet), levels))
+    return windows.table(request, lambda fleet: sample_summary(simulate(fleet), levels))

@@ -17,6 +17,7 @@ from skrel.forecast._fleet import Fleet
 from skrel.forecast._outlook import Outlook
 from skrel.forecast._units import solve_increasing
 from skrel.lifetime._life import Life
+from skrel.lifetime._modes import ModesLife
 from skrel.lifetime._paths import Paths
 
 #: The work that the default number of simulations aims at, in cohorts; a failure costs about 25.
@@ -26,7 +27,7 @@ _MOST_ROUNDS = 5000
 
 
 class Failures(NamedTuple):
-    """Simulated failures: the cohort that each stems from, its simulation, its age and its time.
+    """Simulated failures: the cohort that each stems from, its simulation, age, time and mode.
 
     ``time`` is when it counts, which with a reporting delay can be when it is reported.
     """
@@ -35,6 +36,7 @@ class Failures(NamedTuple):
     simulation: Ints
     age: Floats
     time: Floats
+    mode: Ints
 
     def take(self, rows: Ints) -> "Failures":
         """Some of the failures."""
@@ -60,7 +62,7 @@ def _age_at_hazard(
 
 @dataclass(frozen=True)
 class Simulator:
-    """Totals of ``value`` up to each of ``times``, which ascend.
+    """Totals of ``value`` between successive ``times``, which ascend.
 
     With ``renew``, a new unit takes each failed one's place, until that place's age limit or
     retirement. With ``by_report``, failures count when reported, those already waiting included.
@@ -86,10 +88,12 @@ class Simulator:
         return [(life, life.paired(), hidden) for life, hidden in kinds if life is not None]
 
     def __call__(self, fleet: Fleet) -> Floats:
-        """The totals, shaped (time, simulation)."""
+        """The totals, shaped (mode, time, simulation)."""
+        life = self.outlook.life
+        shape = len(life.owner) if isinstance(life, ModesLife) else 1, len(self.times)
         if not len(fleet):
-            return np.zeros((len(self.times), 1))
-        life, fleet, censoring = self.outlook.life, fleet.merged()[0], self.outlook.censoring
+            return np.zeros((*shape, 1))
+        fleet, censoring = fleet.merged()[0], self.outlook.censoring
         ages = fleet.ages_at(np.array([-censoring.longest_delay, self.times[-1]]))
         if censoring.retirement is not None:
             ages[:, 0] = fleet.entry
@@ -103,12 +107,13 @@ class Simulator:
         def simulate(part: slice) -> Floats:
             rng, draws = np.random.default_rng([self.seed, part.start]), draw_of[part]
             failures = self._failures(fleet, ages, hazards(draws)[:, 0], draws, rng)
-            slot = np.searchsorted(self.times, failures.time) * len(draws) + failures.simulation
+            window = failures.mode * len(self.times) + np.searchsorted(self.times, failures.time)
+            slot = window * len(draws) + failures.simulation
             values = None if self.value is None else self.value(fleet, failures, rng)
-            totals = np.bincount(slot, values, minlength=len(self.times) * len(draws))
-            return totals.reshape(len(self.times), -1).cumsum(axis=0).astype(float)
+            totals = np.bincount(slot, values, minlength=shape[0] * shape[1] * len(draws))
+            return totals.reshape(*shape, -1).astype(float)
 
-        return np.hstack(list(in_threads(simulate, slices(size, work / 4), self.n_threads)))
+        return np.dstack(list(in_threads(simulate, slices(size, work / 4), self.n_threads)))
 
     def _failures(
         self, fleet: Fleet, ages: Floats, hazard: Floats, draws: Ints, rng: np.random.Generator
@@ -134,9 +139,8 @@ class Simulator:
             # A report before now contradicts the record, so that unit's life is drawn again.
             again = real & (report <= 0) & (age <= units.age)
             kept = np.flatnonzero(real & ~again)
-            found.append(
-                Failures(cohort, simulation, age, report if self.by_report else time).take(kept)
-            )
+            counts, mode = report if self.by_report else time, self._mode(units, draw, age, rng)
+            found.append(Failures(cohort, simulation, age, counts, mode).take(kept))
             ends = np.minimum(units.leaves, units.time_at(np.minimum(retired, units.age_limit)))
             places.append(np.column_stack([report, ends])[kept])
             again &= rng.random(len(again)) < chance[cohort, simulation]
@@ -187,7 +191,8 @@ class Simulator:
             age = self._failure_age(units, draw[fails], ages[fails], hazard[fails], rng)
             time = units.time_at(age)
             joins = self._report_time(time, rng)
-            found.append(Failures(cohort, simulation, age, joins if self.by_report else time))
+            mode = self._mode(units, draw[fails], age, rng)
+            found.append(Failures(cohort, simulation, age, joins if self.by_report else time, mode))
         raise ValueError(
             f"Under some posterior draw a place is refilled over {_MOST_ROUNDS:,} times. Shorten "
             "the horizon, or narrow the priors that allow such short lives."
@@ -196,6 +201,14 @@ class Simulator:
     def _paths(self, units: Fleet, draw: Ints) -> Paths:
         life = self.outlook.life
         return units.paths(life)._replace(group=life.pair(units.group, draw))
+
+    def _mode(self, units: Fleet, draw: Ints, age: Floats, rng: np.random.Generator) -> Ints:
+        """The mode of each failure, in proportion to the modes' hazards at its age."""
+        if not isinstance(self._paired, ModesLife) or not len(age):
+            return np.zeros(len(age), dtype=np.int64)
+        rates = self._paired.mode_rates(self._paths(units, draw), np.maximum(age, 1e-300))
+        reached = rates(slice(None))[..., 0].cumsum(axis=0)
+        return np.asarray((rng.random(len(age)) * reached[-1] > reached[:-1]).sum(axis=0))
 
     def _failure_age(
         self, units: Fleet, draw: Ints, ages: Floats, total: Floats, rng: np.random.Generator

@@ -100,6 +100,14 @@ class Fleet:
         )
         return replace(self, age_limit=limit, leaves=leaves)
 
+    def uncovered(self) -> "Fleet":
+        """The fleet without its usage limits, for what is asked of lives and not of claims."""
+        return (
+            replace(self, usage_limit=np.full(len(self), np.inf))
+            if self.usage_limit.any()
+            else self
+        )
+
     def ages_at(self, times: Floats) -> Floats:
         """Each cohort's age at times from now, standing still while it is not exposed."""
         running = np.maximum(np.minimum(times, self.leaves[:, None]) - self.joins[:, None], 0.0)

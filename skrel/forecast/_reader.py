@@ -1,6 +1,6 @@
 """A user's table as the units to fit or score, or as a fleet to forecast."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,7 +12,9 @@ from skrel._inputs import TableLike
 from skrel._typing import Floats, Ints
 from skrel.data._columns import Layout
 from skrel.data._covariates import Covariate, design_matrix, read_future, refuse_unknown_pasts
+from skrel.data._labels import as_labels
 from skrel.data._limits import check_limit
+from skrel.data._modes import Modes
 from skrel.data._schedule import Schedule, read_schedule
 from skrel.data._standing import lag, pending, time_since, with_joined
 from skrel.data._table import Table
@@ -23,14 +25,14 @@ from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._paths import Clocks, Episodes, Lives, Marks, Paths
 
 #: Log rates of use are rounded to this, so that units with readings can be merged.
-_RATE_STEP = 0.03
+_RATE_STEP = 0.04
 
 
 class Rows(NamedTuple):
     """All that is read from a user's table.
 
     ``table`` holds its validated rows as of now, and ``group`` the group of each of those, with
-    ``new_groups`` numbered last. ``x`` and ``plans`` follow the rows of ``frame``.
+    ``new_groups`` numbered last. ``x``, ``plans`` and ``mode`` follow the rows of ``frame``.
     Only a forecast needs the plans, so what is wrong with them is kept as text until then.
     """
 
@@ -41,6 +43,7 @@ class Rows(NamedTuple):
     x: Floats
     plans: Schedule | str
     new_groups: tuple[Hashable, ...] = ()
+    mode: Ints | None = None
 
     @property
     def schedule(self) -> Schedule:
@@ -64,11 +67,25 @@ class Reader:
     seasonal: bool = False
     remembers: bool = False
     censoring: Censoring = Censoring()  # noqa: RUF009
+    modes: Modes | None = None
 
     @property
     def n_covariates(self) -> int:
         """The width of the design matrix."""
         return sum(len(covariate.names) for covariate in self.covariates)
+
+    def narrowed(self, arguments: Mapping[str, object], remembers: bool) -> "Reader":
+        """The reader of an estimator that uses only some of the covariates, or no seasons."""
+        by_label = {covariate.label: covariate for covariate in self.covariates}
+        own = tuple(by_label[label] for label in as_labels(arguments.get("covariates")))
+        seasonal = arguments.get("seasonal") is not None
+        return replace(self, covariates=own, seasonal=seasonal, remembers=remembers)
+
+    def columns_of(self, arguments: Mapping[str, object]) -> Ints:
+        """Where that estimator's covariates are in the design matrix."""
+        labels = [covariate.label for covariate in self.covariates for _ in covariate.names]
+        wanted = as_labels(arguments.get("covariates"))
+        return np.array([k for w in wanted for k, own in enumerate(labels) if own == w], dtype=int)
 
     def rows(
         self, frame: pd.DataFrame, table: Table, group: Ints, clock: Clock, *, pasts: bool = True
@@ -78,14 +95,14 @@ class Reader:
         x[needed] = design_matrix(frame, self.covariates, needed)
         working = np.zeros(len(frame), dtype=bool)
         working[table.row] = table.in_service & (table.count > 0)
+        mode = None if self.modes is None else self.modes.codes(frame)
         try:
             plans = read_schedule(frame, self.layout, clock, working)
             table = with_joined(table, frame, self.layout, plans)
-            return Rows(
-                frame, table, group, clock, x, plans._replace(joins=np.maximum(plans.joins, 0))
-            )
+            plans = plans._replace(joins=np.maximum(plans.joins, 0))
+            return Rows(frame, table, group, clock, x, plans, mode=mode)
         except ValueError as error:
-            return Rows(frame, table, group, clock, x, str(error))
+            return Rows(frame, table, group, clock, x, str(error), mode=mode)
 
     def _episodes(self, rows: Rows) -> Episodes:
         """Each unit's history."""
@@ -118,9 +135,12 @@ class Reader:
                 "time_unit='day'."
             )
         marks = None
-        if self.layout.usage:
-            nothing = np.broadcast_to(0, last.sum())
-            marks = Marks(table.usage_limit[last], nothing, nothing, nothing - 1)
+        if self.layout.usage or rows.mode is not None:
+            nothing, ends = np.broadcast_to(0, last.sum()), table.take(last)
+            mode = (
+                nothing - 1 if rows.mode is None else np.where(ends.failed, rows.mode[ends.row], -1)
+            )
+            marks = Marks(ends.usage_limit, nothing, nothing, mode)
         paths = Paths(rows.group[last], self._episodes(rows) if episodes or dated else None, marks)
         entry = table.entry[table.first]
         clocks = None

@@ -1,7 +1,7 @@
 """One call for a forecast: the fleet split into cells, the horizons, and the table that results."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from skrel import _arguments as check
 from skrel._inputs import Horizon, Labels
 from skrel._typing import Floats, Ints
 from skrel._warn import warn
-from skrel.data._labels import read_cells, respellings
+from skrel.data._labels import as_labels, read_cells, respellings
 from skrel.data._limits import check_limit
 from skrel.data._time import Clock, Horizons, read_horizons
 from skrel.forecast._chances import Chances
@@ -29,19 +29,50 @@ _RESULT_COLUMNS = ("horizon", "at_risk", "mean", "lower", "median", "upper")
 
 @dataclass(frozen=True)
 class Request:
-    """``fleet`` has one cohort for each unit of ``rows``."""
+    """``fleet`` has one cohort for each unit of ``rows``. ``modes`` are any that the life has."""
 
     rows: Rows
     fleet: Fleet
     outlook: Outlook
     seed: int
     n_threads: int
+    modes: pd.Index | None = None
+    by: tuple[Hashable, ...] = ()
 
-    def cells(self, by: Labels) -> tuple[pd.DataFrame, Iterator[Fleet]]:
-        """The labels of the cells, and the units in service in each."""
-        cell, labels = read_cells(self.rows.frame, by, self.rows.table.row[self.rows.table.last])
-        if clash := [label for label in labels.columns if label in _RESULT_COLUMNS]:
+    def split_by(self, by: Labels) -> "Request":
+        """The same forecast for each value of some columns."""
+        if clash := [label for label in as_labels(by) if label in _RESULT_COLUMNS]:
             raise ValueError(f"by={clash} is also a column of the result. Copy it to another name.")
+        return replace(self, by=tuple(as_labels(by)))
+
+    @property
+    def mode_label(self) -> Hashable | None:
+        """The entry of ``by`` that stands for the failure mode, if there is one."""
+        if self.modes is None:
+            return None
+        names = [self.modes.name, *["mode"] * ("mode" not in self.rows.frame.columns)]
+        return next((label for label in self.by if label in names), None)
+
+    @property
+    def n_parts(self) -> int:
+        """The modes that each cell is split into."""
+        return 1 if self.mode_label is None or self.modes is None else len(self.modes)
+
+    def unit_cells(self) -> tuple[Ints, pd.DataFrame]:
+        """Each unit's cell, and the cells' labels, without the mode."""
+        by = [label for label in self.by if label != self.mode_label]
+        return read_cells(self.rows.frame, by, self.rows.table.row[self.rows.table.last])
+
+    def with_modes(self, labels: pd.DataFrame) -> pd.DataFrame:
+        """The cells' labels, each as often as there are parts."""
+        if self.mode_label is None or self.modes is None:
+            return labels
+        crossed = labels.merge(self.modes.to_frame(index=False, name=self.mode_label), how="cross")
+        return crossed[list(dict.fromkeys(self.by))]
+
+    def cells(self) -> tuple[pd.DataFrame, Iterator[Fleet]]:
+        """The labels of the cells and their parts, and the units in service in each cell."""
+        cell, labels = self.unit_cells()
         active = np.flatnonzero(self.fleet.count > 0)
         for name, values in labels.items():
             if (
@@ -51,8 +82,7 @@ class Request:
             ):
                 raise ValueError(
                     f"by={name!r} is empty for every unit in service. A failure mode is not known "
-                    "before the failure: fit each mode alone, with the others as survivors that "
-                    "are not in service."
+                    "before the failure: to forecast by mode, use skrel.CompetingRisks."
                 )
             for message in (
                 respellings(name, values.dropna().unique()) if len(values) < 10**4 else ()
@@ -60,14 +90,17 @@ class Request:
                 warn(message)
         active = active[np.argsort(cell[active], kind="stable")]
         ends = np.bincount(cell[active], minlength=len(labels)).cumsum()
-        return labels, (self.fleet.take(part) for part in np.split(active, ends)[:-1])
+        return self.with_modes(labels), (
+            self.fleet.take(part) for part in np.split(active, ends)[:-1]
+        )
 
     @property
     def life(self) -> Life:
         """The fitted model."""
         return self.outlook.life
 
-    def _counted(self, count: object) -> str:
+    def counted(self, count: object) -> str:
+        """Check the argument ``count``."""
         if (
             check.choice("count", count, COUNTS) != "failures"
             and self.outlook.censoring.delay is None
@@ -75,17 +108,30 @@ class Request:
             raise ValueError(f"count={count!r} needs a model with reporting_delay=.")
         return str(count)
 
-    def chances(self, times: Floats, cumulative: bool = True, count: str = "failures") -> Chances:
-        """Each unit's chance of being counted."""
-        if self._counted(count) == "failures" and self.outlook.plain:
+    def chances(
+        self,
+        times: Floats,
+        cumulative: bool = True,
+        count: str = "failures",
+        *,
+        competing: bool = False,
+    ) -> Chances:
+        """Each unit's chance of being counted. ``competing`` ones can be split by mode later."""
+        split = self.mode_label is not None
+        if count == "failures" and self.outlook.plain and not (split or competing):
             return Chances(self.life, times, cumulative)
-        return CompetingChances(self.life, times, cumulative, outlook=self.outlook, count=count)
+        return CompetingChances(
+            self.life, times, cumulative, outlook=self.outlook, count=count, split=split
+        )
 
     def counter(
         self, windows: "Windows", method: str = "exact", count: str = "failures"
     ) -> Counter:
         """What turns a cell's fleet into its count distributions."""
-        chances = self.chances(windows.times, windows.cumulative, count)
+        competing = method == "simulation" and self.modes is not None
+        chances = self.chances(
+            windows.times, windows.cumulative, self.counted(count), competing=competing
+        )
         return Counter(chances, check.choice("method", method, METHODS), self.seed, self.n_threads)
 
     def simulator(
@@ -98,14 +144,22 @@ class Request:
         size: int | None = None,
     ) -> Callable[[Fleet], Floats]:
         """What turns a cell's fleet into simulated totals, shaped (window, simulation)."""
-        if self._counted(count) == "backlog":
+        if self.counted(count) == "backlog":
             raise ValueError("count='backlog' is defined for counts without replacement only.")
         size = None if size is None else check.whole_number("num_simulations", size, 1)
+        if renew and self.fleet.usage_limit.any():
+            raise ValueError(
+                "Replacement is not defined with usage limits: a new part would inherit a usage "
+                "that nobody knows. Pass replace=False to count first claims."
+            )
         settings = renew, count == "reports", size, self.seed, self.n_threads
         simulate = Simulator(self.outlook, windows.times, value, *settings)
-        return (
-            simulate if windows.cumulative else lambda f: np.diff(simulate(f), axis=0, prepend=0.0)
-        )
+        return lambda fleet: self.totals(simulate(fleet), windows.cumulative)
+
+    def totals(self, values: Floats, cumulative: bool) -> Floats:
+        """From (mode, period, simulation) to the rows of a cell's forecast."""
+        values = values.reshape(self.n_parts, -1, *values.shape[1:]).sum(axis=1)
+        return np.vstack(values.cumsum(axis=1) if cumulative else values)
 
     def counts(
         self, windows: "Windows", method: str, count: str, renew: bool
@@ -124,17 +178,22 @@ class Request:
         )
 
     def times_to_counts(
-        self, counts: list[int], by: Labels, levels: list[float], count: str, scale: float
+        self, counts: list[int], levels: list[float], count: str, scale: float
     ) -> pd.DataFrame:
         """For each cell and count, quantiles of the time at which it is reached."""
+
+        self.counted(count)
 
         def counter_at(times: Floats) -> Counter:
             return Counter(self.chances(times, count=count), "exact", self.seed, self.n_threads)
 
-        labels, fleets = self.cells(by)
+        labels, fleets = self.cells()
         keys = _keys(labels, pd.Index(counts), "k")
         times = [
-            time_to_count(counter_at, fleet, k, levels, scale) for fleet in fleets for k in counts
+            time_to_count(counter_at, fleet, k, levels, scale, part)
+            for fleet in fleets
+            for part in range(self.n_parts)
+            for k in counts
         ]
         return pd.concat(
             [keys, pd.DataFrame(np.reshape(times, (-1, 3)), columns=_RESULT_COLUMNS[3:])], axis=1
@@ -183,16 +242,18 @@ class Windows:
         """The horizon and the cell of each row of a result."""
         return _keys(labels, self.horizons.labels, "horizon")
 
-    def table(
-        self, request: Request, by: Labels, summarize: Callable[[Fleet], Floats]
-    ) -> pd.DataFrame:
+    def rows(self, n_parts: int) -> Ints:
+        """Where each of a cell's rows is among its results, which are by part and distinct time."""
+        return np.add.outer(len(self.times) * np.arange(n_parts), self.position).ravel()
+
+    def table(self, request: Request, summarize: Callable[[Fleet], Floats]) -> pd.DataFrame:
         """A forecast. ``summarize`` gives a cell's mean, lower, median and upper for each time."""
-        labels, fleets = request.cells(by)
-        keys = self.keys(labels)
+        labels, fleets = request.cells()
+        keys, size = self.keys(labels), request.n_parts
         parts = [
-            np.column_stack([fleet.at_risk(self.starts, self.times), summarize(fleet)])[
-                self.position
-            ]
+            np.column_stack(
+                [np.tile(fleet.at_risk(self.starts, self.times), size), summarize(fleet)]
+            )[self.rows(size)]
             for fleet in fleets
         ]
         values = pd.DataFrame(np.vstack([np.zeros((0, 5)), *parts]), columns=_RESULT_COLUMNS[1:])

@@ -11,11 +11,16 @@ from skrel.forecast._units import solve_increasing
 
 
 def time_to_count(
-    counter_at: Callable[[Floats], Counter], fleet: Fleet, k: int, levels: list[float], scale: float
+    counter_at: Callable[[Floats], Counter],
+    fleet: Fleet,
+    k: int,
+    levels: list[float],
+    scale: float,
+    part: int,
 ) -> Floats:
     """Quantiles of the time of the k-th failure; infinite where it may well never come.
 
-    Times past a thousand times ``scale`` count as never.
+    Times past a thousand times ``scale`` count as never. With modes apart, it is of one ``part``.
     """
     longest, fleet = 1000 * scale, fleet.merged()[0]
     result = np.where(np.array(levels) == 0, 0.0, np.inf)
@@ -27,7 +32,9 @@ def time_to_count(
             distinct, position = np.unique(np.minimum(times, longest), return_inverse=True)
             # Reading as certain past the end stops the search there.
             return np.where(
-                times > longest, np.inf, np.array(values(counter_at(distinct)))[position]
+                times > longest,
+                np.inf,
+                np.array(values(counter_at(distinct)))[part * len(distinct) + position],
             )
 
         return function

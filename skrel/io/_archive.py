@@ -106,11 +106,14 @@ def _write_frame(frame: pd.DataFrame) -> dict[str, Decoded]:
     return {
         "index": [[level.name, _write_column(level)] for level in levels],
         "columns": [[label, _write_column(column)] for label, column in frame.items()],
+        "claims": frame.attrs.get("claims"),
     }
 
 
 def _read_frame(stored: dict[str, Decoded]) -> pd.DataFrame:
     frame = pd.DataFrame({label: _read_column(column) for label, column in stored["columns"]})
+    if stored.get("claims") is not None:
+        frame.attrs["claims"] = stored["claims"]
     levels = [pd.Index(_read_column(level), name=name) for name, level in stored["index"]]
     return frame.set_axis(levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels))
 

@@ -15,13 +15,13 @@ from skrel._typing import Floats, Ints
 from skrel._warn import warn
 from skrel.data._columns import as_frame
 from skrel.data._dates import date_of, day_of
-from skrel.data._labels import as_labels, read_cells
+from skrel.data._labels import as_labels
 from skrel.data._table import read_rows
-from skrel.estimators._base import LifetimeEstimator, fit_quietly
+from skrel.estimators._estimator import Estimator, fit_quietly, leaves
 from skrel.estimators._types import Method
 from skrel.exceptions import DriftWarning
 from skrel.fitted._doubts import Complaint
-from skrel.fitted._record import Retirement, fitted
+from skrel.fitted._record import Retirement, record_of
 from skrel.fitted._training import layout_of
 from skrel.forecast._request import Request, Windows
 from skrel.lifetime._censoring import Censoring
@@ -42,7 +42,7 @@ class _Options(TypedDict, total=False):
 
 
 def backtest(
-    model: LifetimeEstimator,
+    model: Estimator,
     observed: TableLike,
     horizon: Horizon,
     *,
@@ -70,7 +70,7 @@ def backtest(
     horizon : sequence
         The ends of the periods, as in ``predict_interval``.
     by : str or list of str, optional
-        Columns of ``observed`` to split by.
+        Columns of ``observed`` to split by, or with ``CompetingRisks`` "mode".
     risk_set : {"updated", "frozen", "planned"}
         "updated" forecasts each period for the units in service at its start, as the paper does.
         "frozen" forecasts all periods for the units in service at the freeze. "planned" does too,
@@ -94,7 +94,12 @@ def backtest(
     >>> list(result.summary().index)
     ['periods', 'expected', 'observed', 'coverage', 'interval_score', 'log_score']
     """
-    training, levels = fitted(model).training, check.bound_levels(level, "two-sided")
+    training, levels = record_of(model).training, check.bound_levels(level, "two-sided")
+    if training.own:
+        raise ValueError(
+            "This is the life of one mode, and the others take units away too. Backtest the "
+            "CompetingRisks model, with by='mode'."
+        )
     updated = check.choice("risk_set", risk_set, ("updated", "frozen", "planned")) == "updated"
     if check.flag("cumulative", cumulative) and updated:
         raise ValueError("cumulative=True forecasts from the freeze: pass risk_set='frozen' too.")
@@ -113,10 +118,10 @@ def backtest(
             f"past {follow_up.end.max(initial=0.0):g}. Shorten the horizon, or give a later table."
         )
     origins = (starts, stops) if updated else (starts[:1], stops[-1:])
-    rows, fleet, period, failure = follow_up.fleet_at(
+    rows, fleet, period, failure, final = follow_up.fleet_at(
         *origins, future, planned=risk_set == "planned"
     )
-    request = fitted(model).request(rows, fleet, retirement, model.n_jobs)
+    request = record_of(model).request(rows, fleet, retirement, model.n_jobs).split_by(by)
     if (delay := training.reader.censoring.delay) is not None:
         if (share := float(delay.cdf(follow_up.end.max() - stops[-1]))) < 0.9:
             warn(
@@ -129,12 +134,18 @@ def backtest(
             censoring = replace(request.outlook.censoring, delay=None)
             request = replace(request, outlook=replace(request.outlook, censoring=censoring))
     fleet = request.fleet
-    cell, labels = read_cells(rows.frame, by, rows.table.row[rows.table.last])
+    (cell, labels), size = request.unit_cells(), request.n_parts
+    seen = fleet.count[:, None] * np.isfinite(failure)[:, None]
+    if request.mode_label is not None:
+        if baseline:
+            raise ValueError("The recent rate knows no modes: drop baseline=True, or by='mode'.")
+        seen = follow_up.by_mode(final, seen[:, 0], request.seed)
 
     def judged(request: Request) -> Backtest:
         def figures(chosen: Ints, times: Floats) -> Floats:
             counter = request.counter(replace(windows, times=times, cumulative=cumulative), method)
-            return judge(counter, fleet.take(chosen), failure[chosen], levels)
+            rows = judge(counter, fleet.take(chosen), failure[chosen], seen[chosen], levels)
+            return rows.reshape(size, len(times), -1)
 
         per_period, totals = [], []
         for index in range(len(labels)):
@@ -143,11 +154,11 @@ def backtest(
                 parts = [
                     figures(own[period[own] == k], stops[k : k + 1]) for k in range(len(stops))
                 ]
-            per_period.append(np.vstack(parts) if updated else figures(own, stops))
-            totals.append(per_period[-1][-1:].copy() if cumulative else figures(own, stops[-1:]))
-            per_period[-1] = per_period[-1][windows.position]
-            totals[-1][0, 0] = per_period[-1][:, 0].max()
-        keys = windows.keys(labels)
+            per_period.append(np.hstack(parts) if updated else figures(own, stops))
+            totals.append(per_period[-1][:, -1:].copy() if cumulative else figures(own, stops[-1:]))
+            per_period[-1] = per_period[-1][:, windows.position]
+            totals[-1][..., 0] = per_period[-1][..., 0].max()
+        keys = windows.keys(request.with_modes(labels))
         ends = keys.iloc[len(windows.position) - 1 :: len(windows.position)].reset_index(drop=True)
         return Backtest(scored(keys, per_period, level), scored(ends, totals, level), level=level)
 
@@ -161,7 +172,7 @@ def backtest(
 
 
 def _one_origin(
-    estimator: LifetimeEstimator,
+    estimator: Estimator,
     X: pd.DataFrame,
     date: pd.Timestamp,
     horizon: Horizon,
@@ -169,14 +180,16 @@ def _one_origin(
 ) -> tuple[Backtest, bool, list[Complaint]]:
     """Also returns the warnings, which a worker process could not otherwise pass on."""
     # Times from now in the table were reckoned from its own freeze date, and tell of the future.
-    model = clone(estimator).set_params(freeze_date=date, joins_col=False, leaves_col=False)
+    model = clone(estimator)
+    for own in leaves(model):
+        own.set_params(freeze_date=date, joins_col=False, leaves_col=False)
     # Whether drift is needed is what the backtest itself will show.
     complaints = [c for c in fit_quietly(model, X) if c[1] is not DriftWarning]
     return backtest(model, X, horizon, **options), model.converged_, complaints
 
 
 def rolling_backtest(
-    estimator: LifetimeEstimator,
+    estimator: Estimator,
     X: TableLike,
     freeze_dates: DateLike | Iterable[DateLike],
     horizon: Horizon,
@@ -211,9 +224,9 @@ def rolling_backtest(
         Its tables also have ``freeze_date`` and ``converged``. ``by_horizon()`` sums them up, and
         ``skrel.plotting.plot_backtest`` draws that.
     """
-    if not isinstance(estimator, LifetimeEstimator):
+    if not isinstance(estimator, Estimator):
         raise TypeError(f"estimator must be one of skrel's, not {type(estimator).__name__}.")
-    frame, layout = as_frame(X), layout_of(estimator.get_params(deep=False))
+    frame, layout = as_frame(X), layout_of(leaves(estimator)[0].get_params(deep=False))
     dates = [date_of(day_of(date, "freeze_dates")) for date in as_labels(freeze_dates)]
     if not dates or all(layout.column(frame, role) is None for role in ("entry_date", "exit_date")):
         raise ValueError(
@@ -222,7 +235,9 @@ def rolling_backtest(
     table = read_rows(frame, layout)
     frame = frame.iloc[np.sort(table.row[np.isfinite(table.day)])]  # Without future shipments.
     horizon = list(horizon) if isinstance(horizon, Iterator) else horizon
-    estimator = clone(estimator).set_params(random_state=check.seed_from(estimator.random_state))
+    seed, estimator = check.seed_from(leaves(estimator)[0].random_state), clone(estimator)
+    for own in leaves(estimator):
+        own.set_params(random_state=seed)
     runs = Parallel(n_jobs=n_jobs)(
         delayed(_one_origin)(estimator, frame, d, horizon, options) for d in dates
     )

@@ -6,7 +6,10 @@ import numpy as np
 
 from skrel._inputs import TableLike
 from skrel._typing import Floats, Ints
+from skrel._warn import warn
+from skrel.data._columns import find_column
 from skrel.data._dates import dates_of
+from skrel.data._modes import UNSEEN
 from skrel.data._standing import as_of
 from skrel.data._table import SAME_DATE
 from skrel.forecast._fleet import Fleet
@@ -68,12 +71,12 @@ class FollowUp:
 
     def fleet_at(
         self, times: Floats, ends: Floats, future: TableLike | None, *, planned: bool
-    ) -> tuple[Rows, Fleet, Ints, Floats]:
+    ) -> tuple[Rows, Fleet, Ints, Floats, Ints]:
         """The units in service at each of ``times``, exposed from then to the matching end.
 
         Returns them as one table and one fleet, with each cohort's period and the time at which it
-        was seen to fail (infinite if it was not, or if that does not count). If ``planned``,
-        survivors leave when their rows end.
+        was seen to fail (infinite if it was not, or if that does not count), and its unit's last
+        episode. If ``planned``, survivors leave when their rows end.
         """
         table, unit = self.rows.table, self.rows.unit_of_row
         parts = [self._in_service(time, end) for time, end in zip(times, ends, strict=True)]
@@ -102,4 +105,21 @@ class FollowUp:
         )
         # Without dates, 'entry' is the age at the freeze, and not when a unit was last seen.
         fleet = replace(fleet, leaves=leaves, entry=fleet.entry * table.dated)
-        return rows, fleet, period, np.where(counted, failure, np.inf)
+        return rows, fleet, period, np.where(counted, failure, np.inf), final
+
+    def by_mode(self, episode: Ints, count: Floats, seed: int) -> Floats:
+        """Split the failures that end some episodes, at random where no mode is given."""
+        modes, table = self.reader.modes, self.rows.table
+        assert modes is not None
+        assert self.rows.mode is not None
+        find_column(self.rows.frame, modes.labels.name, "mode_col")
+        code = self.rows.mode[table.row[episode]]
+        if unseen := count @ (code == UNSEEN):
+            warn(
+                f"{unseen:,.0f} failures have a {modes.labels.name!r} that the fit never saw, so "
+                "they are in no row. A backtest without by='mode' counts them."
+            )
+        result, own = np.zeros((len(code), len(modes.labels))), (count > 0) & (code != UNSEEN)
+        shares = modes.of(code[own], self.rows.group[episode[own]], table.exit[episode[own]])
+        result[own] = np.random.default_rng(seed).multinomial(count[own].astype(np.int64), shares)
+        return result

@@ -81,14 +81,18 @@ class Backtest:
         ).reset_index()
 
 
-def judge(counter: Counter, fleet: Fleet, failure: Floats, levels: list[float]) -> Floats:
-    """A row of figures for each window. ``failure`` is when each cohort failed."""
+def judge(
+    counter: Counter, fleet: Fleet, failure: Floats, seen: Floats, levels: list[float]
+) -> Floats:
+    """A row of figures for each part and window.
+
+    ``failure`` is when each cohort failed, and ``seen`` (cohort, part) is how many of it did.
+    """
     starts, stops = counter.chances.starts, counter.chances.times
-    rows = []
-    for window, (count, at_risk) in enumerate(
-        zip(counter(fleet), fleet.at_risk(starts, stops), strict=True)
-    ):
-        observed = int(fleet.count[(failure > starts[window]) & (failure <= stops[window])].sum())
+    within = (failure > starts[:, None]) & (failure <= stops[:, None])
+    exposed, rows = np.tile(fleet.at_risk(starts, stops), seen.shape[1]), []
+    outcomes = zip(counter(fleet), exposed, (within @ seen).T.ravel().astype(int), strict=True)
+    for window, (count, at_risk, observed) in enumerate(outcomes):
         log_score = counter.log_probability(fleet, window, count, observed)
         miss = np.log1p(observed) - np.log1p(count.ppf(_SCORED))
         scores = log_score, miss[2] >= 0 >= miss[4], 2 * np.mean(miss * (_SCORED - (miss < 0)))
@@ -98,7 +102,9 @@ def judge(counter: Counter, fleet: Fleet, failure: Floats, levels: list[float]) 
 
 def scored(keys: pd.DataFrame, values: list[Floats], level: float) -> pd.DataFrame:
     """The rows of :func:`judge` as a table."""
-    table = pd.DataFrame(np.vstack(values), columns=_COLUMNS)
+    table = pd.DataFrame(
+        np.vstack([v.reshape(-1, len(_COLUMNS)) for v in values]), columns=_COLUMNS
+    )
     kinds = {"at_risk": np.int64, "observed": np.int64, "covered_50": bool}
     table = with_whole_bounds(table.astype(kinds))
     miss = np.maximum(table["lower"] - table["observed"], table["observed"] - table["upper"])

@@ -44,6 +44,11 @@ class Fit:
     drift: Drift | FirstDrift | None = None
 
     @property
+    def n_draws(self) -> int:
+        """The draws of all chains."""
+        return int(np.prod(next(iter(self.posterior.values())).shape[:2]))
+
+    @property
     def converged(self) -> bool:
         """Whether R-hat, effective sizes and divergences are within limits, and drift settled."""
         settled = self.drift is None or self.drift.settled

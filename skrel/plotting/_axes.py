@@ -13,7 +13,8 @@ from skrel._typing import Floats
 from skrel.data._labels import as_labels
 from skrel.data._values import listing
 from skrel.estimators._base import LifetimeEstimator
-from skrel.fitted._record import fitted
+from skrel.estimators._estimator import Estimator
+from skrel.fitted._record import fitted, record_of
 
 #: More curves than this cannot be told apart.
 _MOST_CURVES = 5
@@ -52,9 +53,9 @@ def text(label: object) -> str:
     return words.replace("$", r"\$")
 
 
-def time_label(model: LifetimeEstimator, what: str = "Age") -> str:
+def time_label(model: Estimator, what: str = "Age") -> str:
     """An axis label, with the time unit if it is known."""
-    unit = fitted(model).time_unit
+    unit = record_of(model).time_unit
     return what if unit is None else f"{what} ({unit}s)"
 
 
@@ -70,10 +71,10 @@ def group_name(model: LifetimeEstimator, group: int) -> str:
 
 
 def choose_groups(
-    model: LifetimeEstimator, group: Labels, most: int = _MOST_CURVES
+    model: Estimator, group: Labels, most: int = _MOST_CURVES
 ) -> tuple[list[int], str]:
     """The groups asked for, or those with most failures; and a title that says which they are."""
-    training = fitted(model).training
+    training = record_of(model).training
     if group is not None:
         labels = as_labels(group)
         chosen = training.groups.astype(object).get_indexer(pd.Index(labels, dtype=object))

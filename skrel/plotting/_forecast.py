@@ -16,8 +16,8 @@ from skrel._typing import Floats
 from skrel.data._columns import as_frame
 from skrel.data._dates import dates_of
 from skrel.data._time import read_horizons
-from skrel.estimators._base import LifetimeEstimator
-from skrel.fitted._record import fitted
+from skrel.estimators._estimator import Estimator
+from skrel.fitted._record import record_of
 from skrel.forecast._request import Windows
 from skrel.model_selection import Backtest, backtest
 from skrel.plotting._axes import axes_or_new, beneath, choose_groups, finish, text, time_label
@@ -50,14 +50,14 @@ def _draw_risk_set(ax: Axes, x: Floats, at_risk: Floats, index: int) -> None:
 
 
 def _forecast(
-    model: LifetimeEstimator,
+    model: Estimator,
     horizon: Horizon,
     X: TableLike | None,
     observed: TableLike | None,
     group: Hashable,
     options: dict[str, object],
 ) -> pd.DataFrame:
-    name = fitted(model).groups.name
+    name = record_of(model).groups.name
     by = None if group is None else name
 
     def own(table: TableLike | None) -> TableLike | None:
@@ -80,7 +80,7 @@ def _forecast(
 
 
 def plot_forecast(
-    model: LifetimeEstimator,
+    model: Estimator,
     horizon: Horizon,
     X: TableLike | None = None,
     *,
@@ -120,7 +120,7 @@ def plot_forecast(
             "plot_forecast draws one forecast and takes no by=. Call it for each group with "
             "group=, and to draw them together with label= and the same ax=."
         )
-    clock = fitted(model).clock
+    clock = record_of(model).clock
     title = "" if group is None else choose_groups(model, [group])[1]
     horizons = read_horizons(horizon, clock)
     table = _forecast(

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from skrel._typing import Floats
-from skrel.estimators._base import fit_quietly
+from skrel.estimators._estimator import fit_quietly
 from skrel.estimators._weibull import HierWeibull
 from skrel.fitted._training import Training
 from skrel.forecast._distribution import CountDistribution

@@ -78,7 +78,7 @@ def _count(
     np.add.at(claims, (profile[failed], band[failed]), lives.count[failed, None] * shares)
     # A claim whose mode is a guess says nothing of any one mode's link.
     outcome = np.full(len(band), n_modes)
-    outcome[failed] = np.where(shares.max(axis=1) == 1, shares.argmax(axis=1), -1)
+    outcome[failed] = np.where(shares.max(axis=1) > 1 - 1e-9, shares.argmax(axis=1), -1)
     read = np.flatnonzero((rate > 0) & (outcome >= 0))
     readings = np.zeros((len(example), n_modes + 1, n_bands, len(Z)))
     bins = bin_of((np.log(rate[read]) - design.centre) / design.scale)

@@ -60,8 +60,21 @@ class Design(NamedTuple):
         """
         usage, modes = shapes * self.scale, np.ones(self.n_modes)
         classes = np.ones(self.n_classes) * (1.5 if self.n_classes > 1 else 1e-3)
-        sd = [[3.0, 0.3, 0.03], np.full(9, 0.3), classes, 0.45 * usage, 0.1 * modes, 0.04 * modes]
-        mean = [[0.0, -0.5], np.zeros(10 + self.n_classes), 0.5 * usage, 0 * modes, 0 * modes]
+        sd = [
+            np.array([3.0, 0.3, 0.03]),
+            np.full(9, 0.3),
+            classes,
+            0.45 * usage,
+            0.1 * modes,
+            0.04 * modes,
+        ]
+        mean = [
+            np.array([0.0, -0.5]),
+            np.zeros(10 + self.n_classes),
+            0.5 * usage,
+            0 * modes,
+            0 * modes,
+        ]
         return np.concatenate(mean), np.concatenate(sd)
 
     def powers(self, coefs: Floats) -> Floats:

@@ -1,0 +1,83 @@
+"""The column of failure modes, and the shares in which failures without one are given out."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from skrel._typing import Floats, Ints
+from skrel.data._columns import find_column
+from skrel.data._labels import factorize
+from skrel.data._limits import check_limit
+from skrel.data._table import Table
+
+#: The codes of an empty cell, and of a mode that the fit did not see.
+BLANK, UNSEEN = -1, -2
+#: Shares are taken in bands of age with so many failures, and lean on the wider ones by so many.
+_BAND_SIZE, _MOST_BANDS, _LEANING = 40, 12, 5.0
+
+
+def _labels(column: pd.Series) -> pd.Series:
+    column = column.astype(object)
+    blanks = [label for label in column.dropna().unique() if not str(label).strip()]
+    return column.mask(column.isin(blanks)) if blanks else column
+
+
+def _leaning(counts: Floats, wider: Floats) -> Floats:
+    return np.asarray((counts + _LEANING * wider) / (counts.sum(-1, keepdims=True) + _LEANING))
+
+
+@dataclass(frozen=True)
+class Modes:
+    """``labels`` are named as their column is.
+
+    ``shares`` (group and then any other, band, mode) are the modes' among the labelled failures, in
+    the bands of age that ``edges`` part. ``counts`` are each mode's labelled failures.
+    """
+
+    labels: pd.Index
+    edges: Floats
+    shares: Floats
+    counts: Floats
+
+    @classmethod
+    def learn(
+        cls, frame: pd.DataFrame, label: Hashable, table: Table, group: Ints, named: list[Hashable]
+    ) -> Self:
+        """The modes of the failures so far, and those that are ``named``."""
+        column = _labels(find_column(frame, label, "mode_col"))
+        rows = np.flatnonzero(
+            table.failed & (table.count > 0) & column.notna().to_numpy()[table.row]
+        )
+        if not len(rows):
+            raise ValueError(
+                f"Column {label!r} gives no mode for any failure by the freeze date. Fill it in, "
+                "or fit the estimator alone."
+            )
+        codes, labels = factorize(pd.Series([*column.iloc[table.row[rows]], *named], dtype=object))
+        check_limit("failure modes", len(labels))
+        age, count = table.upper[rows], table.count[rows]
+        bands = int(np.clip(count.sum() // _BAND_SIZE, 1, _MOST_BANDS))
+        edges = np.quantile(age, np.arange(bands) / bands, weights=count, method="inverted_cdf")[1:]
+        counts = np.zeros((group.max() + 2, bands, len(labels)))
+        np.add.at(counts, (group[rows], np.searchsorted(edges, age), codes[: len(rows)]), count)
+        totals = counts.sum(axis=(0, 1))
+        shares = _leaning(counts, _leaning(counts.sum(axis=0), totals / totals.sum()))
+        return cls(labels.infer_objects().rename(label), edges, shares, totals)
+
+    def codes(self, frame: pd.DataFrame) -> Ints:
+        """Each row's mode, ``BLANK`` or ``UNSEEN``."""
+        if self.labels.name not in frame.columns:
+            return np.broadcast_to(BLANK, len(frame))
+        codes, found = pd.factorize(_labels(frame[self.labels.name]))
+        known = self.labels.astype(object).get_indexer(pd.Index(found, dtype=object))
+        return np.append(np.where(known < 0, UNSEEN, known), BLANK)[codes]
+
+    def of(self, code: Ints, group: Ints, age: Floats) -> Floats:
+        """The share of each failure that is each mode's, shaped (failure, mode)."""
+        guess = self.shares[
+            np.minimum(group, len(self.shares) - 1), np.searchsorted(self.edges, age)
+        ]
+        return np.where(code[:, None] == BLANK, guess, code[:, None] == np.arange(len(self.labels)))

@@ -1,0 +1,164 @@
+"""The fit of competing failure modes: a life for each common one, and shares for the rare."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skrel._typing import Floats, Ints
+from skrel.data._labels import as_labels, respellings
+from skrel.data._modes import BLANK, Modes
+from skrel.data._values import listing
+from skrel.exceptions import DataWarning
+from skrel.fitted._doubts import Complaint
+from skrel.fitted._record import Blueprint, Fitted, Record
+from skrel.fitted._training import Training
+from skrel.lifetime._life import Life
+from skrel.lifetime._modes import ModesLife
+from skrel.models._model import Arguments, Model
+from skrel.models._sampling import Fit
+
+#: A mode has a life of its own from so many failures, or from the fewest if they are such a share.
+_ENOUGH, _FEWEST, _TELLING_SHARE = 10, 3, 0.1
+#: A rare mode need not age as the others do, so its share is in doubt by this, in the logarithm.
+_AGEING_DOUBT = 0.5
+#: Past this share of failures without a mode, the split between modes is much less sure than shown.
+_MANY_BLANK = 0.25
+
+
+class Part(NamedTuple):
+    """One fitted life, and the modes whose failures it was fitted to."""
+
+    estimator: str
+    arguments: Arguments
+    model: Model
+    own: tuple[int, ...]
+    fit: Fit
+
+
+@dataclass(frozen=True)
+class ModesRecord(Record):
+    """``training`` counts every failure. ``owner`` and ``share`` are those of ``ModesLife``."""
+
+    design: Blueprint
+    parts: tuple[Part, ...]
+    owner: Ints
+    share: Floats
+
+    @property
+    def blueprint(self) -> Blueprint:
+        return self.design
+
+    @cached_property
+    def fits(self) -> dict[Hashable, Fitted]:
+        """Each part as a fit of its own, by its mode; or by None if one life serves them all."""
+        found, labels = {}, modes_of(self.training).labels
+        for k, (name, arguments, model, own, fit) in enumerate(self.parts):
+            training = self.training.for_modes(arguments, model, own, k)
+            label = labels.tolist()[own[0]] if len(own) == 1 else None
+            found[label] = Fitted(name, arguments, self.features, training, (), fit)
+        return found
+
+    def life(self, new_groups: Sequence[Hashable] = ()) -> Life:
+        # One seed gives the modes the same news, as a lapse in the records or a hard winter would.
+        lives = [fit.life(new_groups, self.seed) for fit in self.fits.values()]
+        columns = [self.training.reader.columns_of(part.arguments) for part in self.parts]
+        return ModesLife.of(lives, columns, self.owner, self.share)
+
+
+def modes_of(training: Training) -> Modes:
+    """The modes of a table that was read with them."""
+    assert training.reader.modes is not None
+    return training.reader.modes
+
+
+def with_modes(training: Training, label: Hashable, named: list[Hashable]) -> Training:
+    """Read the column of modes too."""
+    frame, table, group = training.rows[:3]
+    if label == training.groups.name:
+        raise ValueError(f"{label!r} cannot be both the mode and the group: pass group_col=False.")
+    if training.reader.censoring.retirement is not None:
+        raise ValueError(
+            "hidden_retirement is not defined for competing modes, whose likelihoods it ties "
+            "together. Fit one estimator to all the failures, or record the retirements."
+        )
+    modes = Modes.learn(frame, label, table, group, named)
+    reader, rows = replace(training.reader, modes=modes), training.rows
+    return replace(training, reader=reader, rows=rows._replace(mode=modes.codes(frame)))
+
+
+def mode_doubts(training: Training) -> list[Complaint]:
+    """Labels that are spelt in two ways, and too many failures without one."""
+    labels, (_, table) = modes_of(training).labels, training.rows[:2]
+    assert training.rows.mode is not None
+    messages, failures = respellings(labels.name, labels), table.count * table.failed
+    if (
+        blank := failures @ (training.rows.mode[table.row] == BLANK)
+    ) > _MANY_BLANK * failures.sum():
+        messages.append(
+            f"{blank:,.0f} of {failures.sum():,.0f} failures have no {labels.name!r}. They are "
+            "shared out like the others of their age, so the total holds, but the intervals by "
+            "mode are too narrow. To forecast them apart, label them, as with .fillna('unknown')."
+        )
+    return [(message, DataWarning) for message in messages]
+
+
+def common_modes(modes: Modes, given: Mapping[Hashable, Arguments] | None) -> list[int]:
+    """The modes that get a life of their own. ``given`` has the arguments of any that are named."""
+    counts, labels = modes.counts, modes.labels.tolist()
+    common = (counts >= _ENOUGH) | (counts >= max(_FEWEST, _TELLING_SHARE * counts.sum()))
+    if given is None:
+        return list(np.flatnonzero(common))
+    if missing := [m for m, own in zip(labels, common, strict=True) if own and m not in given]:
+        raise ValueError(
+            f"Column {modes.labels.name!r} has the mode {listing(missing)}, for which there is no "
+            f"estimator; there are ones for {listing(list(given))}. Add one, or pass a single "
+            "estimator for all modes."
+        )
+
+    def informed(arguments: Arguments) -> bool:
+        return any(v is not None for k, v in arguments.items() if k.endswith("quantile_prior"))
+
+    return [
+        k
+        for k, m in enumerate(labels)
+        if m in given and (counts[k] >= _FEWEST or informed(given[m]))
+    ]
+
+
+def draw_shares(
+    training: Training, common: list[int], n_draws: int, seed: int
+) -> tuple[Ints, Floats]:
+    """Each mode's part, and draws of its share of that part's hazard."""
+    counts, rng = modes_of(training).counts, np.random.default_rng([seed, 7])
+    rare = ~np.isin(np.arange(len(counts)), common)
+    draws = rng.gamma(counts[:, None] + 0.5 / max(rare.sum(), 1), size=(len(counts), n_draws))
+    if not common:
+        return np.zeros(len(counts), dtype=np.int64), draws / draws.sum(axis=0)
+    doubt = rng.lognormal(-(_AGEING_DOUBT**2) / 2, _AGEING_DOUBT, draws.shape)
+    share = np.where(rare[:, None], draws * doubt / np.maximum(draws[~rare].sum(axis=0), 1), 1.0)
+    return np.where(rare, -1, (~rare).cumsum() - 1), share
+
+
+def shared_arguments(each: Sequence[Arguments]) -> dict[str, object]:
+    """The arguments with which one table is read for all the modes."""
+    names = [name for name in each[0] if name.endswith("_col")]
+    for name in *names, "time_unit", "freeze_date", "reporting_delay", "hidden_retirement":
+        if len({_plain(arguments[name]) for arguments in each}) > 1:
+            raise ValueError(
+                f"The modes' estimators read one table, so they must agree on {name}. Give each "
+                "the same value."
+            )
+    covariates = dict.fromkeys(c for own in each for c in as_labels(own.get("covariates")))
+    seasonal = next((own["seasonal"] for own in each if own.get("seasonal")), None)
+    return {**each[0], "covariates": list(covariates) or None, "seasonal": seasonal}
+
+
+def _plain(value: object) -> str:
+    """Frozen distributions that are equal are not ``==``, and nor are dates spelt in two ways."""
+    if hasattr(value, "dist"):
+        return repr((value.dist.name, vars(value)["args"], vars(value)["kwds"]))
+    return str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else str(value)
