@@ -1,11 +1,13 @@
 """Checks of a fitted model, as tables."""
 
+from skrel.diagnostics._alarms import batch_alarms
 from skrel.diagnostics._nonparametric import nonparametric_estimate
 from skrel.diagnostics._residuals import DriftCheck, check_drift, observed_vs_expected
 from skrel.diagnostics._sensitivity import prior_sensitivity
 
 __all__ = [
     "DriftCheck",
+    "batch_alarms",
     "check_drift",
     "nonparametric_estimate",
     "observed_vs_expected",
