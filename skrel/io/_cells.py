@@ -17,6 +17,7 @@ from skrel.data._columns import ROLES
 from skrel.data._dates import LATEST_YEAR, excel_dates, has_short_year, parse_date, parse_usual
 from skrel.data._numbers import SPREADSHEET_ERROR, currency_of, parse_number
 from skrel.data._values import listing
+from skrel.io._files import all_text
 
 _Value: TypeAlias = float | pd.Timestamp
 #: A decimal mark, or whether the day comes first.
@@ -149,11 +150,13 @@ def _warn_of_errors(body: pd.DataFrame) -> None:
 
 def _interpret(column: pd.Series, spelling: Spelling, chart: bool) -> Readings | None:
     """How to read a column, or None if it is text. Cells left out of the readings stay text."""
-    name, cells = str(column.name), column.unique()
+    if is_label(name := str(column.name)):
+        return None
+    cells = column.unique()
     texts = [cell for cell in cells if isinstance(cell, str) and cell.lower() not in _MISSING]
     typed, numeric = not all(isinstance(cell, str) for cell in cells), name in _NUMERIC_ROLES
     dated = _DATE_NAME.search(name)
-    if is_label(name) or (not texts and not typed and any(cells) and not numeric and not dated):
+    if not texts and not typed and any(cells) and not numeric and not dated:
         return None
     # A stray word must not leave the numbers beside it as text, to be read by other rules later.
     worded = numeric or chart or dated
@@ -240,6 +243,10 @@ def _typed(column: pd.Series, values: dict[str, _Value]) -> pd.Series:
             return cell
         return values[cell] if cell in values else np.nan if cell.lower() in _MISSING else cell
 
+    if all_text(column):
+        codes, texts = pd.factorize(column)
+        if len(texts) < len(column):
+            return _typed(pd.Series(texts, dtype=object), values).take(codes).set_axis(column.index)
     cells = [value(cell) for cell in column]
     given = [cell for cell in cells if cell is not np.nan]
     if given and all(isinstance(cell, datetime.datetime) for cell in given):
@@ -250,6 +257,13 @@ def _typed(column: pd.Series, values: dict[str, _Value]) -> pd.Series:
     if typed.dtype == float and (typed.abs() < 2**53).all() and (typed % 1 == 0).all():
         return typed.astype(np.int64)
     return typed
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    if all_text(column) and (filled := column.to_numpy() != "").any():
+        cells = np.where(filled, column.to_numpy(), np.nan)
+        return pd.Series(cells, column.index, dtype=object).infer_objects()
+    return column.map(lambda cell: np.nan if cell == "" else str(cell)).infer_objects()
 
 
 def convert(
@@ -275,5 +289,5 @@ def convert(
             _doubt_years(str(name), values, spelling)
             columns[name] = _typed(column, values)
         else:
-            columns[name] = column.map(lambda c: np.nan if c == "" else str(c)).infer_objects()
+            columns[name] = _as_text(column)
     return pd.DataFrame(columns).reset_index(drop=True)

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from skrel._inputs import FilePath
 from skrel._warn import warn
@@ -129,7 +130,8 @@ def text_grid(data: bytes, encoding: str | None, separator: str | None, path: Fi
     separator = separator or detect_separator(text)
     reader = _rows(text, separator)
     try:
-        rows = dict((reader.line_num, row) for row in reader if row)  # noqa: C402
+        # The garbage collector soon ignores tuples of text, but would go through lists many times.
+        rows = dict((reader.line_num, tuple(row)) for row in reader if row)  # noqa: C402
     except csv.Error as error:
         raise ValueError(
             f"{path}, line {reader.line_num}: {error}. Look for an unclosed quote."
@@ -140,7 +142,7 @@ def text_grid(data: bytes, encoding: str | None, separator: str | None, path: Fi
         )
     width = max(map(len, rows.values()), default=0)
     check_limit("values in a result", width * len(rows))
-    padded = [row + [""] * (width - len(row)) for row in rows.values()]
+    padded = [row + ("",) * (width - len(row)) for row in rows.values()]
     return Grid(pd.DataFrame(padded, index=list(rows), dtype=object), separator)
 
 
@@ -158,6 +160,20 @@ def _trimmed(cell: object) -> object:
     return text[2:-1] if text[:2] == '="' and text[-1] == '"' and text.count('"') == 2 else text
 
 
+def all_text(cells: pd.Series | NDArray[np.object_]) -> bool:
+    """Whether every cell is a string, as in a text file."""
+    return pd.api.types.infer_dtype(cells, skipna=False) == "string"
+
+
+def _trimmed_column(cells: NDArray[np.object_]) -> NDArray[np.object_]:
+    trim = np.frompyfunc(_trimmed, 1, 1)
+    # Only text is taken once for each distinct value, since 1, 1.0 and True are equal.
+    if not all_text(cells):
+        return np.asarray(trim(cells))
+    codes, texts = pd.factorize(cells)
+    return np.asarray(trim(texts))[codes]
+
+
 def _header_line(filled: pd.DataFrame) -> int:
     """The first line that is about as full as the table's fullest: titles are shorter."""
     counts = filled.iloc[:_SAMPLE_ROWS].sum(axis=1)
@@ -171,9 +187,8 @@ def split_header(
     grid: Grid, header: int | None, path: FilePath
 ) -> tuple[list[Hashable], pd.DataFrame]:
     """The headings and the body, without titles, empty rows, empty columns or repeated headers."""
-    cells = pd.DataFrame(
-        np.frompyfunc(_trimmed, 1, 1)(grid.cells.to_numpy(object)), grid.cells.index, dtype=object
-    )
+    columns = dict(enumerate(map(_trimmed_column, grid.cells.to_numpy(object).T)))
+    cells = pd.DataFrame(columns, grid.cells.index, dtype=object)
     filled = cells != ""
     filled = filled.loc[filled.any(axis=1), filled.any()]
     if filled.empty:

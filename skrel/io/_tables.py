@@ -112,9 +112,9 @@ def _margins(body: pd.DataFrame) -> dict[Hashable, str]:
     # Where the rows above are worded alike, these are units with nothing but a name.
     if end < len(cells) and re.match(_NOTE, first[end - 1]):
         end = len(cells)
-    total = np.array([re.fullmatch(TOTAL, text) is not None for text in first[:end]])
+    total = np.fromiter(map(re.compile(TOTAL).fullmatch, first[:end]), bool)
     # Above the foot, "Total" may be a name: a total also lacks something that all other rows have.
-    suffixed = np.array([re.fullmatch(_SUBTOTAL, text) is not None for text in first[:end]])
+    suffixed = np.fromiter(map(re.compile(_SUBTOTAL).fullmatch, first[:end]), bool)
     lacking = (~filled[:end, filled[:end][~total & ~suffixed].all(axis=0)]).any(axis=1)
     total[:-1] &= lacking[:-1]
     total |= lacking & suffixed
