@@ -1,0 +1,297 @@
+"""The tables of sales and of claims, each read and checked by itself."""
+
+import datetime
+from collections.abc import Hashable
+from numbers import Real
+from os import PathLike
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from skrel._inputs import ColumnName, FilePath, Number, TableLike
+from skrel._typing import Bools, Floats
+from skrel.data._columns import ROLES, as_frame, find_column
+from skrel.data._dates import date_of, to_days
+from skrel.data._values import DAY, refuse, to_numbers, to_spans, unwrapped
+from skrel.io._cells import is_label
+from skrel.io._files import tidy_heading
+from skrel.io._ids import is_blank, refuse_rounded
+from skrel.io._tables import read_table
+
+AgeLimit: TypeAlias = (
+    Number | datetime.timedelta | np.timedelta64 | pd.offsets.BaseOffset | str | None
+)
+UsageLimit: TypeAlias = Number | str | None
+
+#: The names that mean something in the result, so that a column of the sales cannot keep one.
+_RESERVED = {*ROLES, "usage", "usage_limit", "mode", "cost", "report_date"} - {"group"}
+
+
+class Source(NamedTuple):
+    """One of the two tables, and whether its headings were tidied on the way from a file."""
+
+    name: str
+    frame: pd.DataFrame
+    tidied: bool
+
+    def column(self, label: Hashable, argument: str) -> pd.Series:
+        """The column that an argument names."""
+        label = tidy_heading(label) if self.tidied else label
+        return find_column(self.frame, label, f"For {self.name}, {argument}")
+
+    def optional(self, label: ColumnName, standard: str, argument: str) -> pd.Series | None:
+        """The same, but None picks up the standard name if it is there, and False nothing."""
+        if label is None and standard in self.frame.columns:
+            return self.frame[standard]
+        return None if label is None or label is False else self.column(label, argument)
+
+
+def open_source(table: TableLike | FilePath, name: str, unit_col: Hashable) -> Source:
+    """Take a table, or read a file with its ids as text."""
+    if not isinstance(table, str | PathLike):
+        return Source(name, as_frame(table, name), False)
+    try:
+        frame = read_table(table, text=[] if is_label(tidy_heading(unit_col)) else [unit_col])
+    except ValueError as error:
+        if str(error).startswith("text names"):
+            Source(name, read_table(table), True).column(unit_col, "unit_col")
+        if "=" not in str(error):
+            raise
+        raise ValueError(
+            f"In {name}: {error} That is an argument of skrel.io.read_table: read the file with "
+            "it, and pass the table."
+        ) from None
+    return Source(name, frame, True)
+
+
+def repeated_rows(frame: pd.DataFrame) -> Bools:
+    """Which rows equal an earlier one in every column."""
+    try:
+        return frame.duplicated().to_numpy()
+    except (TypeError, NotImplementedError):  # Lists in cells cannot be hashed.
+        return frame.astype(str).duplicated().to_numpy()
+
+
+def _usages(column: pd.Series) -> Floats:
+    usage = to_numbers(column)
+    remedy = "Correct the reading, or empty it if it is not known."
+    refuse(column, (usage < 0) | np.isinf(usage), "is negative or infinite", remedy)
+    return usage
+
+
+def _positive(limit: object, name: str, kinds: str) -> float:
+    if isinstance(limit, bool) or not isinstance(limit, Real) or not float(limit) > 0:
+        raise ValueError(f"{name} must be {kinds} or a column of sales, not {limit!r}.")
+    return float(limit)
+
+
+class Cover(NamedTuple):
+    """Each unit's age limit in days, infinite for none, and whether it came without a unit."""
+
+    days: Floats
+    bare: bool
+
+
+def _age_limits(
+    limit: AgeLimit, column: pd.Series | None, start: Floats, unit_days: float
+) -> Cover | None:
+    if column is not None:
+        kind = unwrapped(column).dtype.kind
+        if kind != "M":
+            return Cover(to_spans(column, unit_days, np.inf) * unit_days, kind != "m")
+        days = np.floor(to_days(column)) - start
+        refuse(column, days < 0, "is before the sale", "Give the last day of cover.")
+        return Cover(np.where(np.isnan(days), np.inf, days), False)
+    if limit is None:
+        return None
+    kinds = "a positive number, a Timedelta, an offset such as pandas.DateOffset(years=2)"
+    if isinstance(limit, pd.DateOffset) and {"year", "month", "day"} & set(limit.kwds):
+        kinds = "an offset in the plural, such as pandas.DateOffset(years=2),"
+    elif isinstance(limit, pd.offsets.BaseOffset):
+        codes, starts = pd.factorize(start)
+        spans = to_days(pd.Series([date_of(day) + limit for day in starts]), np.inf) - starts
+        if (spans > 0).all():
+            return Cover(np.append(spans, np.inf)[codes], False)
+    elif isinstance(limit, datetime.timedelta | np.timedelta64):
+        uneven = isinstance(limit, np.timedelta64) and np.datetime_data(limit.dtype)[0] in "MY"
+        if not uneven and (span := pd.Timedelta(limit) / DAY) > 0:
+            return Cover(np.full(len(start), span), False)
+    else:
+        return Cover(np.full(len(start), _positive(limit, "age_limit", kinds) * unit_days), True)
+    raise ValueError(f"age_limit must be {kinds} or a column of sales, not {limit!r}.")
+
+
+def _usage_limits(limit: UsageLimit, column: pd.Series | None, size: int) -> Floats | None:
+    if column is not None:
+        return to_spans(column, None, np.inf)
+    if limit is None:
+        return None
+    return np.full(size, _positive(limit, "usage_limit", "a positive number"))
+
+
+def _usage_rates(
+    usage: pd.Series | None, dates: pd.Series | None, start: Floats, freeze: float
+) -> Floats | None:
+    """Usage a day. A reading from the day of sale, or before, says nothing of it."""
+    if usage is None:
+        return None
+    readings = _usages(usage)
+    day = np.full(len(start), freeze) if dates is None else np.floor(to_days(dates))
+    if dates is not None:
+        remedy = "Give the date of each reading, or empty the reading."
+        refuse(dates, np.isnan(day) & (readings > 0) & (start <= freeze), "is missing", remedy)
+    return readings / np.where(day > start, day - start, np.nan)
+
+
+def _start_days(dates: pd.Series, freeze: float) -> Floats:
+    start = np.floor(to_days(dates))
+    if not (start <= freeze).any():
+        raise ValueError(
+            f"No unit of sales has a {dates.name!r} by freeze_date, {date_of(freeze).date()}. "
+            "Check both."
+        )
+    # Some makers learn the date only from a claim, and then the undated units are the survivors.
+    if (undated := np.isnan(start)).sum() >= max(20, len(start) / 4):
+        remedy = (
+            "So many may not all be unsold, and leaving out units in service inflates the failure "
+            "rate. Estimate their dates, as from the build date plus the usual wait. Or, if they "
+            f"are stock, pass sales.dropna(subset=[{dates.name!r}])."
+        )
+        refuse(dates, undated, "is missing", remedy)
+    return start
+
+
+def _other_columns(frame: pd.DataFrame, read: list[pd.Series | None]) -> pd.DataFrame:
+    others = frame.drop(columns=[column.name for column in read if column is not None])
+    clashes = [label for label in others.columns if label in _RESERVED]
+    if "count" in clashes and (others["count"] == 1).all():
+        clashes.remove("count")
+    if clashes:
+        raise ValueError(
+            f"sales has the columns {clashes}, whose names have another meaning in the standard "
+            "table. Rename or drop them, as in "
+            f"sales.rename(columns={{{clashes[0]!r}: 'sales_{clashes[0]}'}})."
+            + " A row of sales is one unit: for quantities, use from_shipments."
+            * ("count" in clashes)
+        )
+    return others
+
+
+class Sales(NamedTuple):
+    """A row for each distinct unit, sold or not. ``start`` is a whole day, or NaN for stock."""
+
+    unit: pd.Series
+    start: Floats
+    cover: Cover | None
+    usage_limit: Floats | None
+    usage_rate: Floats | None
+    others: pd.DataFrame
+
+
+def read_sales(
+    source: Source,
+    *,
+    freeze: float,
+    unit_days: float,
+    age_limit: AgeLimit,
+    usage_limit: UsageLimit,
+    unit_col: Hashable,
+    start_date_col: Hashable,
+    usage_col: ColumnName,
+    usage_date_col: ColumnName,
+) -> Sales:
+    """Check the sales, and take a row that is there twice only once."""
+    unit = source.column(unit_col, "unit_col")
+    refuse(unit, is_blank(unit), "of sales is missing", "Give every unit an id of its own.")
+    refuse_rounded(unit)
+    if (twice := unit.duplicated(keep=False).to_numpy(copy=True)).any():
+        twice[twice] = repeated_rows(source.frame[twice])
+        source, unit = source._replace(frame=source.frame[~twice]), unit[~twice]
+        remedy = (
+            "Keep one row for each unit. If its age runs on through a resale, that is the first "
+            f"sale: sort by date, then use sales.drop_duplicates({unit.name!r}). If they are "
+            "different units, give each its own id in both tables."
+        )
+        refuse(unit, unit.duplicated(keep=False), "of sales has a unit more than once", remedy)
+    dates = source.column(start_date_col, "start_date_col")
+    start = _start_days(dates, freeze)
+    ages, usages = (
+        source.optional(limit, name, name) if limit is None or isinstance(limit, str) else None
+        for limit, name in ((age_limit, "age_limit"), (usage_limit, "usage_limit"))
+    )
+    usage = source.optional(usage_col, "usage", "sales_usage_col")
+    read_on = source.optional(usage_date_col, "usage_date", "usage_date_col")
+    if usage is None and usage_date_col not in (None, False):
+        raise ValueError("usage_date_col dates the sales' readings: name them in sales_usage_col.")
+    # A limit under a name of the user's own stays as well, for by=.
+    limits = [c for c in (ages, usages) if c is not None and c.name in _RESERVED]
+    read = [unit, dates, *limits, usage, None if usage is None else read_on]
+    return Sales(
+        unit,
+        start,
+        _age_limits(age_limit, ages, start, unit_days),
+        _usage_limits(usage_limit, usages, len(start)),
+        _usage_rates(usage, read_on, start, freeze),
+        _other_columns(source.frame, read),
+    )
+
+
+class Claims(NamedTuple):
+    """A row for each claim. ``day`` is the whole day of the failure.
+
+    ``details`` has those of mode, usage, cost and report_date (a day) that were given, and
+    ``content`` all but the id, so that duplicates can be told.
+    """
+
+    unit: pd.Series
+    day: Floats
+    details: pd.DataFrame
+    content: pd.DataFrame
+
+    def detail(self, name: str) -> Floats:
+        """One of the numeric details, all NaN if it was not given."""
+        if name not in self.details:
+            return np.full(len(self.day), np.nan)
+        return self.details[name].to_numpy(float)
+
+
+def _costs(column: pd.Series) -> Floats:
+    cost = to_numbers(column)
+    refuse(column, np.isinf(cost), "is infinite", "Correct it, or empty it if it is not known.")
+    remedy = (
+        "A credit is not a failure. Subtract it from the claim that it corrects and drop its row, "
+        "or drop both rows if it cancels the claim. If all costs are written so, change the sign."
+    )
+    refuse(column, cost < 0, "is negative", remedy)
+    return cost
+
+
+def _modes(column: pd.Series) -> Floats:
+    return np.where(is_blank(column), np.nan, column.to_numpy(object))
+
+
+def read_claims(
+    source: Source, unit_col: Hashable, failure_date_col: Hashable, details: dict[str, ColumnName]
+) -> Claims:
+    """Check the claims. ``details`` holds the ``*_col`` arguments of the optional columns."""
+    unit = source.column(unit_col, "unit_col (or claim_unit_col)")
+    refuse_rounded(unit)
+    dates = source.column(failure_date_col, "failure_date_col")
+    days = to_days(dates)
+    remedy = (
+        "Fill it in, if need be with the date of the repair or the report. Without the claim, the "
+        "unit would count as working."
+    )
+    refuse(dates, np.isnan(days), "is missing", remedy)
+    readers = {"usage": _usages, "mode": _modes, "cost": _costs, "report_date": to_days}
+    found, read = pd.DataFrame(index=range(len(days))), [unit.name, dates.name]
+    for name, reader in readers.items():
+        if (column := source.optional(details[name], name, f"{name}_col")) is not None:
+            found[name] = reader(column)
+            read.append(column.name)
+    others = source.frame.drop(columns=read).reset_index(drop=True)
+    content = pd.concat([pd.DataFrame(days), found, others], axis=1, ignore_index=True)
+    if "report_date" in found:
+        found["report_date"] = np.floor(found["report_date"])
+    return Claims(unit, np.floor(days), found, content)
