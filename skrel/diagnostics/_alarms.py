@@ -119,7 +119,7 @@ def _cells(record: Record, lives: Lives, batch: Ints) -> _Cells:
 
 
 def _against_the_rest(cells: _Cells, sound: Bools, clump: float) -> tuple[Floats, Floats]:
-    """For each batch, its expected failures over the other sound ones', and the number of theirs."""
+    """For each batch, its expected failures over the other sound ones', and their number."""
     used, design = sound[cells.batch], cells.design
     coefs, prior = np.zeros(design.shape[1]), cells.sd**-2 * clump
     for _ in range(100):

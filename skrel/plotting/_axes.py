@@ -12,9 +12,8 @@ from skrel._inputs import Labels
 from skrel._typing import Floats
 from skrel.data._labels import as_labels
 from skrel.data._values import listing
-from skrel.estimators._base import LifetimeEstimator
 from skrel.estimators._estimator import Estimator
-from skrel.fitted._record import fitted, record_of
+from skrel.fitted._record import record_of
 
 #: More curves than this cannot be told apart.
 _MOST_CURVES = 5
@@ -59,9 +58,9 @@ def time_label(model: Estimator, what: str = "Age") -> str:
     return what if unit is None else f"{what} ({unit}s)"
 
 
-def group_name(model: LifetimeEstimator, group: int) -> str:
+def group_name(model: Estimator, group: int) -> str:
     """A group's label; a bare number gets its column's name."""
-    groups = fitted(model).groups
+    groups = record_of(model).groups
     label = groups[group]
     return (
         ""
