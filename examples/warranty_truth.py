@@ -1,6 +1,8 @@
 """Simulated warranty fleets, unit by unit, with code that skrel does not share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -16,7 +18,7 @@ RATES = {
 }
 
 
-def days(values):
+def days(values: object) -> pd.Series:
     return START + pd.to_timedelta(values, "D")
 
 
@@ -28,21 +30,23 @@ class Warranty:
     now: int
     age_limit: float
     usage_limit: float
+    modes: dict
 
     @classmethod
     def simulate(
         cls,
-        size,
-        seed,
+        size: int,
+        seed: int,
         *,
-        rates="lognormal",
-        modes=MODES,
-        now=720,
-        age_limit=730,
-        usage_limit=24_000,
-        delay=0.0,
-        hazard=lambda sold: 1.0,
-    ):
+        rates: str = "lognormal",
+        modes: dict = MODES,
+        now: int = 720,
+        age_limit: float = 730,
+        usage_limit: float = 24_000,
+        delay: float = 0.0,
+        hazard: Callable = lambda sold: 1.0,
+    ) -> Self:
+        """``delay`` is the mean time to a report, and ``hazard`` a factor by the day of sale."""
         rng = np.random.default_rng(seed)
         sold, rate = rng.integers(0, now, size), RATES[rates](rng, size)
         lives = [
@@ -62,9 +66,9 @@ class Warranty:
             "claims": (age <= age_limit) & (age * rate <= usage_limit),
             "reported": sold + age + delay * rng.exponential(size=size),
         }
-        return cls(pd.DataFrame(units), now, age_limit, usage_limit)
+        return cls(pd.DataFrame(units), now, age_limit, usage_limit, modes)
 
-    def table(self, readings=0.0, now=None):
+    def table(self, readings: float = 0.0, now: int | None = None) -> pd.DataFrame:
         """The standard table, with a reading for that share of the survivors."""
         units, now = self.units, now or self.now
         failed = units["claims"] & (units["reported"] <= now)
@@ -90,7 +94,7 @@ class Warranty:
             )
         return table
 
-    def claims(self, horizon, *, unreported=False):
+    def claims(self, horizon: float, *, unreported: bool = False) -> pd.DataFrame:
         """The claims that fail within the horizon, and if asked those not yet reported."""
         units = self.units[self.units["claims"]]
         fails = units["sold"] + units["age"] - self.now
