@@ -28,7 +28,7 @@ def fit(table: pd.DataFrame, sampling: dict, **arguments: object) -> tuple[Compe
 
 
 def accuracy(rates: str, seed: int, size: int, sampling: dict) -> list[dict]:
-    """Next year's claims over their mean in a fleet twenty times as large, with the limit and not."""
+    """Next year's claims against their mean in twenty such fleets, with the limit and without."""
     truth = Warranty.simulate(20 * size, 1000, rates=rates).claims(365)["mode"].value_counts() / 20
     table, rows = Warranty.simulate(size, seed, rates=rates).table(), []
     for limit, own in ("modelled", table), ("ignored", table.drop(columns="usage_limit")):

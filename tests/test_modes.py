@@ -41,7 +41,7 @@ def model(fleet):
 
 
 def incidence(model, mode, age, end, without=()):
-    """For each of 200 draws, the chance of failing by a mode between two ages, by Simpson's rule."""
+    """For each draw, the chance of failing by a mode between two ages, by Simpson's rule."""
     ages, lives = np.linspace(age, end, 801)[:, None], {}
     for name, own in model.estimators_.items():
         shape = 1 / own.posterior_["sigma"].ravel()

@@ -5,21 +5,17 @@ rule for the ages gives the same sums. Each rule comes with a cruder twin. A dra
 disagree is done again with that crowd taken more finely, in the end cohort by cohort.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from skrel._typing import Bools, Floats, Ints
-from skrel.forecast._batches import Result, in_threads, slices
-from skrel.forecast._chances import Chances
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._poisson_binomial import LARGE_VARIANCE
 from skrel.lifetime._blocks import merge_rows
-from skrel.lifetime._life import ByDraw, Life
+from skrel.lifetime._life import Life
 from skrel.lifetime._months import month_number
 from skrel.lifetime._quadrature import (
     NODES_PER_PANEL,
@@ -35,11 +31,6 @@ _STAGES = ((None, 5), (0, 48), (2, 200), (4, 1000))
 _NARROW = 1.1
 #: The cruder rule must get a crowd's mean right to this share of the count's deviation.
 _TOLERANCE = 1e-4
-#: With drift or usage the draws differ by far more than this share, which a rule may be off by.
-_ROUGH_SLACK = 1e-3
-#: With fewer cohorts times windows than this, condensing them saves too little to be worth it.
-_WORTH_CONDENSING = 1000
-_PILOT = 32
 
 
 class Condensed(NamedTuple):
@@ -53,7 +44,7 @@ class Condensed(NamedTuple):
     n_used: int
     crowd: Ints
 
-    def faults(self, p: Floats, slack: float) -> tuple[Bools, Ints]:
+    def faults(self, p: Floats, slack: float, *, sums_only: bool = False) -> tuple[Bools, Ints]:
         """The draws that the rules are not good for, and the crowds to blame.
 
         ``p`` is shaped (cohort, window, draw). An error of ``slack`` times the variance passes.
@@ -69,7 +60,7 @@ class Condensed(NamedTuple):
         wrong = np.abs(error) > _TOLERANCE * np.sqrt(variance) + slack * variance + 1e-12
         # Fractional weights have a meaning only while log(1 + p u) stays clear of its branch point.
         limit = 0.35 if slack else 0.15
-        if flat[n_exact:n_used].max() > limit:
+        if not sums_only and flat[n_exact:n_used].max() > limit:
             node, column = np.nonzero((flat[n_exact:n_used] > limit) & (variance <= LARGE_VARIANCE))
             wrong[index[node], column] = True
         return wrong.any(axis=0).reshape(p.shape[1:]).any(axis=0), crowds[wrong.any(axis=1)]
@@ -95,7 +86,7 @@ class Crowds:
         cohort = side if life.cohorts is None else np.searchsorted(life.cohorts, born - 1e-3)
         self._example, self._crowd = merge_rows(*fleet.traits(), *state, month, cohort)
         oldest, youngest = (sign * cell_maximum(self._crowd, sign * fleet.age) for sign in (1, -1))
-        wide = (oldest > _NARROW * youngest) & (not monthly)
+        wide = (oldest > _NARROW * youngest) & (not monthly and life.cohorts is None)
         self._stage = np.where(exact, len(_STAGES), wide)
 
     def refine(self, crowds: Ints) -> None:
@@ -132,41 +123,3 @@ class Crowds:
         return Condensed(
             condensed, len(real), len(real) + sum(len(r[0]) for r in rules[::2]), crowd
         )
-
-
-def over_draws(
-    chances: Chances, fleet: Fleet, work: Callable[[Fleet, Floats, Ints], Result], n_threads: int
-) -> Iterator[Result]:
-    """Call ``work`` on batches that hold each draw once.
-
-    It gets cohorts that stand for the fleet, their chances (cohort, window, draw), and the draws.
-    """
-    draws, few = np.arange(chances.life.n_draws), len(fleet) * chances.width < _WORTH_CONDENSING
-    crowds = Crowds(fleet, chances.grid, chances.life, exact=few)
-    slack = _ROUGH_SLACK if chances.life.rough else 0.0
-
-    def batch(
-        cohorts: Condensed, used: Fleet, of: ByDraw, draws: Ints
-    ) -> tuple[list[Result], Ints, Ints]:
-        p = of(draws)
-        if np.isnan(p.sum()):
-            raise FloatingPointError("A failure probability is undefined for some posterior draw.")
-        distrusted, faulty = cohorts.faults(p, slack)
-        p = p[: len(used), :, ~distrusted] if distrusted.any() else p[: len(used)]
-        return [work(used, p, draws[~distrusted])] if p.size else [], draws[distrusted], faulty
-
-    # A first few draws find most of the crowds that need refining, before the rest pay for it.
-    waiting, draws = (draws[:0], draws) if few else (draws[_PILOT:], draws[:_PILOT])
-    while len(draws):
-        cohorts = crowds.condense()
-        width, used = max(len(cohorts.fleet), 8) * chances.width, np.arange(cohorts.n_used)
-        batches = [draws[part] for part in slices(len(draws), width, smallest=4)]
-        own = partial(batch, cohorts, cohorts.fleet.take(used), chances.of(cohorts.fleet))
-        again, blamed = [], []
-        for results, distrusted, faulty in in_threads(own, batches, n_threads):
-            yield from results
-            again.append(distrusted)
-            blamed.append(faulty)
-        crowds.refine(np.unique(np.concatenate(blamed)))
-        if not len(draws := np.concatenate(again)):
-            waiting, draws = draws, waiting

@@ -6,26 +6,31 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
+from skrel._blas import one_blas_thread
 from skrel._typing import Floats, Ints
 from skrel.forecast._batches import in_threads, slices
 from skrel.forecast._chances import Chances
-from skrel.forecast._cohorts import over_draws
 from skrel.forecast._competing import CompetingChances
 from skrel.forecast._distribution import CountDistribution
+from skrel.forecast._draws import over_draws
 from skrel.forecast._fleet import Fleet
-from skrel.forecast._poisson_binomial import Mixture, add_counts
+from skrel.forecast._poisson_binomial import Mixture, add_counts, add_pooled_counts
 
 METHODS = ("exact", "poisson", "simulation")
+#: A forecast with more rows times draws than this pools the draws whose means all but agree.
+_MOST_TRANSFORMS = 200_000
+_POOLED_AT_ONCE = 2**23
 
 
 @dataclass(frozen=True)
 class Counter:
-    """Turns a fleet into one count distribution a window."""
+    """Turns a fleet into one count distribution a window. It is one of ``n_cells`` fleets."""
 
     chances: Chances
     method: str
     seed: int
     n_threads: int
+    n_cells: int = 1
 
     def __call__(self, fleet: Fleet) -> list[CountDistribution]:
         chances = self.chances
@@ -56,16 +61,36 @@ class Counter:
         )
 
     def _mix(self, fleet: Fleet) -> Mixture:
-        size = len(self.chances.times) * self.chances.n_parts
+        chances, poisson = self.chances, self.method == "poisson"
+        size = len(chances.times) * chances.n_parts
+        pooling = size * self.n_cells * chances.life.n_draws > _MOST_TRANSFORMS
+        total, waiting = Mixture(size), list[tuple[Fleet, Floats]]()
 
-        def mix(cohorts: Fleet, p: Floats, _: Ints) -> Mixture:
+        def mix(cohorts: Fleet, p: Floats, _: Ints | None = None) -> Mixture:
             mixture = Mixture(size)
-            add_counts(mixture, p, cohorts.count, poisson=self.method == "poisson")
+            (add_pooled_counts if pooling else add_counts)(
+                mixture, p, cohorts.count, poisson=poisson
+            )
             return mixture
 
-        total = Mixture(size)
-        for mixture in over_draws(self.chances, fleet, mix, self.n_threads):
-            total.absorb(mixture)
+        def flush() -> None:
+            with np.errstate(all="ignore"), one_blas_thread():
+                total.absorb(mix(waiting[0][0], np.dstack([p for _, p in waiting])))
+            waiting.clear()
+
+        if not pooling:
+            for mixture in over_draws(chances, fleet, mix, self.n_cells, self.n_threads):
+                total.absorb(mixture)
+            return total
+        for batch in over_draws(
+            chances, fleet, lambda c, p, _: (c, p), self.n_cells, self.n_threads
+        ):
+            if waiting and (
+                batch[0] is not waiting[0][0] or len(waiting) * batch[1].size > _POOLED_AT_ONCE
+            ):
+                flush()
+            waiting.append(batch)
+        flush()
         return total
 
     def _simulate(self, fleet: Fleet) -> Floats:

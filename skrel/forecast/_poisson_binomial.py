@@ -18,6 +18,7 @@ _LOG_TAIL = 32.0
 _SERIES_RATIO = 0.31
 #: So few cohorts are quicker without the series.
 _FEW = 6
+POOL = 0.14
 #: Above this variance no frequency that matters has |u| over 1/2.
 LARGE_VARIANCE = 8 * _LOG_TAIL
 
@@ -136,17 +137,39 @@ def _windows(mean: Floats, variance: Floats, most: float) -> tuple[Ints, Ints]:
 
 def add_counts(mixture: Mixture, p: Floats, count: Floats, *, poisson: bool = False) -> None:
     """Add the count's distribution for each draw. ``p`` is shaped (cohort, window, draw)."""
-    n_windows, n_draws = p.shape[1:]
-    p = p.reshape(len(p), -1)
-    mean = np.einsum("i,ij->j", count, p)
-    mixture.mean += mean.reshape(n_windows, n_draws).sum(axis=1)
+    window = np.repeat(np.arange(p.shape[1]), p.shape[2])
+    _add_columns(mixture, p.reshape(len(p), -1), count, window, np.ones(len(window)), poisson)
+
+
+def add_pooled_counts(mixture: Mixture, p: Floats, count: Floats, *, poisson: bool = False) -> None:
+    """The same, with one distribution for the draws whose means are within ``POOL`` deviations.
+
+    That takes at most POOL^2 / 12 off a variance, and so moves a cdf by about 0.0002.
+    """
+    flat, total = p.reshape(len(p), -1), count.sum()
+    # On this scale a binomial count has a deviation of 1.
+    place = 2 * np.sqrt(total) * np.arcsin(np.sqrt(np.clip(count @ flat / total, 0, 1))) / POOL
+    key = np.repeat(np.arange(p.shape[1]), p.shape[2]) * (int(place.max()) + 1) + place.astype(
+        np.int64
+    )
+    keys, column, weight = np.unique(key, return_inverse=True, return_counts=True)
+    pooled = np.array([np.bincount(column, row) for row in flat]) / weight
+    _add_columns(mixture, pooled, count, keys // (int(place.max()) + 1), 1.0 * weight, poisson)
+
+
+def _add_columns(
+    mixture: Mixture, p: Floats, count: Floats, window: Ints, weight: Floats, poisson: bool
+) -> None:
+    """Each column of ``p`` stands for ``weight`` draws in one window. The windows ascend."""
+    mean, starts = np.einsum("i,ij->j", count, p), np.flatnonzero(np.diff(window, prepend=-1))
+    mixture.mean += np.add.reduceat(weight * mean, starts)
     variance = mean if poisson else np.einsum("i,ij,ij->j", count, p, 1 - p)
     first, length = _windows(mean, variance, np.inf if poisson else round(count.sum()))
     kind = 2 * length + (variance > LARGE_VARIANCE)
     # One long array holds every window's range of counts, end to end.
-    low = first.reshape(n_windows, n_draws).min(axis=1)
-    ends = np.append(0, ((first + length).reshape(n_windows, n_draws).max(axis=1) - low).cumsum())
-    position = first + np.repeat(ends[:-1] - low, n_draws)
+    low = np.minimum.reduceat(first, starts)
+    ends = np.append(0, (np.maximum.reduceat(first + length, starts) - low).cumsum())
+    position = first + (ends[:-1] - low)[window]
     mass = np.zeros(ends[-1])
     for code in np.unique(kind):
         columns, size = np.flatnonzero(kind == code), int(code // 2)
@@ -158,13 +181,14 @@ def add_counts(mixture: Mixture, p: Floats, count: Floats, *, poisson: bool = Fa
             modulus, phase = _log_characteristic(p.take(columns, axis=1), count, omega)
         phase -= first[columns, None] * omega
         # Columns with the same window and range are added before the transform, which is linear.
-        starts, spectra = _sum_alike(position[columns], np.exp(modulus, out=modulus), phase)
-        for part in slices(len(starts), size):
-            slots = (starts[part, None] + np.arange(size)).ravel()
+        modulus += np.log(weight[columns, None])
+        places, spectra = _sum_alike(position[columns], np.exp(modulus, out=modulus), phase)
+        for part in slices(len(places), size):
+            slots = (places[part, None] + np.arange(size)).ravel()
             pieces = np.bincount(slots - slots[0], fft.irfft(spectra[part], size).ravel())
             mass[slots[0] : slots[0] + len(pieces)] += pieces
-    for window in range(n_windows):
-        mixture.add(window, low[window], mass[ends[window] : ends[window + 1]])
+    for k in range(len(starts)):
+        mixture.add(k, low[k], mass[ends[k] : ends[k + 1]])
 
 
 def _sum_alike(key: Ints, modulus: Floats, phase: Floats) -> tuple[Ints, Array]:

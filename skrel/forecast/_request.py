@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -58,10 +59,16 @@ class Request:
         """The modes that each cell is split into."""
         return 1 if self.mode_label is None or self.modes is None else len(self.modes)
 
+    @cached_property
     def unit_cells(self) -> tuple[Ints, pd.DataFrame]:
         """Each unit's cell, and the cells' labels, without the mode."""
         by = [label for label in self.by if label != self.mode_label]
         return read_cells(self.rows.frame, by, self.rows.table.row[self.rows.table.last])
+
+    @cached_property
+    def n_cells(self) -> int:
+        """The cells that have units to forecast."""
+        return max(1, len(np.unique(self.unit_cells[0][self.fleet.count > 0])))
 
     def with_modes(self, labels: pd.DataFrame) -> pd.DataFrame:
         """The cells' labels, each as often as there are parts."""
@@ -72,7 +79,7 @@ class Request:
 
     def cells(self) -> tuple[pd.DataFrame, Iterator[Fleet]]:
         """The labels of the cells and their parts, and the units in service in each cell."""
-        cell, labels = self.unit_cells()
+        cell, labels = self.unit_cells
         active = np.flatnonzero(self.fleet.count > 0)
         for name, values in labels.items():
             if (
@@ -132,7 +139,8 @@ class Request:
         chances = self.chances(
             windows.times, windows.cumulative, self.counted(count), competing=competing
         )
-        return Counter(chances, check.choice("method", method, METHODS), self.seed, self.n_threads)
+        method = check.choice("method", method, METHODS)
+        return Counter(chances, method, self.seed, self.n_threads, self.n_cells)
 
     def simulator(
         self,
@@ -185,7 +193,9 @@ class Request:
         self.counted(count)
 
         def counter_at(times: Floats) -> Counter:
-            return Counter(self.chances(times, count=count), "exact", self.seed, self.n_threads)
+            return Counter(
+                self.chances(times, count=count), "exact", self.seed, self.n_threads, self.n_cells
+            )
 
         labels, fleets = self.cells()
         keys = _keys(labels, pd.Index(counts), "k")

@@ -15,8 +15,8 @@ from skrel import _arguments as check
 from skrel._typing import Floats, Ints
 from skrel.forecast._chances import Chances
 from skrel.forecast._claim_costs import ClaimCosts, claim_costs
-from skrel.forecast._cohorts import over_draws
 from skrel.forecast._competing import CompetingChances
+from skrel.forecast._draws import over_draws
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._request import Request, Windows, sample_summary
 
@@ -33,7 +33,7 @@ class Claims(NamedTuple):
 
 
 def _moments(
-    chances: Chances, fleet: Fleet, costs: ClaimCosts, n_threads: int
+    chances: Chances, fleet: Fleet, costs: ClaimCosts, request: Request
 ) -> tuple[Ints, Floats, Floats]:
     """The classes; their mean counts (class, draw, window); and their sums of squared chances."""
     classes = np.unique(costs.class_of(fleet.group))
@@ -46,7 +46,7 @@ def _moments(
         squares[:, draws] = members @ np.square(p.sum(axis=1))
 
     if len(fleet):
-        list(over_draws(chances.suited_to(fleet), fleet, add, n_threads))
+        list(over_draws(chances.suited_to(fleet), fleet, add, request.n_cells, request.n_threads))
     return classes, np.maximum(means, 0.0), squares
 
 
@@ -64,9 +64,7 @@ def simulate_claims(
     chances = request.chances(steps, False, count, competing=request.modes is not None)
     if isinstance(chances, CompetingChances):
         chances = replace(chances, split=True)
-    classes, means, squares = _moments(
-        chances, fleet.until(times[-1]).merged()[0], costs, request.n_threads
-    )
+    classes, means, squares = _moments(chances, fleet.until(times[-1]).merged()[0], costs, request)
     n_draws, shape = means.shape[1], (chances.n_parts, len(steps))
     if size is None:
         size = n_draws * int(
@@ -112,7 +110,7 @@ def _reported(
     request: Request, costs: ClaimCosts, label: Hashable | None, shares: Floats
 ) -> Floats:
     """The cost of the failures on the books, by cell and part. One without a cost has the mean."""
-    rows, (cell, labels) = request.rows, request.unit_cells()
+    rows, (cell, labels) = request.rows, request.unit_cells
     failed = np.flatnonzero(rows.table.failed)
     usual = np.array([own.mean for own in costs.amounts]) * costs.relative[:, 0].T
     values = shares * usual[costs.class_of(rows.group[failed])]

@@ -134,7 +134,7 @@ def backtest(
             censoring = replace(request.outlook.censoring, delay=None)
             request = replace(request, outlook=replace(request.outlook, censoring=censoring))
     fleet = request.fleet
-    (cell, labels), size = request.unit_cells(), request.n_parts
+    (cell, labels), size = request.unit_cells, request.n_parts
     seen = fleet.count[:, None] * np.isfinite(failure)[:, None]
     if request.mode_label is not None:
         if baseline:
