@@ -6,10 +6,7 @@ import io
 import json
 import lzma
 import math
-import os
-import shutil
 import tokenize
-import uuid
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -19,6 +16,7 @@ from typing import IO, Any, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
+from skrel._atomic import replace_file
 from skrel._inputs import FilePath
 from skrel.data._limits import check_limit, limit
 
@@ -152,37 +150,6 @@ class _Writer:
         raise TypeError(f"a {type(value).__name__} is not plain data")
 
 
-def _replace(path: Path, write: Callable[[IO[bytes]], None]) -> None:
-    """Write beside the file and then rename, so that no reader meets half of one."""
-    path, old = path.resolve(), path.stat() if path.exists() else None
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: there is no folder {path.parent}.")
-    if old is not None and not os.access(path, os.W_OK):
-        raise PermissionError(f"Cannot save to {path}: it is read-only.")
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        temporary.touch(0o666 if old is None else 0o600, exist_ok=False)
-        with temporary.open("wb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        new = temporary.stat()
-        if old is not None and (old.st_nlink, old.st_uid, old.st_gid) != (
-            1,
-            new.st_uid,
-            new.st_gid,
-        ):
-            # A new file would lose the other names or the owner of this one.
-            shutil.copyfile(temporary, path)
-            return
-        if old is not None:
-            shutil.copystat(path, temporary)
-            os.utime(temporary)
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
 def write_archive(
     path: FilePath, content: object, codecs: dict[str, Codec], written_by: str
 ) -> None:
@@ -201,7 +168,7 @@ def write_archive(
                 with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
                     np.save(member, array, allow_pickle=False)
 
-    _replace(Path(path), write)
+    replace_file(Path(path), write)
 
 
 def damaged(path: FilePath) -> ValueError:
