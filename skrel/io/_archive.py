@@ -22,6 +22,8 @@ from skrel.data._limits import check_limit, limit
 
 VERSION = 2
 _FORMAT, _HEADER = "skrel model", "model.json"
+#: The entries of a table's ``attrs`` that are kept: those that ``from_claims`` leaves.
+_TALLIES = "claims", "sales"
 
 #: What JSON gives is of no known type until a codec has read it.
 Decoded: TypeAlias = Any
@@ -104,14 +106,13 @@ def _write_frame(frame: pd.DataFrame) -> dict[str, Decoded]:
     return {
         "index": [[level.name, _write_column(level)] for level in levels],
         "columns": [[label, _write_column(column)] for label, column in frame.items()],
-        "claims": frame.attrs.get("claims"),
+        **{name: frame.attrs.get(name) for name in _TALLIES},
     }
 
 
 def _read_frame(stored: dict[str, Decoded]) -> pd.DataFrame:
     frame = pd.DataFrame({label: _read_column(column) for label, column in stored["columns"]})
-    if stored.get("claims") is not None:
-        frame.attrs["claims"] = stored["claims"]
+    frame.attrs = {name: stored[name] for name in _TALLIES if stored.get(name) is not None}
     levels = [pd.Index(_read_column(level), name=name) for name, level in stored["index"]]
     return frame.set_axis(levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels))
 
