@@ -44,10 +44,12 @@ class _Cells(NamedTuple):
     expected: Floats
 
 
-def _batch_lives(record: Record, by: list[Hashable]) -> tuple[Lives, Ints, pd.DataFrame, Floats]:
+def batch_lives(
+    record: Record, keys: pd.DataFrame, by: list[Hashable]
+) -> tuple[Lives, Ints, pd.DataFrame, Floats]:
     """The distinct lives as they are compared, each one's batch, the labels, and the units."""
     training, table = record.training, record.training.rows.table
-    batch, labels = read_cells(training.rows.frame, by, table.row[table.last])
+    batch, labels = read_cells(keys, by, table.row[table.last])
     units = np.bincount(batch, table.count[table.last], len(labels))
     group = training.rows.group[table.last]
     if len(merge_rows(group, batch)[0]) == len(np.unique(group)):
@@ -170,7 +172,14 @@ def batch_alarms(model: Estimator, by: Labels, *, false_alarm: float = 0.05) -> 
     record, chance = record_of(model), check.proportion("false_alarm", false_alarm)
     if not (names := as_labels(by)):
         raise ValueError("by must name the column of the batches, such as a production month.")
-    lives, batch, labels, units = _batch_lives(record, names)
+    return alarms_of(record, record.training.rows.frame, names, chance)
+
+
+def alarms_of(
+    record: Record, keys: pd.DataFrame, names: list[Hashable], chance: float = 0.05
+) -> pd.DataFrame:
+    """The same by columns of ``keys``, which has a row for each row of the training table."""
+    lives, batch, labels, units = batch_lives(record, keys, names)
     if len(labels) < 2 or not lives.count[np.isfinite(lives.upper)].any():
         raise ValueError(f"Alarms need failures, and at least two values of {names} to compare.")
     if (modes := record.training.reader.modes) is not None and modes.labels.name in names:
