@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from skrel._inputs import Labels
+from skrel._text import printable
 from skrel._typing import Floats
 from skrel.data._labels import as_labels
 from skrel.data._values import listing
@@ -46,7 +47,7 @@ def beneath(ax: Axes, share: float) -> Axes:
 
 def text(label: object) -> str:
     """A label of bounded length, in which dollar signs are not mathematics."""
-    words = " ".join(str(label).split())
+    words = printable(" ".join(str(label).split()))
     if len(words) > _LONGEST_LABEL:
         words = f"{words[: _LONGEST_LABEL // 2]}\u2026{words[1 - _LONGEST_LABEL // 2 :]}"
     return words.replace("$", r"\$")
