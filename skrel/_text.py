@@ -1,4 +1,4 @@
-"""Users' text, made fit to show."""
+"""Users' text and amounts, made fit to show."""
 
 import re
 
@@ -11,3 +11,9 @@ _UNPRINTABLE = re.compile(
 def printable(text: str) -> str:
     """The text with its control characters spelt out, so that labels which differ still do."""
     return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def rounded(amount: float) -> str:
+    """An uncertain amount, to three digits."""
+    short = float(f"{amount:.3g}")
+    return f"{short:,.0f}" if abs(short) >= 100 or short == 0 else f"{short:.2f}"

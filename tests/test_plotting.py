@@ -2,8 +2,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from helpers import Lifetime, known, mixed_table
+from scipy import stats
+from warranty_truth import Warranty
 
-from skrel import CumulativeDamage, HierGLFP, HierWeibull, plotting
+from skrel import CompetingRisks, CumulativeDamage, HierGLFP, HierWeibull, plotting
+from skrel.families import Family, namespace
 from skrel.simulation import simulate_fleet
 
 PLOTS = {
@@ -65,6 +68,24 @@ def test_a_family_is_a_straight_line_on_its_own_paper(family):
     np.testing.assert_allclose(cdf, 1 - Lifetime(family, 2, 0.8).sf(age), atol=1e-12)
     x, y = ax.transData.transform(np.column_stack([age, cdf])[cdf > 1e-12]).T
     np.testing.assert_allclose(np.polyval(np.polyfit(x, y, 1), x), y, atol=1e-3)
+
+
+class Burr(Family):
+    def cumulative_hazard(self, z):
+        return 2 * namespace(z).logaddexp(0.0, z)
+
+    def log_hazard(self, z):
+        return np.log(2) - namespace(z).logaddexp(0.0, -z)
+
+
+@pytest.mark.parametrize(("distribution", "straight"), [(Burr(), True), ("weibull", False)])
+def test_a_users_family_is_paper_on_which_it_alone_is_straight(distribution, straight):
+    model = known(HierWeibull(distribution=distribution), mixed_table(0), quantile=0.5, sigma=0.8)
+    ax = plotting.plot_probability(model, paper=Burr())
+    ax.figure.canvas.draw()
+    x, y = ax.transData.transform(ax.lines[0].get_xydata()).T
+    assert np.allclose(np.polyval(np.polyfit(x, y, 1), x), y, atol=0.01) == straight
+    assert "burr" in ax.get_ylabel().lower()
 
 
 def test_the_hazard_plot_shows_the_hazard():
@@ -148,3 +169,62 @@ def test_plots_of_particular_models():
         plotting.plot_drift(model)
     with pytest.raises(ValueError, match="not among the fitted groups"):
         plotting.plot_hazard(model, group="other")
+
+
+def test_the_modes_are_stacked_and_the_interval_is_that_of_their_sum():
+    table = mixed_table(0, size=200)
+    table["mode"] = np.where(
+        table["upper"].isna(), None, np.resize(["_$a^$", "b\x07", "b\x07"], 200)
+    )
+    model = CompetingRisks(HierWeibull(random_state=0)).fit(table)
+    ax = plotting.plot_modes(model, 3)
+    ax.figure.canvas.draw()
+    parts = model.predict_interval([1, 2, 3], by="mode", cumulative=False)
+    heights = [[bar.get_height() for bar in bars] for bars in ax.containers[:2]]
+    np.testing.assert_allclose(heights, parts["mean"].to_numpy().reshape(2, 3)[::-1])
+    np.testing.assert_allclose([bar.get_y() for bar in ax.containers[1]], heights[0])
+    total = model.predict_interval([1, 2, 3], cumulative=False)
+    ends = np.array(ax.collections[0].get_segments())[:, :, 1]
+    np.testing.assert_allclose(ends, total[["lower", "upper"]])
+    assert [t.get_text() for t in ax.get_legend().texts[:2]] == ["b\\x07", r"_\$a^\$"]
+    with pytest.raises(ValueError, match="no failure modes"):
+        plotting.plot_modes(model.estimators_["b\x07"], 3)
+
+
+@pytest.mark.parametrize("cost", [0, 7.5, stats.gamma(2, scale=50)])
+def test_the_reserve_plot_shows_the_reserve(cost):
+    model = weibull(mixed_table(0), random_state=0)
+    ax, row = (
+        plotting.plot_reserve(model, 2, cost=cost),
+        model.predict_reserve(2, cost=cost).iloc[0],
+    )
+    ax.figure.canvas.draw()
+    (heights, edges, _), span = ax.patches[0].get_data(), ax.patches[1]
+    assert ax.lines[0].get_xdata()[0] == row["mean"]
+    assert (span.get_x(), span.get_width()) == pytest.approx((row.lower, row.upper - row.lower))
+    assert heights.sum() > 0.99
+    centre = np.average((edges[1:] + edges[:-1]) / 2, weights=heights)
+    assert centre == pytest.approx(row["mean"], rel=0.01, abs=0.1)
+
+
+def test_claims_per_thousand_allow_for_young_units_and_late_reports_and_mark_alarms():
+    fleet = Warranty.simulate(
+        240_000,
+        1,
+        modes={"board": (1.0, 1_000.0, 0.0, 1.0)},
+        now=365,
+        usage_limit=np.inf,
+        delay=40,
+        hazard=lambda sold: np.where((sold >= 59) & (sold < 90), 2.0, 1.0),
+    )
+    estimator = HierWeibull(time_unit="day", reporting_delay=stats.expon(scale=40))
+    model = known(estimator, fleet.table(), quantile=51.3, sigma=1)
+    ax = plotting.plot_claims_per_thousand(model, ages=[60, 180])
+    factor = np.where(np.arange(12) == 2, 2, 1)
+    for line, age, shown in zip(ax.lines, (60, 180), (10, 6), strict=True):
+        truth = -1000 * np.expm1(-factor * age / 1000)
+        np.testing.assert_allclose(line.get_ydata()[:shown], truth[:shown], rtol=0.1)
+        assert np.isnan(line.get_ydata()[shown:]).all()
+    assert [span.get_x() for span in ax.patches] == [1.5]
+    with pytest.raises(ValueError, match="no dates and no production column"):
+        plotting.plot_claims_per_thousand(weibull(mixed_table(0)))

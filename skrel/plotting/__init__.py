@@ -1,20 +1,26 @@
 """Figures from a fitted model. Each takes ``ax=`` and returns the Axes; none shows or restyles."""
 
 from skrel.plotting._backtest import plot_backtest
+from skrel.plotting._batches import plot_claims_per_thousand
 from skrel.plotting._curves import plot_hazard, plot_probability
 from skrel.plotting._data import plot_events, plot_exposure
 from skrel.plotting._forecast import plot_forecast
+from skrel.plotting._modes import plot_modes
 from skrel.plotting._parameters import plot_drift, plot_groups, plot_prior_posterior, plot_seasonal
+from skrel.plotting._reserve import plot_reserve
 
 __all__ = [
     "plot_backtest",
+    "plot_claims_per_thousand",
     "plot_drift",
     "plot_events",
     "plot_exposure",
     "plot_forecast",
     "plot_groups",
     "plot_hazard",
+    "plot_modes",
     "plot_prior_posterior",
     "plot_probability",
+    "plot_reserve",
     "plot_seasonal",
 ]

@@ -109,6 +109,20 @@ def log_axis(ax: Axes, which: str = "x") -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+def label_places(ax: Axes, labels: Sequence[str], first: Sequence[int] = ()) -> None:
+    """Name the places 0, 1, ... along the x axis: as many as fit, beginning with ``first``."""
+    labels = [text(label) for label in labels]
+    slanted = sum(len(label) + 2 for label in labels) > 60
+    room, shown = 1 + (len(labels) - 1) // 14, list[int]()
+    for place in *first, *range(len(labels)):
+        if all(abs(place - other) >= room for other in shown):
+            shown.append(place)
+    ax.set_xticks(shown, [labels[k] for k in shown], fontsize="small")
+    for tick in ax.get_xticklabels() if slanted else ():
+        tick.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
+    ax.set_xlim(-0.7, len(labels) - 0.3)
+
+
 def finish(
     ax: Axes, title: str, entries: Sequence[tuple[object, str]], /, **legend: object
 ) -> Axes:
