@@ -12,6 +12,7 @@ from skrel.estimators._regression import CumulativeDamage, PropHazards
 from skrel.estimators._weibull import HierWeibull
 from skrel.fitted import _saving
 from skrel.io._archive import damaged as _damaged
+from skrel.report._write import write_report
 
 __version__ = "0.1.0"
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "PropHazards",
     "load",
     "make_pipeline",
+    "write_report",
 ]
 
 _MODULES = (

@@ -1,0 +1,1 @@
+"""A fitted model to one document, and that to a page or a workbook."""

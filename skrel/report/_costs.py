@@ -1,0 +1,131 @@
+"""The section on money: the reserve, and the cost of each period."""
+
+from collections.abc import Hashable
+
+import pandas as pd
+
+from skrel.forecast._cost import Cost
+from skrel.plotting._modes import mode_column
+from skrel.plotting._reserve import plot_reserve
+from skrel.report._document import Block, Column, Estimate, Section, Table, Text
+from skrel.report._subject import MOST_ROWS, Subject, estimate, largest_first, range_columns
+
+_TITLE = "Reserve"
+#: With more groups than the page shows, each gets fewer simulations.
+_FEW_SIMULATIONS = 2_000
+_TERMS = "Amounts are in the currency of the costs given, without discounting or inflation."
+
+
+def _reserve(subject: Subject, cost: Cost) -> tuple[float | None, pd.DataFrame] | None:
+    """The horizon, which is None if cover ends, and the reserve. Some costs give none."""
+    for horizon in None, subject.periods.end:
+        try:
+            return horizon, subject.model.predict_reserve(horizon, cost=cost, level=subject.level)
+        except ValueError:
+            # What is wrong with the cost itself is raised again by predict_cost.
+            continue
+    return None
+
+
+def _split(
+    subject: Subject, horizon: float | None, cost: Cost, by: Hashable, name: str, size: int | None
+) -> Table:
+    table = largest_first(
+        subject.model.predict_reserve(
+            horizon, cost=cost, level=subject.level, by=[by], num_simulations=size
+        )
+    )
+    columns = [
+        Column(name, table[by].tolist()),
+        Column("Claims to come", table["claims"].tolist(), "expected", detail=True),
+        Column("Already reported", table["reported"].tolist(), "amount", detail=True),
+        Column("Not yet reported", table["unreported"].tolist(), "cost", detail=True),
+        Column("Future failures", table["future"].tolist(), "cost", detail=True),
+        *range_columns(table, money=True),
+    ]
+    return Table(f"Reserve by {name[:1].lower()}{name[1:]}", columns, MOST_ROWS)
+
+
+def _reserve_blocks(
+    subject: Subject, horizon: float | None, cost: Cost, total: pd.DataFrame
+) -> list[Block]:
+    model, groups, row = subject.model, subject.record.groups, total.iloc[0]
+    late = model.reporting_delay_ is not None
+    reach = (
+        "up to the end of each unit's cover."
+        if horizon is None
+        else f"{subject.until}. Some units have no end of cover, so later failures are not in it."
+    )
+    parts = {"Past failures not yet reported": row["unreported"]} if late else {}
+    parts |= {"Future failures": row["future"], "Reserve": row["mean"]}
+    blocks: list[Block] = [
+        Text(
+            f"The reserve is the cost of about {row['claims']:,.0f} claims still to come, from "
+            f"failures {reach} It leaves out the claims already reported, which cost "
+            f"{row['reported']:,.0f}."
+            + " It takes every past failure to have been reported."
+            * (not late)
+        ),
+        Text(_TERMS),
+        Table(
+            "What the reserve is made of",
+            [Column("Part", list(parts)), Column("Expected", list(parts.values()), "cost")],
+            marked=[name == "Reserve" for name in parts],
+        ),
+        Table(
+            "Claims",
+            [
+                Column("Claims to come", [row["claims"]], "expected"),
+                Column("Cost already reported", [row["reported"]], "amount"),
+            ],
+            most=0,
+        ),
+        *subject.chart(
+            "What the claims still to come may cost. Taller bars are more likely.",
+            lambda ax: plot_reserve(model, horizon, cost=cost, level=subject.level, ax=ax),
+        ),
+    ]
+    splits = [] if (mode := mode_column(model)) is None else [(mode, "Failure mode", False)]
+    splits += [(groups.name, str(groups.name), len(groups) > MOST_ROWS)] * (len(groups) > 1)
+    for by, name, many in splits:
+        try:
+            blocks.append(
+                _split(subject, horizon, cost, by, name, _FEW_SIMULATIONS if many else None)
+            )
+        except ValueError as error:
+            blocks.append(Text(f"The reserve cannot be split by {name}. {error}"))
+    if splits:
+        blocks.append(Text("Each table is simulated apart, so their totals differ a little."))
+    return blocks
+
+
+def _priced(subject: Subject, cost: Cost) -> tuple[Section, list[Estimate]]:
+    model, periods, level = subject.model, subject.periods, subject.level
+    each = model.predict_cost(periods.horizons, cost=cost, level=level, cumulative=False)
+    columns = subject.period_columns() + range_columns(each, money=True)
+    table = Table("Cost of the failures in each period", columns, 3 * MOST_ROWS)
+    if (found := _reserve(subject, cost)) is None:
+        total = model.predict_cost(periods.end, cost=cost, level=level)
+        words = (
+            "This is the cost of future failures up to the horizon, and not a full reserve, which "
+            "needs all modes, and a cost that does not depend on the unit or its age."
+        )
+        headline = estimate(f"Cost of failures {subject.until}", total, money=True)
+        return Section("Cost", [Text(words), Text(_TERMS), table]), [headline]
+    horizon, total = found
+    reach = "to the end of cover" if horizon is None else f"for failures {subject.until}"
+    blocks = [*_reserve_blocks(subject, horizon, cost, total), table]
+    return Section(_TITLE, blocks), [estimate(f"Reserve {reach}", total, money=True)]
+
+
+def costs(subject: Subject, cost: Cost | None) -> tuple[Section, list[Estimate]]:
+    """The section and its headline. A cost that was asked for and cannot be used is an error."""
+    if cost is not None:
+        return _priced(subject, cost)
+    if "cost" not in subject.record.training.rows.frame.columns:
+        return Section(_TITLE, [Text("There is no reserve, since no costs were given.")]), []
+    try:
+        return _priced(subject, "cost")
+    except ValueError as error:
+        why = Text(f"There is no reserve, since the costs could not be used. {error}", alert=True)
+        return Section(_TITLE, [why], why), []
