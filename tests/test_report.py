@@ -225,11 +225,12 @@ def test_every_warning_is_in_the_report_and_none_is_raised(tmp_path):
 
 
 def test_many_groups_make_a_short_page_and_a_full_workbook(tmp_path):
-    model = undated(mixed_table(0, size=400, groups=100))
-    page = Page(model, tmp_path, 2)
-    assert "The first 20 of 100" in page.text
+    model = undated(mixed_table(0, size=840, groups=210))
+    page = Page(model, tmp_path, 2, cost=5)
+    assert "The first 20 of 210" in page.text
+    assert "costs are not split" in page.text
     assert page.tags.count("tr") < 50
-    assert len(Book(model, tmp_path, 2).table("By group", "group")) == 100
+    assert len(Book(model, tmp_path, 2).table("By group", "group")) == 210
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,8 @@ from skrel.report._subject import MOST_ROWS, Subject, estimate, largest_first, r
 _TITLE = "Reserve"
 #: With more groups than the page shows, each gets fewer simulations.
 _FEW_SIMULATIONS = 2_000
+#: With more than these, splitting the money by group and period would take most of the time.
+_MOST_GROUPS = 200
 _TERMS = "Amounts are in the currency of the costs given, without discounting or inflation."
 
 
@@ -86,7 +88,9 @@ def _reserve_blocks(
         ),
     ]
     splits = [] if (mode := mode_column(model)) is None else [(mode, "Failure mode", False)]
-    splits += [(groups.name, str(groups.name), len(groups) > MOST_ROWS)] * (len(groups) > 1)
+    splits += [(groups.name, str(groups.name), len(groups) > MOST_ROWS)] * (
+        1 < len(groups) <= _MOST_GROUPS
+    )
     for by, name, many in splits:
         try:
             blocks.append(
@@ -99,11 +103,18 @@ def _reserve_blocks(
     return blocks
 
 
+def _by_period(subject: Subject, cost: Cost) -> Block:
+    if len(subject.record.groups) > _MOST_GROUPS:
+        return Text(f"With over {_MOST_GROUPS} groups, costs are not split by group or period.")
+    each = subject.model.predict_cost(
+        subject.periods.horizons, cost=cost, level=subject.level, cumulative=False
+    )
+    columns = subject.period_columns() + range_columns(each, money=True)
+    return Table("Cost of the failures in each period", columns, 3 * MOST_ROWS)
+
+
 def _priced(subject: Subject, cost: Cost) -> tuple[Section, list[Estimate]]:
     model, periods, level = subject.model, subject.periods, subject.level
-    each = model.predict_cost(periods.horizons, cost=cost, level=level, cumulative=False)
-    columns = subject.period_columns() + range_columns(each, money=True)
-    table = Table("Cost of the failures in each period", columns, 3 * MOST_ROWS)
     if (found := _reserve(subject, cost)) is None:
         total = model.predict_cost(periods.end, cost=cost, level=level)
         words = (
@@ -111,10 +122,10 @@ def _priced(subject: Subject, cost: Cost) -> tuple[Section, list[Estimate]]:
             "needs all modes, and a cost that does not depend on the unit or its age."
         )
         headline = estimate(f"Cost of failures {subject.until}", total, money=True)
-        return Section("Cost", [Text(words), Text(_TERMS), table]), [headline]
+        return Section("Cost", [Text(words), Text(_TERMS), _by_period(subject, cost)]), [headline]
     horizon, total = found
     reach = "to the end of cover" if horizon is None else f"for failures {subject.until}"
-    blocks = [*_reserve_blocks(subject, horizon, cost, total), table]
+    blocks = [*_reserve_blocks(subject, horizon, cost, total), _by_period(subject, cost)]
     return Section(_TITLE, blocks), [estimate(f"Reserve {reach}", total, money=True)]
 
 
