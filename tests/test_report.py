@@ -186,7 +186,8 @@ def test_costs_of_other_kinds(tmp_path):
     found = Book(model, tmp_path, 2).table("The answer", "Forecast")
     assert found["Forecast"][1].startswith("Cost of failures")
     np.testing.assert_allclose(found[RANGE][1:], model.predict_cost(2)[BOUNDS])
-    assert "no costs were given" in Page(undated(), tmp_path, 2).text
+    for table in mixed_table(0), mixed_table(0).assign(cost=np.nan):
+        assert "no costs were given" in Page(undated(table), tmp_path, 2).text
     spoilt = undated(mixed_table(0).assign(cost="unknown"))
     assert "the costs could not be used" in Page(spoilt, tmp_path, 2).answer
 

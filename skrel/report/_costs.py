@@ -133,7 +133,8 @@ def costs(subject: Subject, cost: Cost | None) -> tuple[Section, list[Estimate]]
     """The section and its headline. A cost that was asked for and cannot be used is an error."""
     if cost is not None:
         return _priced(subject, cost)
-    if "cost" not in subject.record.training.rows.frame.columns:
+    frame = subject.record.training.rows.frame
+    if "cost" not in frame.columns or frame["cost"].isna().all():
         return Section(_TITLE, [Text("There is no reserve, since no costs were given.")]), []
     try:
         return _priced(subject, "cost")
