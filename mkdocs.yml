@@ -9,6 +9,8 @@ nav:
   - priors.md
   - forecasting.md
   - decisions.md
+  - warranty.md
+  - reports.md
   - drift.md
   - checking.md
   - pipelines.md

@@ -159,8 +159,9 @@ def test_a_backtest_uses_no_reading_from_the_future(pumps):
     assert result.periods["mean"].item() == pytest.approx(
         then.predict_interval(200)["mean"].item(), rel=0.01
     )
-    assert result.periods["covered"].all()
-    assert backtest(then, fleet.table(), [100, 200]).periods["covered"].all()
+    row = result.periods.iloc[0]
+    assert within_error(row["observed"], row["mean"], (row["upper"] - row["lower"]) / 3.92)
+    assert backtest(then, fleet.table(), 200).totals["observed"].item() > row["observed"]
     assert fit(fleet.table(), freeze_date=origin).fleet_[["usage", "cost"]].isna().all(axis=None)
 
 

@@ -33,6 +33,8 @@ def advice(dispersion: float, p_value: float) -> str:
     chance = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
     finding = f"(dispersion {dispersion:.1f} times chance, {chance})"
     if p_value < ALARM:
+        # The dispersion is the whole fleet's by period, and need not be what gave the alarm.
+        finding = finding if dispersion > 1.5 else f"(in some groups, cohorts or spells, {chance})"
         return (
             f"Failure rates drift with the calendar {finding}. Intervals that go by age alone "
             "will be too narrow: fit with drift=True."

@@ -78,6 +78,7 @@ def facts(record: Record) -> dict[str, str]:
     found["Ages"] = ", ".join(f"{n:,.0f} {kind}" for kind, n in counts.items() if n)
     used = used_columns(training.rows.frame, training.layout)
     used += [] if training.reader.modes is None else [training.reader.modes.labels.name]
+    used += ["cost"] * ("cost" in training.rows.frame.columns and "cost" not in used)
     found["Columns used"] = ", ".join(map(str, used))
     if ignored := [str(label) for label in training.rows.frame.columns if label not in used]:
         more = f" and {len(ignored) - 12} more" * (len(ignored) > 12)

@@ -120,7 +120,12 @@ def cost_of_claims(cost: Cost, request: Request, training: Rows) -> ClaimCosts |
     label = cast(Hashable, cost)
     if _prices_units(request.rows, label) or _prices_units(training, label):
         return None
-    if label not in training.frame.columns or not np.nan_to_num(claim_costs(training, label)).any():
+    if label not in training.frame.columns:
+        return None
+    if (
+        not np.nan_to_num(claim_costs(training, label)).any()
+        and training.frame[label].notna().any()
+    ):
         return None
     return ClaimCosts.learn(training, label, len(modes))
 
