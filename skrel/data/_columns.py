@@ -92,6 +92,8 @@ class Layout:
     literal: bool = False
     #: Whether 'usage' and 'usage_limit' are read.
     usage: bool = False
+    #: Whether a unit goes on after a failure, and may have gaps in its history.
+    repeats: bool = False
 
     def is_named(self, role: str) -> bool:
         """Whether the user named a column for the role."""

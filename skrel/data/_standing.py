@@ -17,11 +17,12 @@ from skrel.data._time import Clock
 from skrel.data._values import refuse, to_spans
 
 
-def as_of(table: Table, day: float, coming: Bools | bool = False) -> Table:
+def as_of(table: Table, day: float, coming: Bools | bool = False, *, gaps: bool = False) -> Table:
     """The table as it was known on a day.
 
     A unit that failed later, or whose failure was reported later, is a survivor, in service until
-    its age limit. Rows that begin later are gone, but for those known to be ``coming``.
+    its age limit. Rows that begin later are gone, but for those known to be ``coming``. If there
+    can be ``gaps``, a unit that was in one is not in service.
     """
     later = table.exit_day > day + SAME_DATE
     unreported = table.failed & ~later & (table.reported > day + SAME_DATE)
@@ -31,7 +32,8 @@ def as_of(table: Table, day: float, coming: Bools | bool = False) -> Table:
         age = np.where(table.pace > 0, table.entry + (day - table.day) / table.pace, table.exit)
     expired = unreported & (age >= table.limit)
     age = np.maximum(np.where(expired, np.maximum(table.limit, table.exit), age), table.entry)
-    goes_on = table.in_service | later | (unreported & ~expired) | ~table.last
+    goes_on = table.in_service | later | (unreported & ~expired)
+    goes_on |= ~table.last & (not gaps)
     table = replace(
         table,
         lower=np.where(later | unreported, age, table.lower),
@@ -54,7 +56,9 @@ def read_as_of_now(
     if now is None:
         days = table.exit_day[np.isfinite(table.day) & (table.count > 0) & ~coming]
         now = float(days.max(initial=earliest or -np.inf)) if len(days) else earliest
-    return table if now is None else as_of(table, now, coming), Clock(now, layout.unit_days)
+    return table if now is None else as_of(table, now, coming, gaps=layout.repeats), Clock(
+        now, layout.unit_days
+    )
 
 
 def _age_limits(table: Table, frame: pd.DataFrame, layout: Layout) -> Floats:
@@ -163,11 +167,11 @@ def fleet_table(table: Table, frame: pd.DataFrame, layout: Layout, counted: Bool
     table, working, rows = table.take(order), working[order], frame.iloc[table.row[order]].copy()
     if (layout.freeze_day is None and layout.report_col is None) or not table.dated:
         return rows
-    ages: dict[str, Floats | float] = {
+    ages = {
         "duration": table.lower,
         "lower": table.lower,
-        "upper": np.nan,
-        "event": 0,
+        "upper": np.where(table.failed, table.upper, np.nan),
+        "event": table.failed.astype(np.int64),
     }
     for role, value in (ages | {"exit_date": dates_of(table.exit_day)}).items():
         if (column := layout.column(rows, role, optional=True)) is not None:

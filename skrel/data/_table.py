@@ -85,6 +85,11 @@ class Table:
         return np.diff(self.unit, append=-1) != 0
 
     @property
+    def after_gap(self) -> Bools:
+        """Which rows begin later than the unit's row before them ends."""
+        return ~self.first & (self.entry > np.roll(self.exit, 1) * (1 + 1e-9))
+
+    @property
     def unit_entry(self) -> Floats:
         """The age at which each row's unit was first seen."""
         return self.entry[self.first][self.first.cumsum() - 1]
@@ -174,7 +179,7 @@ def _read_lives(
         f"is below the entry age {layout.label('entry')!r}",
         "Both are ages from new: a unit cannot end before observation of it began.",
     )
-    if not fleet:
+    if not fleet and not layout.repeats:
         refuse(
             age,
             upper == entry,
@@ -228,16 +233,24 @@ def _sort_episodes(table: Table, frame: pd.DataFrame, layout: Layout, column: pd
     """Put each unit's episodes in order, and check that they form one unbroken history."""
     codes, names = pd.factorize(column)
     refuse(column, codes < 0, "is missing", "Give every row its unit, or pass unit_col=False.")
-    table = replace(table, unit=codes).take(np.lexsort((table.exit, table.entry, codes)))
+    table = replace(table, unit=codes).take(
+        np.lexsort((~table.failed, table.exit, table.entry, codes))
+    )
     later = np.flatnonzero(~table.first)
     step = table.entry[later] - table.exit[later - 1]
     slack = 1e-9 * table.entry[later]
     checks = [
-        (step < -slack, "overlapping episodes", "Each 'entry' must equal the age before it."),
-        (step > slack, "a gap in its history", "Add an episode that covers the missing ages."),
-        (table.failed[later - 1], "an episode after its failure", "Name a repaired unit anew."),
+        (
+            step < -slack,
+            "overlapping episodes",
+            "Each 'entry' must be the age, from new, at which the episode before it ended.",
+        ),
         (np.diff(table.count)[later - 1] != 0, "a count that changes", "Split it into two units."),
     ]
+    if not layout.repeats:
+        again = "To forecast units that fail more than once, use skrel.Repairable(estimator)."
+        checks[:0] = [(table.failed[later - 1], "an episode after its failure", again)]
+        checks += [(step > slack, "a gap in its history", "Add an episode for the missing ages.")]
     if (group := layout.column(frame, "group", optional=True)) is not None:
         moved = np.diff(pd.factorize(group)[0][table.row])[later - 1] != 0
         checks.append((moved, "a group that changes", "Give each unit one group."))
@@ -247,7 +260,7 @@ def _sort_episodes(table: Table, frame: pd.DataFrame, layout: Layout, column: pd
             rows = listing(list(frame.index[table.row[later[bad]]]))
             raise ValueError(
                 f"Column {column.name!r}: unit {units} has {problem} (index {rows}). {remedy} "
-                "If the rows are separate units, pass unit_col=False."
+                + "If the rows are separate units, pass unit_col=False." * (not layout.repeats)
             )
     return table
 
@@ -301,10 +314,15 @@ def read_rows(frame: pd.DataFrame, layout: Layout, *, fleet: bool = False) -> Ta
             table = replace(table, limit=to_spans(limit, layout.unit_days, np.inf))
     if (unit := layout.column(frame, "unit", optional=fleet)) is not None:
         table = _sort_episodes(table, frame, layout, unit)
-    in_service = table.last & ~table.failed
+    elif layout.repeats and not fleet:
+        raise ValueError(
+            "Repairable needs a 'unit' column, to tell whose each episode is. Name yours with "
+            "unit_col=, in the estimator."
+        )
+    in_service = table.last & (~table.failed | layout.repeats)
     if (flags := layout.column(frame, "in_service")) is not None:
         needed = np.zeros(size, dtype=bool)
-        needed[table.row] = in_service
+        needed[table.row] = in_service & ~table.failed
         coming = (
             flags.isna().to_numpy() & planned_rows(frame, layout, np.full(size, np.nan))
             if flags.hasnans

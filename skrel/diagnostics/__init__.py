@@ -1,6 +1,7 @@
 """Checks of a fitted model, as tables."""
 
 from skrel.diagnostics._alarms import batch_alarms
+from skrel.diagnostics._mean_cumulative import mean_cumulative_function
 from skrel.diagnostics._nonparametric import nonparametric_estimate
 from skrel.diagnostics._residuals import DriftCheck, check_drift, observed_vs_expected
 from skrel.diagnostics._sensitivity import prior_sensitivity
@@ -9,6 +10,7 @@ __all__ = [
     "DriftCheck",
     "batch_alarms",
     "check_drift",
+    "mean_cumulative_function",
     "nonparametric_estimate",
     "observed_vs_expected",
     "prior_sensitivity",

@@ -49,6 +49,11 @@ def batch_lives(
 ) -> tuple[Lives, Ints, pd.DataFrame, Floats]:
     """The distinct lives as they are compared, each one's batch, the labels, and the units."""
     training, table = record.training, record.training.rows.table
+    if training.repair is not None:
+        raise ValueError(
+            "Batches are compared by first failures, since one unit's repeats would pass for a bad "
+            "batch. Fit the estimator without Repairable to each unit's first episode."
+        )
     batch, labels = read_cells(keys, by, table.row[table.last])
     units = np.bincount(batch, table.count[table.last], len(labels))
     group = training.rows.group[table.last]

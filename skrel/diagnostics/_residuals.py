@@ -151,10 +151,9 @@ def check_drift(model: LifetimeEstimator, *, period: TimeLike | None = None) -> 
     period : number or Timedelta, optional
         The length of a period. By default about a sixteenth of the history.
     """
-    training = fitted(model).training
-    found = look_for_drift(
-        training, fitted(model).fit, period_days(period, training.rows.clock, "period")
-    )
+    record = fitted(model, repairs=True)
+    training = record.training
+    found = look_for_drift(training, record.fit, period_days(period, training.rows.clock, "period"))
     edges = dates_of(found.edges)
     table = pd.DataFrame(
         {

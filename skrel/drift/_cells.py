@@ -17,6 +17,7 @@ from skrel.lifetime._paths import Lives, cut_at_days, cut_windows
 NUDGE = 1e-5
 #: The expected failures of a cell in which a unit failed, but none of the sample was at risk.
 _UNSAMPLED = 0.01
+_MOST_PATCHES = 300_000
 
 
 def log_slopes(logs: Floats) -> Floats:
@@ -25,10 +26,12 @@ def log_slopes(logs: Floats) -> Floats:
 
 
 class History:
-    """Dated units, and the equal periods that suit them."""
+    """Dated lives, and equal periods that suit them. ``patchy`` ones cannot stand for each other."""
 
-    def __init__(self, lives: Lives, now: float, period: float | None = None) -> None:
-        episodes, self.now = episodes_of(lives.paths), now
+    def __init__(
+        self, lives: Lives, now: float, period: float | None = None, *, patchy: bool = False
+    ) -> None:
+        episodes, self.now, self._patchy = episodes_of(lives.paths), now, patchy
         self.failed = failed = np.flatnonzero(np.isfinite(lives.upper))
         self.born = births(episodes)
         self.entry_day = episodes.day_at(episodes.first[:-1], lives.entry)
@@ -65,12 +68,13 @@ class History:
         lives, group = self.lives, self.lives.paths.group
         failures = np.bincount(group[self.failed], lives.count[self.failed], group.max() + 1)
         size = effort * (200 + 20 * np.sqrt(failures))
+        size = np.maximum(size, self._patchy * _MOST_PATCHES * np.bincount(group) / len(group))
         band = np.floor((self.born - self.born.min()) / (np.ptp(self.born) + 1e-9) * 16)
         entered = np.floor((self.entry_day - grid.edges[0]) / (grid.span + 1e-9) * 4)
         lasted = np.minimum((self.now - self.end_day) / (self.span + 1e-9), 0.99)
         within = (self.born - self.born.min()) / (np.ptp(self.born) + 1e-9)
         order = np.argsort((group * 16 + band) * 8 + entered + lasted + 1e-6 * within)
-        count, own = lives.count[order], group[order]
+        count, own = (lives.count * (self.end > lives.entry))[order], group[order]
         total = np.bincount(own, count)
         step = (total / size)[own]
         reached = count.cumsum() - (total.cumsum() - total)[own]

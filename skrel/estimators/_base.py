@@ -26,11 +26,12 @@ from skrel.fitted._display import as_arviz
 from skrel.fitted._doubts import doubts
 from skrel.fitted._fitting import draw, plan_of
 from skrel.fitted._record import Fitted, Record, fitted, stored
-from skrel.fitted._summary import drift_table, row_labels, summary_table
+from skrel.fitted._summary import drift_table
 from skrel.fitted._training import Training, layout_of
 from skrel.inference._sampler import Plan
 from skrel.lifetime._families import Family, resolve_family
 from skrel.models._model import Arguments, Model
+from skrel.repair._record import Repair
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -157,18 +158,18 @@ class LifetimeEstimator(Estimator):
     def _leaves(self) -> list["LifetimeEstimator"]:
         return [self]
 
-    def _read(self, frame: pd.DataFrame) -> Training:
-        return Training.read(frame, self._kind, self.get_params(deep=False))
+    def _read(self, frame: pd.DataFrame, repair: Repair | None = None) -> Training:
+        return Training.read(frame, self._kind, self.get_params(deep=False), repair=repair)
 
     def _plan(self, training: Training) -> Plan:
         return plan_of(self.get_params(deep=False), training)
 
-    def _learn(self, X: TableLike, y: Outcome | None) -> Fitted:
+    def _learn(self, X: TableLike, y: Outcome | None, repair: Repair | None = None) -> Fitted:
         features, arguments = as_frame(X), self.get_params(deep=False)
-        training = self._read(with_outcome(features, y, layout_of(arguments)).copy())
+        training = self._read(with_outcome(features, y, layout_of(arguments)).copy(), repair)
         seed, plan = check.seed_from(self.random_state), self._plan(training)
         complaints, training = doubts(training), training.with_usage(seed)
-        fit, due = draw(training, arguments, plan, seed, type(self).__name__)
+        training, fit, due = draw(training, arguments, plan, seed, type(self).__name__)
         name, arguments = skrel_class(self).__name__, settled(arguments, training, seed)
         return Fitted(
             name, arguments, tuple(features.columns), training, stored(complaints + due), fit
@@ -182,20 +183,6 @@ class LifetimeEstimator(Estimator):
         self.divergence_rate_ = fit.divergences / fit.transitions
         self.likelihood_error_ = fit.likelihood_error
         self.drift_ = None if fit.drift is None else drift_table(fit.drift, record.clock)
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The posterior of every parameter, and how well its chains have mixed.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``parameter``, ``group`` (None for a parameter of the whole population), ``mean``,
-            ``sd``, the interval at ``level`` as ``lower``, ``median`` and ``upper``, ``r_hat``,
-            ``ess_bulk`` and ``ess_tail``.
-        """
-        record, levels = fitted(self), check.bound_levels(level, "two-sided")
-        labels = row_labels(record.model.parameters, record.fit.posterior, record.groups)
-        return summary_table(labels, record.fit.posterior, record.fit.mixing, levels)
 
     def to_arviz(self) -> "InferenceData":
         """The draws for ArviZ, which must be installed, with the groups as a named coordinate.

@@ -27,11 +27,12 @@ from skrel.fitted._modes import (
     shared_arguments,
     with_modes,
 )
-from skrel.fitted._record import Record, record_of, stored
+from skrel.fitted._record import Record, stored
 from skrel.fitted._training import Training, layout_of
 from skrel.forecast._competing import CompetingChances
 from skrel.forecast._outlook import Outlook
 from skrel.models._weibull import WeibullModel
+from skrel.repair._record import Repair
 
 
 class CompetingRisks(Estimator):
@@ -83,25 +84,36 @@ class CompetingRisks(Estimator):
         self.estimator = estimator
         self.mode_col = mode_col
 
+    def _given(self) -> list[Estimator]:
+        return (
+            [*self.estimator.values()] if isinstance(self.estimator, Mapping) else [self.estimator]
+        )
+
     def _leaves(self) -> list[LifetimeEstimator]:
-        given = self.estimator.values() if isinstance(self.estimator, Mapping) else [self.estimator]
-        own = [estimator for estimator in given if isinstance(estimator, LifetimeEstimator)]
+        given = self._given()
+        wrapped = all(isinstance(own, Estimator) and own._repair() is not None for own in given)
+        inner = [vars(own)["estimator"] for own in given] if wrapped else given
+        own = [estimator for estimator in inner if isinstance(estimator, LifetimeEstimator)]
         if not own or len(own) < len(given):
             raise TypeError(
                 "estimator must be a skrel estimator, such as HierWeibull(), or a dict of them by "
-                f"mode, not {self.estimator!r}. Put a pipeline around CompetingRisks, not inside."
+                f"mode, of which all or none are Repairable; not {self.estimator!r}. Put a "
+                "pipeline around CompetingRisks, not inside."
             )
         return own
 
-    def _learn(self, X: TableLike, y: Outcome | None) -> Record:
+    def _learn(self, X: TableLike, y: Outcome | None, repair: Repair | None = None) -> Record:
         own, features = self._leaves(), as_frame(X)
+        repairs = [estimator._repair() or repair for estimator in self._given()]
         named = list(self.estimator) if isinstance(self.estimator, Mapping) else []
         each = [estimator.get_params(deep=False) for estimator in own]
         arguments = shared_arguments(each)
         frame = with_outcome(features, y, layout_of(arguments)).copy()
         # The table is read once, for a stand-in model that only sets the unit of age.
         reading = {k: v for k, v in arguments.items() if "prior" not in k and k != "distribution"}
-        training = Training.read(frame, WeibullModel, HierWeibull().get_params() | reading)
+        training = Training.read(
+            frame, WeibullModel, HierWeibull().get_params() | reading, repair=repairs[0]
+        )
         remembers = any(model_kind(estimator).remembers for estimator in own)
         training = replace(training, reader=replace(training.reader, remembers=remembers))
         training = with_modes(training, self.mode_col, named)
@@ -114,22 +126,20 @@ class CompetingRisks(Estimator):
             modes_of(training), dict(zip(named, each, strict=True)) if named else None
         )
         owned: list[tuple[int, ...]] = [(int(k),) for k in common] or [tuple(range(len(labels)))]
-        chosen = [own[named.index(labels[k])] for k in common] if named else own * len(common)
-        seed, plans = check.seed_from(own[0].random_state), []
-        for estimator in chosen or own[:1]:
-            given = estimator.get_params(deep=False)
-            plans.append((estimator, given, training.describe(model_kind(estimator), given)))
+        chosen = [named.index(labels[k]) if named else 0 for k in common] or [0]
+        models = [training.describe(model_kind(own[k]), each[k]) for k in chosen]
+        seed = check.seed_from(own[0].random_state)
         training, parts = training.with_usage(seed, owned), []
-        for k, (estimator, given, model) in enumerate(plans):
-            part, name = (
-                training.for_modes(given, model, owned[k], k),
-                skrel_class(estimator).__name__,
-            )
+        for k, (which, model) in enumerate(zip(chosen, models, strict=True)):
+            given, name = each[which], skrel_class(own[which]).__name__
+            part = training.for_modes(given, model, owned[k], k, repairs[which])
             label = f"mode {labels[owned[k][0]]!r}" if common else "all modes"
             own_seed = check.seed_from(np.random.default_rng([seed, k]))
-            fit, due = draw(part, given, plan_of(given, part), own_seed, f"{name}, {label}")
+            part, fit, due = draw(part, given, plan_of(given, part), own_seed, f"{name}, {label}")
             complaints += [(f"For {label}: {message}", category) for message, category in due]
-            parts.append(Part(name, settled(given, part, own_seed), model, owned[k], fit))
+            parts.append(
+                Part(name, settled(given, part, own_seed), part.model, owned[k], fit, part.repair)
+            )
 
         unfitted = clone(self)
         for estimator in unfitted._leaves():
@@ -154,15 +164,6 @@ class CompetingRisks(Estimator):
             mode: cast(LifetimeEstimator, restored(fit)) for mode, fit in record.fits.items()
         }
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The summaries of ``estimators_``, after a column of their modes."""
-        name = modes_of(record_of(self).training).labels.name
-        tables = {mode: own.summary(level) for mode, own in self.estimators_.items()}
-        modes = [mode for mode, table in tables.items() for _ in range(len(table))]
-        table = pd.concat(tables.values(), ignore_index=True)
-        table.insert(0, name, pd.Series(modes), allow_duplicates=True)
-        return table
-
     def cumulative_incidence(self, times: Horizon, level: float = 0.95) -> pd.DataFrame:
         """The share of new units that fail by each mode, up to the ages ``times``.
 
@@ -174,7 +175,10 @@ class CompetingRisks(Estimator):
             The group column, if there is one, the mode column, ``age``, the ``mean``, and the
             credible interval at ``level``: ``lower``, ``median`` and ``upper``.
         """
-        record, levels = record_of(self), check.bound_levels(level, "two-sided")
+        record, levels = (
+            self._failing_once("cumulative_incidence"),
+            check.bound_levels(level, "two-sided"),
+        )
         ages = read_horizons(times, Clock(None, record.clock.unit_days), "times")
         distinct, position = np.unique(ages.times, return_inverse=True)
         life, units = record.life().by_age_alone, record.reference_units()

@@ -16,7 +16,8 @@ from skrel.fitted._display import as_html, as_text
 from skrel.fitted._doubts import Complaint
 from skrel.fitted._record import Blueprint, Record, record_of
 from skrel.fitted._saving import save_record
-from skrel.fitted._summary import usage_table
+from skrel.fitted._summary import record_summary, usage_table
+from skrel.repair._record import Repair
 
 if TYPE_CHECKING:
     from skrel.estimators._base import LifetimeEstimator
@@ -51,11 +52,14 @@ class Estimator(Forecasts, BaseEstimator):
             warn(message, category)
         return self
 
-    def _learn(self, X: TableLike, y: Outcome | None) -> Record:
+    def _learn(self, X: TableLike, y: Outcome | None, repair: Repair | None = None) -> Record:
         raise NotImplementedError
 
     def _leaves(self) -> list["LifetimeEstimator"]:
         raise NotImplementedError
+
+    def _repair(self) -> Repair | None:
+        return None
 
     def _adopt(self, record: Record) -> None:
         """Become a fitted estimator."""
@@ -74,6 +78,18 @@ class Estimator(Forecasts, BaseEstimator):
     def fleet_(self) -> pd.DataFrame:
         """The rows of the training table for the units in service."""
         return record_of(self).training.in_service()
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The posterior of every parameter, and how well its chains have mixed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``parameter``, ``group`` (None for a parameter of the whole population), ``mean``,
+            ``sd``, the interval at ``level`` as ``lower``, ``median`` and ``upper``, ``r_hat``,
+            ``ess_bulk`` and ``ess_tail``. With modes, a column of those comes first.
+        """
+        return record_summary(record_of(self), level)
 
     def save(self, path: FilePath) -> None:
         """Write the model, with its training table, to one file that ``skrel.load`` reads.

@@ -14,9 +14,10 @@ from skrel.data._labels import as_labels
 from skrel.data._limits import check_limit
 from skrel.data._time import Clock, read_horizons
 from skrel.estimators._types import Counted, CountOptions, Method, Side
-from skrel.fitted._record import HasRecord, Retirement, record_of
+from skrel.fitted._record import HasRecord, Record, Retirement, record_of
 from skrel.fitted._reserve import reserve
 from skrel.forecast import _units
+from skrel.forecast._by_unit import unit_figures, unit_table
 from skrel.forecast._cost import Cost, cost_table
 from skrel.forecast._distribution import CountDistribution
 from skrel.forecast._fixes import Fixed, with_fixes
@@ -41,6 +42,14 @@ class Forecasts(HasRecord):
         rows = record.training.fleet_rows(X, new_by_default=new, whole_lives=past)
         fleet = record.training.reader.fleet(rows, future, with_past=past)
         return with_fixes(record.request(rows, fleet, retirement, self.n_jobs).split_by(by), fixed)
+
+    def _failing_once(self, name: str) -> Record:
+        if (record := record_of(self)).training.repair is not None:
+            raise ValueError(
+                f"{name} describes a unit's one life, and a Repairable unit has many. Use "
+                "predict_units, or skrel.diagnostics.mean_cumulative_function."
+            )
+        return record
 
     def predict_interval(
         self,
@@ -352,15 +361,35 @@ class Forecasts(HasRecord):
         """
         request = self._request(X, future, retirement, new=record_of(self).outcome_apart)
         windows = Windows.read(horizon, request.rows.clock)
-        check_limit("values in a result", len(request.fleet) * len(windows.times))
         working = request.rows.table.in_service[request.rows.table.last]
-        values = np.zeros((len(working), len(windows.times)))
-        chances = request.chances(windows.times)
-        values[working] = _units.failure_probability(
-            chances, request.fleet.take(working), request.n_threads
-        )
-        result = request.per_row(values[:, windows.position], last_only=True)
+        values = np.zeros((len(working), len(windows.position)))
+        values[working] = unit_figures(request, windows, working, [])[..., 0]
+        result = request.per_row(values, last_only=True)
         return result[:, 0] if windows.horizons.scalar else result
+
+    def predict_units(
+        self,
+        horizon: Horizon,
+        X: TableLike | None = None,
+        *,
+        level: float = 0.95,
+        future: TableLike | None = None,
+        retirement: Retirement = None,
+    ) -> pd.DataFrame:
+        """Each unit's chance of failing within the horizon: which to look at first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each unit in service and each horizon, in the table's order and under the
+            index of the unit's last row: any unit, group and count columns; ``horizon``; the
+            ``probability`` of failing at least once, with the credible interval ``lower`` to
+            ``upper``; and the failures ``expected`` of the row, which add up to the fleet's mean.
+        """
+        record, levels = record_of(self), check.bound_levels(level, "two-sided")[::2]
+        request = self._request(X, future, retirement)
+        windows = Windows.read(horizon, request.rows.clock)
+        return unit_table(request, windows, levels, record.training.layout)
 
     def predict_survival_function(
         self, X: TableLike, *, times: Horizon, future: TableLike | None = None
@@ -372,6 +401,7 @@ class Forecasts(HasRecord):
         pandas.DataFrame
             As in lifelines: a row for each of ``times``, and a column for each row of ``X``.
         """
+        self._failing_once("predict_survival_function")
         request = self._request(X, future, new=True, past=True)
         ages = read_horizons(times, Clock(None, request.rows.clock.unit_days), "times")
         distinct, position = np.unique(ages.times, return_inverse=True)
@@ -390,7 +420,7 @@ class Forecasts(HasRecord):
         It is 0 for a unit that has failed. All of a unit's episodes get the unit's value. A row
         whose service begins after the freeze date gets NaN.
         """
-        request = self._request(X, new=record_of(self).outcome_apart)
+        request = self._request(X, new=self._failing_once("predict").outcome_apart)
         working = ~request.rows.table.failed[request.rows.table.last]
         values = np.zeros(len(working))
         values[working] = _units.median_remaining_life(
@@ -426,7 +456,7 @@ class Forecasts(HasRecord):
             The group column, if there is one, and the credible interval at ``level``: ``lower``,
             ``median`` and ``upper``.
         """
-        record, levels = record_of(self), check.bound_levels(level, "two-sided")
+        record, levels = self._failing_once("life_quantile"), check.bound_levels(level, "two-sided")
         units, life = record.reference_units(), record.life().by_age_alone
         ages = _units.quantile_draws(life, units, check.proportion("p", p), record.model.age_unit)
         bounds = np.quantile(ages, levels, axis=1, method="closest_observation").T

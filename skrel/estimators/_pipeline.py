@@ -158,6 +158,12 @@ class ForecastPipeline(sklearn.pipeline.Pipeline):
             self._fleet(X, options, per_row=True), **options
         )
 
+    def predict_units(
+        self, horizon: Horizon, X: TableLike | None = None, **options: object
+    ) -> pd.DataFrame:
+        """Transform the fleet, and call the last step's ``predict_units``."""
+        return self[-1].predict_units(horizon, self._fleet(X, options), **options)
+
     def predict_survival_function(self, X: TableLike, **options: object) -> pd.DataFrame:
         """Transform the fleet, and call the last step's ``predict_survival_function``."""
         return self[-1].predict_survival_function(self._fleet(X, options), **options)

@@ -44,6 +44,23 @@ def _modes(record: Record) -> dict[str, str]:
     return {key: text for key, text in found.items() if text}
 
 
+def _repairs(record: Record) -> dict[str, str]:
+    found = {}
+    for mode, own in record.fits.items():
+        if (repair := own.training.repair) is not None:
+            text = "as good as new" if repair.renews else "as bad as old"
+            if repair.choice == "auto":
+                text += (
+                    ", by default"
+                    if np.isnan(repair.gain)
+                    else f" (renewal gains {repair.gain:+.0f} in log-likelihood)"
+                )
+            if repair.frail:
+                text += f"; frailty variance {np.median(own.fit.posterior['frailty']):.2g}"
+            found["Repair" if mode is None else f"Repair of {mode}"] = text
+    return found
+
+
 def _sampling(record: Record) -> dict[str, str]:
     fits = [own.fit for own in record.fits.values()]
     chains, draws = next(iter(fits[0].posterior.values())).shape[:2]
@@ -66,7 +83,8 @@ def facts(record: Record) -> dict[str, str]:
     units, failures, working = (
         table.count[rows].sum() for rows in (table.last, table.failed, table.in_service)
     )
-    found = {"Units": f"{units:,.0f}: {failures:,.0f} failed, {working:,.0f} in service"}
+    failed = "failed" if training.repair is None else "failures"
+    found = {"Units": f"{units:,.0f}: {failures:,.0f} {failed}, {working:,.0f} in service"}
     kinds = {
         "exact": table.lower == table.upper,
         "in an interval": table.failed & (table.lower < table.upper) & (table.lower > 0),
@@ -94,7 +112,7 @@ def facts(record: Record) -> dict[str, str]:
     calm = [f.fit.drift.calm.mean() for f in record.fits.values() if isinstance(f.fit.drift, Drift)]
     if calm:
         found["Effects"] += f" ({np.mean(calm):.0%} of the draws are calm)"
-    found |= _modes(record)
+    found |= _modes(record) | _repairs(record)
     if training.usage is not None:
         read = table.count * (table.rate > 0) * table.last
         found["Usage"] = (
@@ -116,10 +134,11 @@ def facts(record: Record) -> dict[str, str]:
 
 def title(record: Record) -> str:
     """The estimator and its family."""
+    name = "Repairable " * (record.training.repair is not None) + record.estimator
     if not isinstance(record, Fitted):
-        return record.estimator
+        return name
     family = record.arguments["distribution"]
-    return f"{record.estimator} ({family if isinstance(family, str) else record.model.family.name})"
+    return f"{name} ({family if isinstance(family, str) else record.model.family.name})"
 
 
 def as_text(record: Record) -> str:

@@ -10,6 +10,7 @@ from skrel.data._standing import past_limits, straddling
 from skrel.data._table import pace_doubts, read_rows
 from skrel.data._values import listing
 from skrel.exceptions import DataWarning
+from skrel.fitted._repairs import refuse_unrepairable
 from skrel.fitted._training import Training
 from skrel.lifetime._delay import EstimatedDelay
 from skrel.models._model import Arguments
@@ -71,7 +72,7 @@ def inspections(training: Training) -> Floats:
     failed = table.failed & (table.count > 0)
     survives = table.last & ~table.failed & (table.count > 0)
     ages = np.intersect1d(table.lower[failed & (table.lower == table.upper)], table.lower[survives])
-    if not len(ages) or training.model.fixed("sigma") is not None:
+    if not len(ages) or training.repair is not None or training.model.fixed("sigma") is not None:
         return ages[:0]
     tied = np.isin(table.lower, ages) & (~failed | (table.lower == table.upper))
     failures, survivors = (table.count[rows & tied].sum() for rows in (failed, survives))
@@ -93,6 +94,14 @@ def _outcome_doubts(training: Training) -> list[str]:
     failures, survivors = (
         np.bincount(group[r], table.count[r], len(groups)) for r in (failed, survives)
     )
+    if training.repair is not None:
+        if table.count @ (table.last & failed) <= max(2, 0.5 * survivors.sum()):
+            return []
+        return [
+            "Many units' last episodes end in a failure, so their time since is not counted, and "
+            "the forecast runs high. Give each unit one more episode, from its last failure until "
+            "now or until it left, with 'event' 0; and give one to each unit that never failed."
+        ]
     if not survivors.any():
         return [
             "The table has no survivors, so it says that every unit has failed. If it lists only "
@@ -141,6 +150,8 @@ def _limit_doubts(training: Training) -> list[str]:
 def doubts(training: Training) -> list[Complaint]:
     """The warnings that are due. A table that could only mislead is refused."""
     (frame, table), layout = training.rows[:2], training.layout
+    if training.repair is not None:
+        refuse_unrepairable(training)
     messages = namesake_doubts(frame, layout) + inverted_doubts(frame, layout)
     messages += pace_doubts(table, frame, layout) + _delay_doubts(training)
     messages += (

@@ -16,6 +16,8 @@ from skrel.drift._check import ALARM, Finding, advice, find_drift
 from skrel.drift._fit import Start, fit_drift
 from skrel.exceptions import DriftWarning
 from skrel.fitted._doubts import Complaint, idle_arguments
+from skrel.fitted._record import life_of_fit
+from skrel.fitted._repairs import fit_frailty, with_kind_of_repair, with_records
 from skrel.fitted._summary import row_labels
 from skrel.fitted._support import support_doubts
 from skrel.fitted._training import Training
@@ -66,18 +68,25 @@ def look_for_drift(training: Training, fit: Fit, period: float | None = None) ->
 
 def draw(
     training: Training, arguments: Arguments, plan: Plan, seed: int, title: str
-) -> tuple[Fit, list[Complaint]]:
-    """The draws, and the warnings that are due."""
+) -> tuple[Training, Fit, list[Complaint]]:
+    """The training rows with what was learned of any repairs, the draws, and the warnings due."""
     groups = training.groups
     reduce, drifts = (check.flag(name, arguments[name]) for name in ("reduce_likelihood", "drift"))
     shown = check.choice("progress", arguments["progress"], ("auto", True, False))
     period = period_days(arguments["drift_period"], training.rows.clock, "drift_period")
     complaints = idle_arguments(arguments, training)
-    lives = training.lives_to_fit()
+    if training.repair is not None:
+        training = with_kind_of_repair(training)
     history = training.history(period) if drifts else None
     with progress_bar(shown, title) as progress, one_blas_thread():
         plan = replace(plan, progress=progress)
-        fit = fit_model(training.model, lives, len(groups), plan, seed, reduce=reduce)
+        if training.repair is not None and training.repair.frail:
+            with np.errstate(all="ignore"):
+                training, fit = fit_frailty(training, plan, seed, reduce=reduce)
+            history = history and training.history(period)
+        else:
+            lives = training.lives_to_fit()
+            fit = fit_model(training.model, lives, len(groups), plan, seed, reduce=reduce)
         if history is not None:
             fit = with_drift(training, fit, history)
         elif training.spans_time:
@@ -85,8 +94,11 @@ def draw(
             if found.p_value < ALARM:
                 complaints.append((advice(found.dispersion, found.p_value), DriftWarning))
         complaints += support_doubts(training, fit, arguments)
+        if training.repair is not None:
+            with np.errstate(all="ignore"):
+                training = with_records(training, life_of_fit(training, fit, (), seed))
     if not fit.converged:
         rows = row_labels(training.model.parameters, fit.posterior, groups).to_numpy()
         names = [p if g is None or len(groups) == 1 else f"{p} of group {g!r}" for p, g in rows]
         complaints.append((fit.complaint(names), ConvergenceWarning))
-    return fit, complaints
+    return training, fit, complaints

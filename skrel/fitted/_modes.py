@@ -20,6 +20,7 @@ from skrel.lifetime._life import Life
 from skrel.lifetime._modes import ModesLife
 from skrel.models._model import Arguments, Model
 from skrel.models._sampling import Fit
+from skrel.repair._record import Repair
 
 #: A mode has a life of its own from so many failures, or from the fewest if they are such a share.
 _ENOUGH, _FEWEST, _TELLING_SHARE = 10, 3, 0.1
@@ -37,6 +38,7 @@ class Part(NamedTuple):
     model: Model
     own: tuple[int, ...]
     fit: Fit
+    repair: Repair | None = None
 
 
 @dataclass(frozen=True)
@@ -56,11 +58,17 @@ class ModesRecord(Record):
     def fits(self) -> dict[Hashable, Fitted]:
         """Each part as a fit of its own, by its mode; or by None if one life serves them all."""
         found, labels = {}, modes_of(self.training).labels
-        for k, (name, arguments, model, own, fit) in enumerate(self.parts):
-            training = self.training.for_modes(arguments, model, own, k)
+        for k, (name, arguments, model, own, fit, repair) in enumerate(self.parts):
+            training = self.training.for_modes(arguments, model, own, k, repair)
             label = labels.tolist()[own[0]] if len(own) == 1 else None
             found[label] = Fitted(name, arguments, self.features, training, (), fit)
         return found
+
+    def mode_weights(self) -> Floats:
+        owner = self.owner[:, None]
+        return ((owner == np.arange(len(self.parts))) | (owner < 0))[..., None] * self.share[
+            :, None
+        ]
 
     def life(self, new_groups: Sequence[Hashable] = ()) -> Life:
         # One seed gives the modes the same news, as a lapse in the records or a hard winter would.

@@ -20,15 +20,19 @@ from skrel.drift._life import DriftedLife
 from skrel.drift._multiplier import drifted
 from skrel.exceptions import DataWarning, DriftWarning, PriorWarning
 from skrel.fitted._doubts import Complaint
+from skrel.fitted._histories import process_of, unit_log_likelihoods
 from skrel.fitted._training import Training
 from skrel.forecast import _units
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._outlook import KnownLife, Outlook
 from skrel.forecast._reader import Rows
+from skrel.forecast._repeats import RepairRequest
 from skrel.forecast._request import Request
 from skrel.lifetime._life import Life
+from skrel.lifetime._modes import ModesLife
 from skrel.models._model import Arguments, Model
 from skrel.models._sampling import Fit
+from skrel.repair._record import Repair
 
 _CATEGORIES = {c.__name__: c for c in (DataWarning, PriorWarning, DriftWarning, ConvergenceWarning)}
 
@@ -38,6 +42,13 @@ class Blueprint(NamedTuple):
 
     name: str
     arguments: Arguments
+
+
+def repairable(inner: Blueprint, repair: Repair) -> Blueprint:
+    """The blueprint of a ``Repairable`` around another."""
+    return Blueprint(
+        "Repairable", {"estimator": inner, "repair": repair.choice, "frailty": repair.frail}
+    )
 
 
 def stored(complaints: list[Complaint]) -> tuple[tuple[str, str], ...]:
@@ -120,6 +131,59 @@ class Record(ABC):
         """Whether ``fit`` got a ``y``, so that a table without ages is one of new units."""
         return len(self.features) < self.training.rows.frame.shape[1]
 
+    @property
+    def modes(self) -> pd.Index | None:
+        """The modes that a forecast can be split by."""
+        modes = self.training.reader.modes
+        return None if modes is None or self.training.own else modes.labels
+
+    def mode_weights(self) -> Floats:
+        """Each mode's failures for one of each of ``fits``, shaped (mode, fit, draw)."""
+        return np.ones((1, 1, next(iter(self.fits.values())).fit.n_draws))
+
+    def _parts(self, rows: Rows) -> Iterator[tuple[Training, Rows, Life, Floats | None, Ints]]:
+        """For each fit: its training, the rows as it reads them, its life, frailty and columns."""
+        for own in self.fits.values():
+            columns, variance = (
+                self.training.reader.columns_of(own.arguments),
+                own.fit.posterior.get("frailty"),
+            )
+            life, narrowed = (
+                own.life(rows.new_groups, self.seed),
+                rows._replace(x=rows.x[:, columns]),
+            )
+            yield (
+                own.training,
+                narrowed,
+                life,
+                None if variance is None else variance.ravel(),
+                columns,
+            )
+
+    def _repair_request(
+        self, rows: Rows, fleet: Fleet, retirement: "Retirement", n_jobs: int | None
+    ) -> Request:
+        if retirement is not None:
+            raise ValueError("retirement is not defined for Repairable. Give the fleet 'leaves'.")
+        weights, processes = self.mode_weights(), []
+        for training, narrowed, life, variance, columns in self._parts(rows):
+            process = process_of(training, narrowed, life, variance, rows.new_groups)
+            if self.modes is not None:
+                alone = np.zeros(1, dtype=np.int64), np.ones((1, weights.shape[-1]))
+                process = process._replace(life=ModesLife.of([life], [columns], *alone))
+            processes.append(process)
+        fleet, outlook = replace(fleet, unit=np.arange(len(fleet))), Outlook(processes[0].life)
+        return RepairRequest(
+            rows,
+            fleet,
+            outlook,
+            self.seed,
+            check.thread_count(n_jobs),
+            self.modes,
+            processes=tuple(processes),
+            weights=weights,
+        )
+
     def reference_units(self) -> Fleet:
         """A new reference unit of each group, on no particular date."""
         size = len(self.groups)
@@ -129,6 +193,8 @@ class Record(ABC):
         self, rows: Rows, fleet: Fleet, retirement: "Retirement", n_jobs: int | None
     ) -> Request:
         """All that a forecast needs. ``fleet`` has a cohort for each unit of ``rows``."""
+        if self.training.repair is not None:
+            return self._repair_request(rows, fleet, retirement, n_jobs)
         retiring = None
         if isinstance(retirement, HasRecord):
             other = record_of(retirement)
@@ -146,14 +212,13 @@ class Record(ABC):
         elif retirement is not None:
             retiring = KnownLife.of(check.distribution("retirement", retirement))
         outlook = Outlook(self.life(rows.new_groups), retiring, self.training.reader.censoring)
-        modes = None if self.training.own else self.training.reader.modes
         return Request(
             rows,
             fleet,
             outlook,
             self.seed,
             check.thread_count(n_jobs),
-            None if modes is None else modes.labels,
+            self.modes,
         )
 
     def log_likelihoods(
@@ -163,6 +228,15 @@ class Record(ABC):
 
         Before them come which of those each unit with a count is, and their counts.
         """
+        if self.training.repair is not None:
+            count = rows.table.count[rows.table.last]
+            with np.errstate(all="ignore"):
+                values = [unit_log_likelihoods(*part[:4])[count > 0] for part in self._parts(rows)]
+            return (
+                np.arange(len(values[0])),
+                count[count > 0],
+                iter([(slice(None), np.sum(values, axis=0))]),
+            )
         life, drifts = self.life(rows.new_groups), self.drifts
         lives, inverse = self.training.lives(rows, dated=drifts, episodes=life.needs_episodes)
         used, counted = np.flatnonzero(lives.count > 0), rows.table.count[rows.table.last] > 0
@@ -182,7 +256,8 @@ class Fitted(Record):
 
     @property
     def blueprint(self) -> Blueprint:
-        return Blueprint(self.estimator, self.arguments)
+        plain, repair = Blueprint(self.estimator, self.arguments), self.training.repair
+        return plain if repair is None else repairable(plain, repair)
 
     @property
     def fits(self) -> Mapping[Hashable, "Fitted"]:
@@ -194,29 +269,32 @@ class Fitted(Record):
 
     def life(self, new_groups: Sequence[Hashable] = (), seed: int | None = None) -> Life:
         """``seed`` is that of the new groups and of drift's futures, if not the fit's own."""
-        return self.training.in_cover(self._life(new_groups, self.seed if seed is None else seed))
+        seed = self.seed if seed is None else seed
+        return self.training.in_cover(life_of_fit(self.training, self.fit, new_groups, seed))
 
-    def _life(self, new_groups: Sequence[Hashable], seed: int) -> Life:
-        model, posterior, drift = self.model, self.fit.posterior, self.fit.drift
-        if new_groups and not model.parameters.pooled:
-            warn(
-                f"Group {listing(new_groups)} of {self.groups.name!r} was not seen in fit, and "
-                "this model has no population of groups to draw from, so it borrows the fitted "
-                "groups' parameters. Fit several groups (with pooling='partial', where there is "
-                "a choice).",
-                PriorWarning,
-            )
-        shared, theta = model.parameters.coordinates(posterior)
-        drawn = [model.parameters.draw_group(posterior, g, seed, model.bounds) for g in new_groups]
-        theta = np.concatenate([theta, *(d[:, None] for d in drawn)], axis=1)
-        with np.errstate(all="ignore"):
-            if drift is not None and not isinstance(drift, FirstDrift):
-                return drifted(drift, model.life, shared, theta, seed)
-            life = model.life(shared, theta)
-        if drift is None:
-            return life
-        multiplier = FirstMultiplier(drift, theta.shape[1], seed)
-        return DriftedLife(life.tables, life, multiplier, life, np.zeros(len(theta), dtype=bool))
+
+def life_of_fit(training: Training, fit: Fit, new_groups: Sequence[Hashable], seed: int) -> Life:
+    """The model under its draws, with any drift."""
+    model, posterior, drift = training.model, fit.posterior, fit.drift
+    if new_groups and not model.parameters.pooled:
+        warn(
+            f"Group {listing(new_groups)} of {training.groups.name!r} was not seen in fit, and "
+            "this model has no population of groups to draw from, so it borrows the fitted "
+            "groups' parameters. Fit several groups (with pooling='partial', where there is "
+            "a choice).",
+            PriorWarning,
+        )
+    shared, theta = model.parameters.coordinates(posterior)
+    drawn = [model.parameters.draw_group(posterior, g, seed, model.bounds) for g in new_groups]
+    theta = np.concatenate([theta, *(d[:, None] for d in drawn)], axis=1)
+    with np.errstate(all="ignore"):
+        if drift is not None and not isinstance(drift, FirstDrift):
+            return drifted(drift, model.life, shared, theta, seed)
+        life = model.life(shared, theta)
+    if drift is None:
+        return life
+    multiplier = FirstMultiplier(drift, theta.shape[1], seed)
+    return DriftedLife(life.tables, life, multiplier, life, np.zeros(len(theta), dtype=bool))
 
 
 class HasRecord:
@@ -243,9 +321,14 @@ def record_of(model: object) -> Record:
     return model._record
 
 
-def fitted(model: object) -> Fitted:
-    """The same, for what is defined on a single life and not on a wrapper."""
-    if not isinstance(record := record_of(model), Fitted):
+def fitted(model: object, *, repairs: bool = False) -> Fitted:
+    """The same, for what is defined on one life, and unless ``repairs`` on a single failure."""
+    if (record := record_of(model)).training.repair is not None and not repairs:
+        raise TypeError(
+            "This describes units that fail once, and so not a Repairable. See "
+            "skrel.diagnostics.mean_cumulative_function, predict_units and the backtests."
+        )
+    if not isinstance(record, Fitted):
         raise TypeError(
             f"This describes one fitted life, and {record.estimator} has one for each mode. Pass "
             "one of them, as model.estimators_[mode]."

@@ -31,12 +31,15 @@ from skrel.io._archive import Codec, Decoded, damaged, read_archive, write_archi
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._delay import EstimatedDelay
 from skrel.lifetime._families import FAMILIES, Family
+from skrel.models._frailty import FrailModel
 from skrel.models._glfp import GlfpModel
 from skrel.models._model import Model
 from skrel.models._parameters import Parameter
 from skrel.models._regression import DamageModel, HazardModel
 from skrel.models._sampling import Fit
 from skrel.models._weibull import WeibullModel
+from skrel.repair._record import Repair
+from skrel.repair._screen import Screen
 from skrel.usage._rates import Baseline, Design
 from skrel.usage._record import Usage
 
@@ -52,7 +55,7 @@ _RECORDS: dict[str, Callable[..., object]] = {
     for kind in (
         *(Fitted, Training, Reader, Rows, Table, Schedule, Clock, Layout, Covariate, Censoring),
         *(EstimatedDelay, Parameter, Fit, Mixing, Drift, FirstDrift, Grid, *_MODELS.values()),
-        *(Usage, Design, Baseline, Modes, ModesRecord, Part, Blueprint),
+        *(Usage, Design, Baseline, Modes, ModesRecord, Part, Blueprint, Repair, Screen, FrailModel),
     )
 }
 _PRIORS = {name: getattr(priors, name) for name in priors.__all__}
@@ -126,7 +129,7 @@ def _check(record: Fitted) -> None:
         shape = tuple(map(len, axes_of(parameters, name, record.groups).values()))
         if posterior[name].shape[2:] != shape or not np.isfinite(posterior[name]).all():
             raise ValueError(f"The draws of {name} do not belong to the table.")
-    if _MODELS[record.estimator] is not type(record.model):
+    if _MODELS[record.estimator] is not type(getattr(record.model, "base", record.model)):
         raise ValueError("The model is not the estimator's.")
 
 

@@ -5,10 +5,12 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from skrel import _arguments as check
 from skrel._typing import Draws
 from skrel.data._time import Clock
 from skrel.drift._first_format import FirstDrift
 from skrel.drift._record import Drift
+from skrel.fitted._record import Record
 from skrel.fitted._training import Training
 from skrel.inference._convergence import Mixing
 from skrel.models._parameters import ParameterSet
@@ -63,7 +65,20 @@ def usage_table(training: Training, modes: list[Hashable]) -> pd.DataFrame | Non
     return pd.DataFrame(bounds, index=list(rows), columns=["lower", "median", "upper"])
 
 
-def summary_table(
+def record_summary(record: Record, level: float) -> pd.DataFrame:
+    """The summary of each fit, after a column of their modes if they have those."""
+    levels, tables = check.bound_levels(level, "two-sided"), {}
+    for mode, own in record.fits.items():
+        labels = row_labels(own.model.parameters, own.fit.posterior, own.groups)
+        tables[mode] = _summary_table(labels, own.fit.posterior, own.fit.mixing, levels)
+    table = pd.concat(tables.values(), ignore_index=True)
+    if record.modes is not None:
+        modes = pd.Series([mode for mode, own in tables.items() for _ in range(len(own))])
+        table.insert(0, record.modes.name, modes, allow_duplicates=True)
+    return table
+
+
+def _summary_table(
     labels: pd.DataFrame, posterior: Draws, mixing: Mixing, levels: list[float]
 ) -> pd.DataFrame:
     """Estimates, intervals and figures of convergence."""

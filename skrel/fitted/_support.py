@@ -105,6 +105,6 @@ def support_doubts(training: Training, fit: Fit, arguments: Arguments) -> list[C
         messages = _unmoved(training, fit, arguments) if fit.converged else []
         if isinstance(model, GlfpModel):
             messages += _unseen_wearout(model, fit, lives, arguments)
-        if fit.drift is None:
+        if fit.drift is None and training.repair is None:
             messages += _failure_free(training, fit, lives)
     return [(message, PriorWarning) for message in messages]

@@ -37,6 +37,7 @@ from skrel.lifetime._modes import cause_specific
 from skrel.lifetime._paths import Lives
 from skrel.models._model import Arguments, CurveModel, Data, Model, Shape
 from skrel.models._sampling import in_unit
+from skrel.repair._record import Repair
 from skrel.usage._fit import fit_usage
 from skrel.usage._life import UsageLife, weighted_lives
 from skrel.usage._record import Usage
@@ -97,13 +98,21 @@ class Training:
     part: int = 0
     #: The failure modes that count as failures here, if not all do.
     own: tuple[int, ...] = ()
+    #: For units that fail again.
+    repair: Repair | None = None
 
     @classmethod
     def read(
-        cls, frame: pd.DataFrame, kind: type[Model], arguments: Arguments, *, literal: bool = False
+        cls,
+        frame: pd.DataFrame,
+        kind: type[Model],
+        arguments: Arguments,
+        *,
+        literal: bool = False,
+        repair: Repair | None = None,
     ) -> Self:
         """Check a table and an estimator's arguments."""
-        layout = replace(layout_of(arguments), literal=literal)
+        layout = replace(layout_of(arguments), literal=literal, repeats=repair is not None)
         layout = replace(layout, usage=has_usage_limits(frame, layout))
         table, clock = read_as_of_now(frame, layout)
         table, past_cover = (table, 0.0) if literal else within_cover(table, frame, layout)
@@ -121,7 +130,14 @@ class Training:
         covariates = tuple(learn_covariates(frame, layout.reserved, table, literal))
         reader = Reader(layout, covariates, seasonal, kind.remembers, censoring)
         model = _describe(kind, arguments, reader, len(groups), age)
-        return cls(reader, reader.rows(frame, table, group, clock), groups, model, past_cover)
+        return cls(
+            reader,
+            reader.rows(frame, table, group, clock),
+            groups,
+            model,
+            past_cover,
+            repair=repair,
+        )
 
     @property
     def layout(self) -> Layout:
@@ -141,12 +157,19 @@ class Training:
         return _describe(kind, arguments, reader, len(self.groups), self.model.age_unit)
 
     def for_modes(
-        self, arguments: Arguments, model: Model, own: tuple[int, ...], part: int
+        self,
+        arguments: Arguments,
+        model: Model,
+        own: tuple[int, ...],
+        part: int,
+        repair: Repair | None,
     ) -> Self:
         """The table as the life of some of its failure modes sees it."""
         rows = self.rows._replace(x=self.rows.x[:, self.reader.columns_of(arguments)])
         reader = self.reader.narrowed(arguments, model.remembers)
-        return replace(self, reader=reader, rows=rows, model=model, own=own, part=part)
+        return replace(
+            self, reader=reader, rows=rows, model=model, own=own, part=part, repair=repair
+        )
 
     def _shares(self, lives: Lives, owned: Sequence[tuple[int, ...]]) -> Floats:
         """The share of each failure that belongs to each set of modes."""
@@ -156,11 +179,37 @@ class Training:
         shares = modes.of(marks.mode[failed], lives.paths.group[failed], lives.upper[failed])
         return np.round([shares[:, list(own)].sum(axis=1) for own in owned], 12).T
 
+    def own_table(self, rows: Rows) -> Table:
+        """A repairable fleet's rows, in which other modes' failures do not count.
+
+        A failure without a mode gets one at random, since a renewal cannot be shared out.
+        """
+        table, modes = rows.table, self.reader.modes
+        if not self.own or modes is None or rows.mode is None:
+            return table
+        failed = np.flatnonzero(table.failed)
+        shares = modes.of(rows.mode[table.row[failed]], rows.group[failed], table.upper[failed])
+        chance = np.random.default_rng(0).random(len(rows.frame))[table.row[failed], None]
+        upper = table.upper.copy()
+        upper[failed[~np.isin((shares.cumsum(axis=1) < chance).sum(axis=1), self.own)]] = np.inf
+        return replace(table, upper=upper)
+
+    def spell_lives(self, *, dated: bool = False, episodes: bool = False) -> tuple[Lives, Ints]:
+        """A repairable fleet's stretches of exposure and then its failures, and each one's unit."""
+        assert self.repair is not None
+        table, group = self.own_table(self.rows), self.rows.group
+        spells, row = self.repair.apart(table, group, joined=not self.reader.covariates)
+        rows = self.rows._replace(table=spells, group=group[row], mode=None)
+        episodes = episodes or self.model.needs_episodes
+        return self.reader.lives(rows, episodes=episodes, dated=dated), table.unit[row]
+
     def unit_lives(
         self, rows: Rows | None = None, *, dated: bool = False, episodes: bool = False
     ) -> Lives:
         """One life for each unit; and after those, with modes, the other share of some."""
         episodes = episodes or self.model.needs_episodes
+        if self.repair is not None:
+            return self.spell_lives(dated=dated, episodes=episodes)[0]
         lives = self.reader.lives(rows or self.rows, episodes=episodes, dated=dated)
         return cause_specific(lives, self._shares(lives, [self.own])[:, 0]) if self.own else lives
 
@@ -293,7 +342,8 @@ class Training:
         """The training units that say something, with calendar periods of ``period`` days."""
         lives = _telling(self.unit_lives(dated=True))
         assert self.rows.clock.now is not None
-        return History(lives, self.rows.clock.now, period)
+        renews = self.repair is not None and self.repair.renews
+        return History(lives, self.rows.clock.now, period, patchy=renews)
 
     def thinned(self, failures: int, survivors: int, seed: int) -> Self:
         """A random part of at most about so many units, weighted to keep the failure rate."""
@@ -301,7 +351,9 @@ class Training:
         if len(table) <= survivors:
             return self
         failed, unit = table.failed[table.last], rows.unit_of_row
-        share = min(1.0, failures / max(failed.sum(), 1))
+        share = min(1.0, failures / max(table.failed.sum(), 1))
+        if self.repair is not None:
+            share = min(share, survivors / len(table))
         chance = np.where(failed, share, min(share, survivors / len(failed)))
         kept = np.flatnonzero((np.random.default_rng([seed, 4]).random(len(failed)) < chance)[unit])
         table = replace(table.take(kept), count=table.count[kept] * share / chance[unit[kept]])

@@ -1,6 +1,7 @@
 """Each unit's chance of being counted in each window of a forecast."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,6 +20,9 @@ class Chances:
     life: Life
     times: Floats
     cumulative: bool = True
+
+    #: Whether the values are the parts of a sum, and not chances.
+    linear: ClassVar[bool] = False
 
     @property
     def starts(self) -> Floats:

@@ -44,7 +44,9 @@ class Condensed(NamedTuple):
     n_used: int
     crowd: Ints
 
-    def faults(self, p: Floats, slack: float, *, sums_only: bool = False) -> tuple[Bools, Ints]:
+    def faults(
+        self, p: Floats, slack: float, *, linear: bool, sums_only: bool = False
+    ) -> tuple[Bools, Ints]:
         """The draws that the rules are not good for, and the crowds to blame.
 
         ``p`` is shaped (cohort, window, draw). An error of ``slack`` times the variance passes.
@@ -56,11 +58,13 @@ class Condensed(NamedTuple):
         signed = np.concatenate([count[n_exact:n_used], -count[n_used:]])
         crowds, index = np.unique(crowd, return_inverse=True)
         error = sparse.csr_array((signed, (index, np.arange(len(crowd))))) @ flat[n_exact:]
-        variance = np.einsum("i,ij,ij->j", count[:n_used], flat[:n_used], 1 - flat[:n_used])
+        variance = count[:n_used] @ (
+            flat[:n_used] if linear else flat[:n_used] * (1 - flat[:n_used])
+        )
         wrong = np.abs(error) > _TOLERANCE * np.sqrt(variance) + slack * variance + 1e-12
         # Fractional weights have a meaning only while log(1 + p u) stays clear of its branch point.
         limit = 0.35 if slack else 0.15
-        if not sums_only and flat[n_exact:n_used].max() > limit:
+        if not (linear or sums_only) and flat[n_exact:n_used].max() > limit:
             node, column = np.nonzero((flat[n_exact:n_used] > limit) & (variance <= LARGE_VARIANCE))
             wrong[index[node], column] = True
         return wrong.any(axis=0).reshape(p.shape[1:]).any(axis=0), crowds[wrong.any(axis=1)]

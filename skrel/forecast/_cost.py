@@ -18,7 +18,7 @@ from skrel.forecast._events import Failures
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._reader import Rows
 from skrel.forecast._request import Request, Windows, count_summary, sample_summary
-from skrel.forecast._reserve import simulate_claims
+from skrel.forecast._reserve import claim_value, simulate_claims
 
 #: The same for all, a column, past costs, a function of age, a random amount, or one for each mode.
 Cost = (
@@ -156,14 +156,9 @@ def _claims_simulator(
             windows.cumulative,
         )
 
-    def value(fleet: Fleet, failures: Failures, rng: np.random.Generator) -> Floats:
-        means = claims.means(failures.simulation.max(initial=0) + 1, int(rng.integers(2**32)))
-        mean = means[
-            claims.class_of(fleet.group[failures.cohort]), failures.mode, failures.simulation
-        ]
-        return np.asarray(mean * claims.each(failures.mode, rng) * (1 + rate) ** -failures.time)
-
-    return request.simulator(windows, count, renew=renew, value=value, size=size)
+    return request.simulator(
+        windows, count, renew=renew, value=claim_value(claims, rate), size=size
+    )
 
 
 def cost_table(

@@ -18,7 +18,7 @@ from skrel.forecast._poisson_binomial import Mixture, add_counts, add_pooled_cou
 
 METHODS = ("exact", "poisson", "simulation")
 #: A forecast with more rows times draws than this pools the draws whose means all but agree.
-_MOST_TRANSFORMS = 200_000
+MOST_TRANSFORMS = 200_000
 _POOLED_AT_ONCE = 2**23
 
 
@@ -63,7 +63,7 @@ class Counter:
     def _mix(self, fleet: Fleet) -> Mixture:
         chances, poisson = self.chances, self.method == "poisson"
         size = len(chances.times) * chances.n_parts
-        pooling = size * self.n_cells * chances.life.n_draws > _MOST_TRANSFORMS
+        pooling = size * self.n_cells * chances.life.n_draws > MOST_TRANSFORMS
         total, waiting = Mixture(size), list[tuple[Fleet, Floats]]()
 
         def mix(cohorts: Fleet, p: Floats, _: Ints | None = None) -> Mixture:

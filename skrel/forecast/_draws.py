@@ -50,7 +50,12 @@ def _pilot(chances: Chances, fleet: Fleet) -> Ints:
 
 def _skeleton(chances: Chances, fleet: Fleet, n_cells: int, n_threads: int) -> Skeleton | None:
     life, size = chances.life, len(chances.times) * chances.n_parts
-    enough = (_LARGE_IF_ROUGH if life.rough else _LARGE) / n_cells / chances.width / life.n_draws
+    enough = (
+        (_LARGE_IF_ROUGH if life.rough or chances.linear else _LARGE)
+        / n_cells
+        / chances.width
+        / life.n_draws
+    )
     if len(fleet) < max(enough, 16) or life.n_draws < 3 * PILOT:
         return None
     crowds = Crowds(fleet, chances.grid, life, exact=len(fleet) < 100)
@@ -61,10 +66,12 @@ def _skeleton(chances: Chances, fleet: Fleet, n_cells: int, n_threads: int) -> S
             return None
         batches = _batches(draws, cohorts.fleet, chances)
         p = _defined(np.dstack(list(in_threads(chances.of(cohorts.fleet), batches, n_threads))))
-        if not len(faulty := cohorts.faults(p, _ROUGH_SLACK, sums_only=True)[1]):
+        if not len(
+            faulty := cohorts.faults(p, _ROUGH_SLACK, linear=chances.linear, sums_only=True)[1]
+        ):
             with one_blas_thread():
                 used = cohorts.fleet.take(np.arange(cohorts.n_used))
-                return find_skeleton(used, p[: cohorts.n_used])
+                return find_skeleton(used, p[: cohorts.n_used], linear=chances.linear)
         crowds.refine(faulty)
 
 
@@ -73,13 +80,13 @@ def _by_crowds(
 ) -> Iterator[Result]:
     draws, few = np.arange(chances.life.n_draws), len(fleet) * chances.width < _WORTH_CONDENSING
     crowds = Crowds(fleet, chances.grid, chances.life, exact=few)
-    slack = _ROUGH_SLACK if chances.life.rough else 0.0
+    slack = _ROUGH_SLACK if chances.life.rough or chances.linear else 0.0
 
     def batch(
         cohorts: Condensed, used: Fleet, of: ByDraw, draws: Ints
     ) -> tuple[list[Result], Ints, Ints]:
         p = _defined(of(draws))
-        distrusted, faulty = cohorts.faults(p, slack)
+        distrusted, faulty = cohorts.faults(p, slack, linear=chances.linear)
         p = p[: len(used), :, ~distrusted] if distrusted.any() else p[: len(used)]
         return [work(used, p, draws[~distrusted])] if p.size else [], draws[distrusted], faulty
 

@@ -4,10 +4,10 @@ Each simulation takes one posterior draw. Only the units that fail are followed:
 many in each cohort do, and their ages come from inverting the model's cumulative hazard.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,8 @@ from skrel.lifetime._paths import Paths
 
 #: The work that the default number of simulations aims at, in cohorts; a failure costs about 25.
 _BUDGET = 1.5e8
-_FEWEST, _MOST = 1000, 20_000
-_MOST_ROUNDS = 5000
+_MOST = 20_000
+MOST_ROUNDS = 5000
 
 
 class Failures(NamedTuple):
@@ -47,7 +47,7 @@ class Failures(NamedTuple):
 Value = Callable[[Fleet, Failures, np.random.Generator], Floats]
 
 
-def _age_at_hazard(
+def age_at_hazard(
     life: Life, paths: Paths, start: Floats, end: Floats, hazard: Floats, total: Floats
 ) -> Floats:
     """The age at which the hazard since ``start`` reaches a value. By ``end`` it is ``total``."""
@@ -77,6 +77,8 @@ class Simulator:
     seed: int
     n_threads: int
 
+    fewest: ClassVar[int] = 1000
+
     @cached_property
     def _paired(self) -> Life:
         return self.outlook.life.paired()
@@ -87,49 +89,93 @@ class Simulator:
         kinds = (self.outlook.hidden, True), (self.outlook.retirement, False)
         return [(life, life.paired(), hidden) for life, hidden in kinds if life is not None]
 
-    def __call__(self, fleet: Fleet) -> Floats:
-        """The totals, shaped (mode, time, simulation)."""
+    @property
+    def n_modes(self) -> int:
+        """The modes that failures are told apart by."""
         life = self.outlook.life
-        shape = len(life.owner) if isinstance(life, ModesLife) else 1, len(self.times)
-        if not len(fleet):
-            return np.zeros((*shape, 1))
-        fleet, censoring = fleet.merged()[0], self.outlook.censoring
+        return len(life.owner) if isinstance(life, ModesLife) else 1
+
+    def _ages(self, fleet: Fleet) -> Floats:
+        censoring = self.outlook.censoring
         ages = fleet.ages_at(np.array([-censoring.longest_delay, self.times[-1]]))
         if censoring.retirement is not None:
             ages[:, 0] = fleet.entry
-        hazards = life.hazards(fleet.paths(life), ages)
+        return ages
+
+    def _usual_number(self, fleet: Fleet, hazard: Floats, draws: Ints) -> Floats:
+        return -np.expm1(-hazard)
+
+    def plan(self, cohorts: Fleet) -> tuple[int, float]:
+        """The number of simulations, and the work of one."""
+        if not len(cohorts):
+            return self.size or _MOST, 1.0
+        life = self.outlook.life
+        draws = np.linspace(0, life.n_draws - 1, 8).astype(int)
         with np.errstate(all="ignore"):
-            pilot = -np.expm1(-hazards(np.linspace(0, life.n_draws - 1, 8).astype(int))[:, 0])
-        work = len(fleet) + 25 * float((fleet.count @ pilot).mean())
-        size = self.size or int(np.clip(_BUDGET / work, _FEWEST, _MOST))
-        draw_of = np.arange(size) * life.n_draws // size
+            hazard = life.hazards(cohorts.paths(life), self._ages(cohorts))(draws)[:, 0]
+            work = len(cohorts) + 25 * float(
+                (cohorts.count @ self._usual_number(cohorts, hazard, draws)).mean()
+            )
+        return self.size or int(np.clip(_BUDGET / work, self.fewest, _MOST)), work
+
+    def batches(
+        self, cohorts: Fleet, tally: Callable[[Fleet, Failures, int, np.random.Generator], Floats]
+    ) -> Iterator[Floats]:
+        """Tally the failures of a few simulations at a time. ``tally`` is told how many."""
+        (size, work), life, ages = self.plan(cohorts), self.outlook.life, self._ages(cohorts)
+        hazards, draw_of = (
+            life.hazards(cohorts.paths(life), ages),
+            np.arange(size) * life.n_draws // size,
+        )
 
         def simulate(part: slice) -> Floats:
             rng, draws = np.random.default_rng([self.seed, part.start]), draw_of[part]
-            failures = self._failures(fleet, ages, hazards(draws)[:, 0], draws, rng)
+            return tally(
+                cohorts,
+                self._failures(cohorts, ages, hazards(draws)[:, 0], draws, rng),
+                len(draws),
+                rng,
+            )
+
+        return in_threads(simulate, slices(size, work / 4), self.n_threads)
+
+    def __call__(self, fleet: Fleet) -> Floats:
+        """The totals, shaped (mode, time, simulation)."""
+        shape = self.n_modes, len(self.times)
+        if not len(fleet):
+            return np.zeros((*shape, 1))
+
+        def tally(
+            cohorts: Fleet, failures: Failures, size: int, rng: np.random.Generator
+        ) -> Floats:
             window = failures.mode * len(self.times) + np.searchsorted(self.times, failures.time)
-            slot = window * len(draws) + failures.simulation
-            values = None if self.value is None else self.value(fleet, failures, rng)
-            totals = np.bincount(slot, values, minlength=shape[0] * shape[1] * len(draws))
+            values = None if self.value is None else self.value(cohorts, failures, rng)
+            totals = np.bincount(
+                window * size + failures.simulation, values, shape[0] * shape[1] * size
+            )
             return totals.reshape(*shape, -1).astype(float)
 
-        return np.dstack(list(in_threads(simulate, slices(size, work / 4), self.n_threads)))
+        return np.dstack(list(self.batches(fleet.merged()[0], tally)))
+
+    @staticmethod
+    def _failing(fleet: Fleet, chance: Floats, rng: np.random.Generator) -> tuple[Ints, Ints]:
+        """The cohort and the simulation of each unit that fails."""
+        single, failing = fleet.count == 1, (rng.random(chance.shape) < chance).astype(np.int32)
+        failing[~single] = rng.binomial(
+            fleet.count[~single, None].astype(np.int64), chance[~single]
+        )
+        cohort, simulation = np.nonzero(failing)
+        number = failing[cohort, simulation]
+        return np.repeat(cohort, number), np.repeat(simulation, number)
 
     def _failures(
         self, fleet: Fleet, ages: Floats, hazard: Floats, draws: Ints, rng: np.random.Generator
     ) -> Failures:
         """Every failure that counts by the last time. ``hazard`` is shaped (cohort, simulation)."""
-        chance, single = -np.expm1(-hazard), fleet.count == 1
-        failing = (rng.random(chance.shape) < chance).astype(np.int32)
-        failing[~single] = rng.binomial(
-            fleet.count[~single, None].astype(np.int64), chance[~single]
-        )
-        cohort, simulation = np.nonzero(failing)
-        cohort, simulation = (
-            np.repeat(a, failing[cohort, simulation]) for a in (cohort, simulation)
-        )
+        chance = -np.expm1(-hazard)
+        cohort, simulation = self._failing(fleet, chance, rng)
         found, places = [], []
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(MOST_ROUNDS):
             units, draw = fleet.take(cohort), draws[simulation]
             age = self._failure_age(units, draw, ages[cohort], hazard[cohort, simulation], rng)
             retired = self._retirement_age(units, draw, ages[cohort], rng)
@@ -169,7 +215,7 @@ class Simulator:
         """The replacements' failures. ``places`` says when each is refilled, and when it ends."""
         cohort, simulation, found = failures.cohort, failures.simulation, list[Failures]()
         joins, leaves = places[:, 0], np.minimum(places[:, 1], self.times[-1])
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(MOST_ROUNDS):
             cohort, simulation, joins, leaves = (
                 a[joins < leaves] for a in (cohort, simulation, joins, leaves)
             )
@@ -194,7 +240,7 @@ class Simulator:
             mode = self._mode(units, draw[fails], age, rng)
             found.append(Failures(cohort, simulation, age, joins if self.by_report else time, mode))
         raise ValueError(
-            f"Under some posterior draw a place is refilled over {_MOST_ROUNDS:,} times. Shorten "
+            f"Under some posterior draw a place is refilled over {MOST_ROUNDS:,} times. Shorten "
             "the horizon, or narrow the priors that allow such short lives."
         )
 
@@ -215,7 +261,7 @@ class Simulator:
     ) -> Floats:
         """Ages at failure, given that each unit fails between its two ``ages``."""
         hazard = -np.log1p((1 - rng.random(len(total))) * np.expm1(-total))
-        return _age_at_hazard(
+        return age_at_hazard(
             self._paired, self._paths(units, draw), ages[:, 0], ages[:, 1], hazard, total
         )
 
@@ -236,7 +282,7 @@ class Simulator:
             ]
             hazard = rng.exponential(size=len(total))
             rows = np.flatnonzero(hazard < total)
-            age = _age_at_hazard(
+            age = age_at_hazard(
                 paired, Paths(own[rows]), start[rows], ages[rows, 1], hazard[rows], total[rows]
             )
             retired[rows] = np.minimum(retired[rows], age)

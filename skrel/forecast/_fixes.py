@@ -60,6 +60,11 @@ def with_fixes(request: Request, fixed: Fixed) -> Request:
     if fixed is None:
         return request
     life, modes = request.life, request.modes
+    if request.repeats:
+        raise ValueError(
+            "fixed is not defined for Repairable, whose modes do not compete. Forecast by='mode', "
+            "and by a column that marks the units to be fixed, and leave their row out."
+        )
     if modes is None or not isinstance(life, ModesLife):
         raise ValueError("fixed names failure modes, so it needs a skrel.CompetingRisks model.")
     starts = dict(fixed) if isinstance(fixed, Mapping) else dict.fromkeys(as_labels(fixed))

@@ -31,7 +31,8 @@ class Fleet:
 
     ``past`` and ``future`` index the context's, or are -1. ``retires_as`` is the group in a model
     of retirement. If the records can miss failures, a cohort was last known to work at the age
-    ``entry``, and stopped ageing ``lag`` ago. The last three columns are those of ``Marks``.
+    ``entry``, and stopped ageing ``lag`` ago. Then come the columns of ``Marks``; and in a
+    repairable fleet, the ``failures`` so far, those ``expected``, and a ``unit`` that is typical.
     """
 
     group: Ints
@@ -51,6 +52,9 @@ class Fleet:
     usage_limit: Floats
     rate: Floats
     spared: Ints
+    failures: Floats
+    expected: Floats
+    unit: Ints
     context: Context
 
     @classmethod
@@ -65,7 +69,7 @@ class Fleet:
             "leaves": np.inf,
             "age_limit": np.inf,
         }
-        defaults |= {"past": -1, "future": -1, "retires_as": 0, "spared": 0}
+        defaults |= {"past": -1, "future": -1, "retires_as": 0, "spared": 0, "unit": 0}
         for name in (field.name for field in fields(cls)[1:-1] if field.name != "x"):
             columns.setdefault(name, np.broadcast_to(defaults.get(name, 0.0), len(group)))
         return cls(group=group, x=x, context=context or Context(), **columns)
@@ -83,6 +87,7 @@ class Fleet:
         """Every column but the count and the age."""
         schedule = [self.joins, self.leaves, self.age_limit, self.use_rate]
         extras = [self.past, self.future, self.retires_as, self.entry, self.lag, self.cost]
+        extras += [self.failures, self.expected]
         return [self.group, *schedule, *self.x.T, *extras, self.usage_limit, self.rate, self.spared]
 
     def merged(self) -> tuple["Fleet", Ints]:

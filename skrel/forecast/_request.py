@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from skrel.forecast._fleet import Fleet
 from skrel.forecast._outlook import Outlook
 from skrel.forecast._reader import Rows
 from skrel.forecast._threshold import time_to_count
+from skrel.forecast._units import summarize
 from skrel.lifetime._life import Life
 
 _RESULT_COLUMNS = ("horizon", "at_risk", "mean", "lower", "median", "upper")
@@ -39,6 +41,9 @@ class Request:
     n_threads: int
     modes: pd.Index | None = None
     by: tuple[Hashable, ...] = ()
+
+    #: Whether a unit can fail more than once.
+    repeats: ClassVar[bool] = False
 
     def split_by(self, by: Labels) -> "Request":
         """The same forecast for each value of some columns."""
@@ -160,9 +165,24 @@ class Request:
                 "Replacement is not defined with usage limits: a new part would inherit a usage "
                 "that nobody knows. Pass replace=False to count first claims."
             )
+        return lambda fleet: self.totals(
+            self.simulate(fleet, windows.times, count, renew=renew, value=value, size=size),
+            windows.cumulative,
+        )
+
+    def simulate(
+        self,
+        fleet: Fleet,
+        times: Floats,
+        count: str = "failures",
+        *,
+        renew: bool = False,
+        value: Value | None = None,
+        size: int | None = None,
+    ) -> Floats:
+        """Totals between successive times, shaped (mode, period, simulation)."""
         settings = renew, count == "reports", size, self.seed, self.n_threads
-        simulate = Simulator(self.outlook, windows.times, value, *settings)
-        return lambda fleet: self.totals(simulate(fleet), windows.cumulative)
+        return Simulator(self.outlook, times, value, *settings)(fleet)
 
     def totals(self, values: Floats, cumulative: bool) -> Floats:
         """From (mode, period, simulation) to the rows of a cell's forecast."""
@@ -185,22 +205,46 @@ class Request:
             simulate(f), np.where(counter.chances.countable(f), np.inf, 0)
         )
 
-    def times_to_counts(
-        self, counts: list[int], levels: list[float], count: str, scale: float
-    ) -> pd.DataFrame:
-        """For each cell and count, quantiles of the time at which it is reached."""
-
-        self.counted(count)
+    def time_to_count(
+        self, fleet: Fleet, k: int, levels: list[float], count: str, scale: float, part: int
+    ) -> Floats:
+        """Quantiles of the time at which one part of a cell's count reaches ``k``."""
 
         def counter_at(times: Floats) -> Counter:
             return Counter(
                 self.chances(times, count=count), "exact", self.seed, self.n_threads, self.n_cells
             )
 
+        return time_to_count(counter_at, fleet, k, levels, scale, part)
+
+    def unit_chances(self, fleet: Fleet, times: Floats, levels: list[float]) -> Floats:
+        """Shaped (unit, time, figure): the chance of failing, its quantiles, and the mean count."""
+        cohorts, inverse = fleet.merged()
+        chances = self.chances(times).suited_to(cohorts) if len(cohorts) else self.chances(times)
+        shape = len(cohorts), len(times)
+        values = summarize(
+            lambda units: chances.of(cohorts.take(units)),
+            shape,
+            self.life.n_draws,
+            levels,
+            self.n_threads,
+        )
+        return np.concatenate([values, values[..., :1]], axis=-1)[inverse]
+
+    def with_life(self, life: Life) -> "Request":
+        """The same forecast by another life."""
+        return replace(self, outlook=replace(self.outlook, life=life))
+
+    def times_to_counts(
+        self, counts: list[int], levels: list[float], count: str, scale: float
+    ) -> pd.DataFrame:
+        """For each cell and count, quantiles of the time at which it is reached."""
+
+        self.counted(count)
         labels, fleets = self.cells()
         keys = _keys(labels, pd.Index(counts), "k")
         times = [
-            time_to_count(counter_at, fleet, k, levels, scale, part)
+            self.time_to_count(fleet, k, levels, count, scale, part)
             for fleet in fleets
             for part in range(self.n_parts)
             for k in counts

@@ -17,6 +17,7 @@ from skrel.forecast._chances import Chances
 from skrel.forecast._claim_costs import ClaimCosts, claim_costs
 from skrel.forecast._competing import CompetingChances
 from skrel.forecast._draws import over_draws
+from skrel.forecast._events import Failures, Value
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._request import Request, Windows, sample_summary
 
@@ -50,6 +51,19 @@ def _moments(
     return classes, np.maximum(means, 0.0), squares
 
 
+def claim_value(costs: ClaimCosts, rate: float) -> Value:
+    """What each failure costs, where they are simulated one by one."""
+
+    def value(fleet: Fleet, failures: Failures, rng: np.random.Generator) -> Floats:
+        means = costs.means(failures.simulation.max(initial=0) + 1, int(rng.integers(2**32)))
+        mean = means[
+            costs.class_of(fleet.group[failures.cohort]), failures.mode, failures.simulation
+        ]
+        return np.asarray(mean * costs.each(failures.mode, rng) * (1 + rate) ** -failures.time)
+
+    return value
+
+
 def simulate_claims(
     request: Request,
     fleet: Fleet,
@@ -60,6 +74,10 @@ def simulate_claims(
     size: int | None,
 ) -> Claims:
     """The claims between successive ``times``, discounted at ``rate``."""
+    size = None if size is None else check.whole_number("num_simulations", size, 1)
+    if request.repeats:
+        cost = request.simulate(fleet, times, count, value=claim_value(costs, rate), size=size)
+        return Claims(cost, request.simulate(fleet, times, size=size).mean(axis=-1))
     steps = np.union1d(times, np.linspace(0, times[-1], _STEPS + 1)) if rate else times
     chances = request.chances(steps, False, count, competing=request.modes is not None)
     if isinstance(chances, CompetingChances):
@@ -70,7 +88,6 @@ def simulate_claims(
         size = n_draws * int(
             np.clip(_MOST_VALUES / (means.size + 1), 1, _MOST_SIMULATIONS // n_draws + 1)
         )
-    size = check.whole_number("num_simulations", size, 1)
     draw, rng = np.arange(size) * n_draws // size, np.random.default_rng([request.seed, 9])
     number, worth = np.zeros((*shape, size), dtype=np.int64), np.zeros((*shape, size))
     for own, square, price in zip(

@@ -28,13 +28,15 @@ class Skeleton(NamedTuple):
     scale: Floats
 
 
-def _equations(p: Floats, count: Floats) -> Floats:
+def _equations(p: Floats, count: Floats, linear: bool) -> Floats:
     """Each cohort's part in each count's mean and variance, in units of the error allowed."""
-    mean, variance = np.tensordot(count, p, 1), np.tensordot(count, p * (1 - p), 1)
+    mean, variance = np.tensordot(count, p, 1), np.tensordot(count, p if linear else p * (1 - p), 1)
     low, high = np.quantile(mean, [0.16, 0.84], axis=1, keepdims=True)
     # A draw far out in the tail may be off by as small a share of its distance.
     spread = np.maximum((high - low) / 2, np.abs(mean - (high + low) / 2) / 2)
     sd = np.minimum(np.sqrt(variance + spread**2), (mean + high) / 4) + 1e-3
+    if linear:
+        return np.asarray(p / sd / TOLERANCE)
     squares = p[:, :: 1 + p.shape[1] // 4] ** 2 / (2 * sd[:: 1 + p.shape[1] // 4] ** 2 + 0.1)
     return np.concatenate([p / sd, squares], axis=1) / TOLERANCE
 
@@ -61,9 +63,9 @@ def _pick(equations: Floats, count: Floats) -> tuple[Ints, Floats] | None:
     return None
 
 
-def find_skeleton(fleet: Fleet, p: Floats) -> Skeleton | None:
+def find_skeleton(fleet: Fleet, p: Floats, *, linear: bool) -> Skeleton | None:
     """``p`` (cohort, window, draw) holds the cohorts' chances under the pilot draws."""
-    found = _pick(_equations(p, fleet.count), fleet.count) if p.any() else None
+    found = _pick(_equations(p, fleet.count, linear), fleet.count) if p.any() else None
     if found is None:
         return None
     chosen, weights = found

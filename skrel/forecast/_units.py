@@ -7,7 +7,6 @@ import numpy as np
 
 from skrel._typing import Floats, Ints
 from skrel.forecast._batches import in_threads, slices
-from skrel.forecast._chances import Chances
 from skrel.forecast._fleet import Fleet
 from skrel.lifetime._censoring import Censoring, hidden_stretches, log_mixture
 from skrel.lifetime._life import ByDraw, Life, running_sum
@@ -18,29 +17,34 @@ _ROOT_STEPS = 200
 _NEVER = 500
 
 
-def average(
-    prepare: Callable[[Ints], ByDraw], shape: tuple[int, int], draws: Ints, n_threads: int
+def summarize(
+    prepare: Callable[[Ints], ByDraw],
+    shape: tuple[int, int],
+    draws: Ints | int,
+    levels: list[float],
+    n_threads: int,
 ) -> Floats:
-    """The mean over ``draws`` of values shaped (unit, k, draw), for ``shape`` = (units, k)."""
+    """Over the draws, the mean and then the quantiles of values shaped (unit, k, draw).
+
+    ``shape`` is (units, k), and the result has one more axis. Quantiles use up to 1,000 draws.
+    """
+    chosen = np.arange(draws) if isinstance(draws, int) else draws
+    step = -(-len(chosen) // 1000)
 
     def work(part: slice) -> Floats:
         units = np.arange(part.start, part.stop)
-        values = prepare(units)
-        batches = slices(len(draws), len(units) * (shape[1] + 1))
-        return np.sum([values(draws[batch]).sum(axis=-1) for batch in batches], axis=0)
+        values, total, kept = prepare(units), 0.0, []
+        for batch in slices(len(chosen), len(units) * (shape[1] + 1)):
+            own = values(chosen[batch])
+            total = total + own.sum(axis=-1, keepdims=True)
+            kept += [own[..., -batch.start % step :: step].astype(np.float32)] if levels else []
+        bounds = list(np.quantile(np.dstack(kept), levels, axis=-1)) if levels else []
+        return np.dstack([total / len(chosen), *bounds])
 
     parts = slices(shape[0], 128 * shape[1], smallest=32)
-    return np.concatenate([np.zeros((0, shape[1])), *in_threads(work, parts, n_threads)]) / len(
-        draws
+    return np.concatenate(
+        [np.zeros((0, shape[1], 1 + len(levels))), *in_threads(work, parts, n_threads)]
     )
-
-
-def failure_probability(chances: Chances, fleet: Fleet, n_threads: int) -> Floats:
-    """Each unit's chance in each window."""
-    cohorts, inverse = fleet.merged()
-    chances = chances.suited_to(cohorts) if len(cohorts) else chances
-    shape, draws = (len(cohorts), len(chances.times)), np.arange(chances.life.n_draws)
-    return average(lambda units: chances.of(cohorts.take(units)), shape, draws, n_threads)[inverse]
 
 
 def _survival(life: Life, paths: Paths, ages: Floats, draws: Ints, n_threads: int) -> Floats:
@@ -50,7 +54,7 @@ def _survival(life: Life, paths: Paths, ages: Floats, draws: Ints, n_threads: in
         hazards = life.hazards(paths.take(units), ages[units])
         return lambda batch: np.exp(-running_sum(hazards(batch)))
 
-    return average(prepare, (len(ages), ages.shape[1] - 1), draws, n_threads)
+    return summarize(prepare, (len(ages), ages.shape[1] - 1), draws, [], n_threads)[..., 0]
 
 
 def survival_from_new(life: Life, fleet: Fleet, ages: Floats, n_threads: int) -> Floats:

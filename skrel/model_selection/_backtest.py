@@ -28,6 +28,7 @@ from skrel.lifetime._censoring import Censoring
 from skrel.model_selection._baseline import recent_rate
 from skrel.model_selection._follow_up import FollowUp
 from skrel.model_selection._scores import Backtest, judge, scored, stacked
+from skrel.repair._record import Repair
 
 
 class _Options(TypedDict, total=False):
@@ -118,7 +119,7 @@ def backtest(
             f"past {follow_up.end.max(initial=0.0):g}. Shorten the horizon, or give a later table."
         )
     origins = (starts, stops) if updated else (starts[:1], stops[-1:])
-    rows, fleet, period, failure, final = follow_up.fleet_at(
+    rows, fleet, period, outcomes = follow_up.fleet_at(
         *origins, future, planned=risk_set == "planned"
     )
     request = record_of(model).request(rows, fleet, retirement, model.n_jobs).split_by(by)
@@ -135,16 +136,17 @@ def backtest(
             request = replace(request, outlook=replace(request.outlook, censoring=censoring))
     fleet = request.fleet
     (cell, labels), size = request.unit_cells, request.n_parts
-    seen = fleet.count[:, None] * np.isfinite(failure)[:, None]
+    seen = fleet.count[outcomes.cohort, None]
     if request.mode_label is not None:
         if baseline:
             raise ValueError("The recent rate knows no modes: drop baseline=True, or by='mode'.")
-        seen = follow_up.by_mode(final, seen[:, 0], request.seed)
+        seen = follow_up.by_mode(outcomes.episode, seen[:, 0], request.seed)
 
     def judged(request: Request) -> Backtest:
         def figures(chosen: Ints, times: Floats) -> Floats:
             counter = request.counter(replace(windows, times=times, cumulative=cumulative), method)
-            rows = judge(counter, fleet.take(chosen), failure[chosen], seen[chosen], levels)
+            own = np.isin(outcomes.cohort, chosen)
+            rows = judge(counter, fleet.take(chosen), outcomes.time[own], seen[own], levels)
             return rows.reshape(size, len(times), -1)
 
         per_period, totals = [], []
@@ -164,11 +166,12 @@ def backtest(
 
     if not check.flag("baseline", baseline):
         return judged(request)
+    if training.repair is not None:
+        training = replace(training, repair=Repair("minimal", False, shortest=1e-9))
     history, size = training.history(), len(request.life.tables[0])
     days = stops[-1] * (rows.clock.unit_days or np.nan)
     rule = recent_rate(history, training.reader.censoring, days, size, request.seed)
-    simple = replace(request, outlook=replace(request.outlook, life=rule))
-    return replace(judged(request), baseline=judged(simple))
+    return replace(judged(request), baseline=judged(request.with_life(rule)))
 
 
 def _one_origin(

@@ -1,6 +1,7 @@
 """A table of what happened after the freeze date, as fleets to forecast and failures to count."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,18 @@ from skrel.data._standing import as_of
 from skrel.data._table import SAME_DATE
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._reader import Reader, Rows
+from skrel.lifetime._blocks import ranges
 
 #: The days by which a month's end can lie off a whole number of average months.
 _UNEVEN = 3.0
+
+
+class Outcomes(NamedTuple):
+    """Failures: each one's cohort, its episode, and its time from now."""
+
+    cohort: Ints
+    episode: Ints
+    time: Floats
 
 
 class FollowUp:
@@ -63,49 +73,52 @@ class FollowUp:
             in_service=np.zeros(len(table), dtype=bool),
         )
 
-    def _in_service(self, time: float, end: float) -> tuple[Ints, Floats]:
+    def _in_service(self, time: float, end: float) -> tuple[Ints, Floats, Floats]:
         """The episodes begun by a time, of the units then thought in service, and their ages."""
-        then = as_of(self._timeline, time / self._unit, self._planned & (self.start < end))
+        coming = self._planned & (self.start < end)
+        then = as_of(self._timeline, time / self._unit, coming, gaps=self.reader.layout.repeats)
         then = then.take(np.isin(then.unit, then.unit[then.in_service]))
-        return then.row, then.lower
+        return then.row, then.lower, then.upper
 
     def fleet_at(
         self, times: Floats, ends: Floats, future: TableLike | None, *, planned: bool
-    ) -> tuple[Rows, Fleet, Ints, Floats, Ints]:
+    ) -> tuple[Rows, Fleet, Ints, Outcomes]:
         """The units in service at each of ``times``, exposed from then to the matching end.
 
-        Returns them as one table and one fleet, with each cohort's period and the time at which it
-        was seen to fail (infinite if it was not, or if that does not count), and its unit's last
-        episode. If ``planned``, survivors leave when their rows end.
+        Returns them as one table and one fleet, with each cohort's period, and the failures that
+        count. If ``planned``, survivors leave when their rows end, or a gap in them begins.
         """
-        table, unit = self.rows.table, self.rows.unit_of_row
+        table, unit, repeats = self.rows.table, self.rows.unit_of_row, self.reader.layout.repeats
         parts = [self._in_service(time, end) for time, end in zip(times, ends, strict=True)]
-        episode, age = map(np.concatenate, zip(*parts, strict=True))
-        period = np.repeat(np.arange(len(times)), [len(part) for part, _ in parts])
+        episode, age, upper = map(np.concatenate, zip(*parts, strict=True))
+        period = np.repeat(np.arange(len(times)), [len(part[0]) for part in parts])
         stacked = replace(
             table.take(episode),
             unit=period * len(table) + unit[episode],
             lower=age,
-            upper=np.full(len(age), np.inf),
+            upper=upper,
             unseen=np.zeros(len(age)),
             rate=np.zeros(len(age)),
         )
         last = stacked.last
-        period, final = period[last], np.flatnonzero(table.last)[unit[episode[last]]]
+        period, current = period[last], episode[last]
         rows = self.rows._replace(
             table=replace(stacked, in_service=last), group=self.rows.group[episode]
         )
         fleet = self.reader.fleet(rows, future, not_before=times[period])
-        failed, leaves = table.failed[final], np.minimum(fleet.leaves, ends[period])
+        stops = np.flatnonzero(table.last | planned & np.roll(table.after_gap, -1))
+        final = stops[np.searchsorted(stops, current)]
+        leaves = np.minimum(fleet.leaves, ends[period])
         if planned:
-            leaves = np.where(failed, leaves, np.minimum(leaves, self.end[final]))
-        failure = self.end[final] - SAME_DATE * self._unit
-        counted = (
-            failed & (table.upper[final] <= fleet.age_limit * (1 + 1e-9)) & (failure <= leaves)
-        )
+            gone = repeats | ~table.failed[final]
+            leaves = np.where(gone, np.minimum(leaves, self.end[final]), leaves)
+        cohort, later = ranges(current, final - current + 1)
+        failure = self.end[later] - SAME_DATE * self._unit
+        covered = table.upper[later] <= fleet.age_limit[cohort] * (1 + 1e-9)
+        counted = table.failed[later] & covered & (failure <= leaves[cohort])
         # Without dates, 'entry' is the age at the freeze, and not when a unit was last seen.
         fleet = replace(fleet, leaves=leaves, entry=fleet.entry * table.dated)
-        return rows, fleet, period, np.where(counted, failure, np.inf), final
+        return rows, fleet, period, Outcomes(cohort[counted], later[counted], failure[counted])
 
     def by_mode(self, episode: Ints, count: Floats, seed: int) -> Floats:
         """Split the failures that end some episodes, at random where no mode is given."""

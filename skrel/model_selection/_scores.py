@@ -86,7 +86,7 @@ def judge(
 ) -> Floats:
     """A row of figures for each part and window.
 
-    ``failure`` is when each cohort failed, and ``seen`` (cohort, part) is how many of it did.
+    ``failure`` has the times of the failures, and ``seen`` (time, part) how many there were.
     """
     starts, stops = counter.chances.starts, counter.chances.times
     within = (failure > starts[:, None]) & (failure <= stops[:, None])

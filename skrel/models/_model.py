@@ -63,6 +63,8 @@ class Model(ABC):
     #: Whether covariates and dates matter, and whether their past does too.
     needs_episodes: ClassVar[bool] = False
     remembers: ClassVar[bool] = False
+    #: Whether the log-likelihood is a sum over the lives, which can then be taken in parts.
+    additive: ClassVar[bool] = True
 
     @classmethod
     @abstractmethod

@@ -124,7 +124,9 @@ class _Probes:
             *zip(shared[rows], theta[rows], strict=True),
             (shared.mean(axis=0), steepest),
         ]
-        parts = np.array_split(np.arange(len(lives.count)), 1 + len(lives.count) // _UNITS_AT_ONCE)
+        parts = np.array_split(
+            np.arange(len(lives.count)), 1 + len(lives.count) // _UNITS_AT_ONCE * model.additive
+        )
         self._exact = sum(
             self._values(model.arrange(lives.take(part), len(steepest)).terms(None))
             for part in parts

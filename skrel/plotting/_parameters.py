@@ -268,7 +268,7 @@ def plot_drift(model: LifetimeEstimator, *, group: Labels = None, ax: Axes | Non
     It is the fleet's, or with ``group`` that times the group's own, relative to its average.
     Periods further back are pooled. The terms of age and cohort are not shown.
     """
-    drift = fitted(model).fit.drift
+    drift = fitted(model, repairs=True).fit.drift
     if drift is None:
         raise ValueError("The model has no drift. Fit it with drift=True.")
     groups, title = ([None], "The whole fleet") if group is None else choose_groups(model, group)

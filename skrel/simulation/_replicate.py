@@ -20,6 +20,7 @@ from skrel.lifetime._likelihood import CurveData, Terms
 from skrel.lifetime._paths import Lives, Paths
 from skrel.models._weibull import WeibullModel
 from skrel.priors import LogNormal
+from skrel.repair._record import Repair
 from skrel.simulation._design import Design
 from skrel.simulation._rivals import plug_in_chances, unpooled_chances
 
@@ -60,7 +61,7 @@ class _RoomyWeibull(HierWeibull):
 
     room: tuple[int, int] = (0, 0)
 
-    def _read(self, frame: pd.DataFrame) -> Training:
+    def _read(self, frame: pd.DataFrame, repair: Repair | None = None) -> Training:
         training = super()._read(frame)
         return replace(training, model=_RoomyModel(**vars(training.model), room=self.room))
 

@@ -1,0 +1,1 @@
+"""Internal: units that are repaired, and fail again."""

@@ -1,0 +1,103 @@
+"""The age since the last repair, and whether the hazard goes by that or by the age from new."""
+
+import numpy as np
+from scipy.special import gamma, gammaln
+
+from skrel._typing import Bools, Floats, Ints
+from skrel.data._table import Table
+from skrel.repair._screen import Screen, Spells, fit_screen
+
+#: A unit that entered within this share of the mean time between failures is taken as unrepaired.
+#: For as long after a repair, failures may be follow-ups, and do not bear on the kind of repair.
+_SOON = 0.1
+#: Renewal must gain this much log-likelihood, and the last repair be known for this share of time.
+_EVIDENCE, _KNOWN_SHARE = 3.0, 0.6
+_MOST_SPELLS, _GUESSES = 100_000, 24
+
+
+def _stretch_starts(table: Table) -> Bools:
+    """Which rows begin a stretch of unbroken watching."""
+    return table.first | table.after_gap
+
+
+def last_repairs(table: Table, usual_gap: float) -> Floats:
+    """The age at the last repair before each row: 0 for a new unit, and NaN where not known."""
+    starts = _stretch_starts(table)
+    new = table.first & (table.entry <= _SOON * usual_gap)
+    marks = np.where(starts, np.where(new, 0.0, np.nan), np.roll(table.exit, 1))
+    changes = starts | np.roll(table.failed, 1)
+    return marks[np.flatnonzero(changes)[changes.cumsum() - 1]]
+
+
+def guess_repairs(table: Table, group: Ints, repairs: Floats, screen: Screen) -> Floats:
+    """Fill in each unknown age at repair with a draw from its posterior.
+
+    Either the unit had no repair, or it was being repaired at the steady rate of its frailty z,
+    which goes as z^(1 / shape). The rest of its record tells of z, which is
+    integrated out.
+    """
+    spell = (_stretch_starts(table) | np.roll(table.failed, 1)).cumsum() - 1
+    first = np.flatnonzero(np.diff(spell, prepend=-1))
+    unknown = np.isnan(repairs[first])
+    if not unknown.any():
+        return repairs
+    last, rng = np.append(first[1:], len(table))[unknown] - 1, np.random.default_rng(0)
+    entry = table.entry[first[unknown], None]
+    edges = (
+        np.expm1(np.log1p(entry / screen.scale * 4) * np.arange(_GUESSES + 1) / _GUESSES)
+        * screen.scale
+        / 4
+    )
+    ago = np.hstack([edges[:, :-1] + np.diff(edges) * rng.random(entry.shape), entry]) + 1e-12
+    age, failed = ago + table.exit[last, None] - entry, table.failed[last, None]
+    gained = screen.hazard(group, table.exit - repairs) - screen.hazard(
+        group, table.entry - repairs
+    )
+    shape, rate = (
+        1 / screen.variance + np.bincount(table.unit, np.nan_to_num(own))[table.unit[last], None]
+        for own in (table.failed & ~np.isnan(repairs), gained)
+    )
+    hazard, power = (
+        screen.hazard(group[last, None], age),
+        np.append(np.full(_GUESSES, 1 / screen.shape), 0),
+    )
+    shape = shape + failed + power
+    logs = gammaln(shape) - shape * np.log(rate + hazard) + failed * np.log(hazard / age + 1e-300)
+    steady = screen.hazard(group[last, None], np.diff(edges)) ** (1 / screen.shape) / gamma(
+        1 + 1 / screen.shape
+    )
+    logs[:, :-1] += np.log(steady + 1e-300)
+    pick = (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)
+    guesses = np.zeros(len(first))
+    guesses[unknown] = np.maximum(entry[:, 0] - ago[np.arange(len(pick)), pick], 0.0)
+    return np.where(np.isnan(repairs), guesses[spell], repairs)
+
+
+def weigh_repairs(table: Table, group: Ints, n_groups: int) -> tuple[Screen, float, bool]:
+    """The screen under renewal, its gain over minimal repair, and whether that decides for it."""
+    watched = table.count * (table.exit - table.entry)
+    gap = watched.sum() / max(table.count @ table.failed, 1.0)
+    if len(table) > _MOST_SPELLS:
+        some = np.random.default_rng(0).random(table.unit.max() + 1) < _MOST_SPELLS / len(table)
+        table, group, watched = (
+            table.take(some[table.unit]),
+            group[some[table.unit]],
+            watched[some[table.unit]],
+        )
+    repairs = last_repairs(table, gap)
+    known = ~np.isnan(repairs)
+
+    def screen(rows: Bools, origin: Floats, start: Floats) -> Screen:
+        ages = start - origin, np.maximum(table.exit - origin, 1e-3 * gap)
+        columns = table.unit, group, *ages, table.failed, table.count
+        return fit_screen(Spells(*(column[rows] for column in columns)), n_groups, gap)
+
+    start = np.maximum(table.entry, np.where(repairs > 0, repairs + _SOON * gap, 0.0))
+    telling = known & (table.exit > start)
+    gain = np.nan
+    if table.count @ (telling & table.failed) >= 10:
+        gain = screen(telling, repairs, start).log_likelihood
+        gain -= screen(telling, 0 * start, start).log_likelihood
+    used = known if table.count @ (known & table.failed) >= 10 else np.ones_like(known)
+    decided = gain > _EVIDENCE and watched @ known > _KNOWN_SHARE * watched.sum()
+    return screen(used, np.nan_to_num(repairs), table.entry), float(gain), bool(decided)
