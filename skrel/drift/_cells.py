@@ -26,7 +26,7 @@ def log_slopes(logs: Floats) -> Floats:
 
 
 class History:
-    """Dated lives, and equal periods that suit them. ``patchy`` ones cannot stand for each other."""
+    """Dated lives, and equal periods that suit them. Few ``patchy`` lives are alike."""
 
     def __init__(
         self, lives: Lives, now: float, period: float | None = None, *, patchy: bool = False

@@ -168,9 +168,9 @@ def backtest(
         return judged(request)
     if training.repair is not None:
         training = replace(training, repair=Repair("minimal", False, shortest=1e-9))
-    history, size = training.history(), len(request.life.tables[0])
+    history, n_groups = training.history(), len(request.life.tables[0])
     days = stops[-1] * (rows.clock.unit_days or np.nan)
-    rule = recent_rate(history, training.reader.censoring, days, size, request.seed)
+    rule = recent_rate(history, training.reader.censoring, days, n_groups, request.seed)
     return replace(judged(request), baseline=judged(request.with_life(rule)))
 
 
