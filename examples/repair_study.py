@@ -18,6 +18,7 @@ from skrel.model_selection import backtest
 
 KINDS = {
     "minimal repair": {},
+    "follow-ups": {"follow_up": 0.25},
     "no frailty": {"variance": 0},
     "renewal": {"renewal": True, "shape": 2.5, "scale": 200},
     "renewal, late entry": {"renewal": True, "shape": 2.5, "scale": 100, "watched": 500},

@@ -29,8 +29,12 @@ class Repairs:
         oldest: int = 1000,
         watched: float = np.inf,
         ahead: float = 400.0,
+        follow_up: float = 0.0,
     ) -> Self:
-        """A power law with gamma frailties. Units are ``watched`` for so many days, at most."""
+        """A power law with gamma frailties. Units are ``watched`` for so many days, at most.
+
+        A failure brings another, three days later on average, with the chance ``follow_up``.
+        """
         rng = np.random.default_rng(seed)
         now = rng.integers(oldest // 10, oldest + 1, size).astype(float)
         frailty = rng.gamma(1 / variance, variance, size) if variance else np.ones(size)
@@ -45,6 +49,10 @@ class Repairs:
             age = age * renewal + scale[own] * (before + gain) ** (1 / shape)
             own, age = own[age <= now[own] + ahead], age[age <= now[own] + ahead]
             found.append(pd.DataFrame({"unit": own, "age": age, "time": age - now[own]}))
+        last = pd.concat(found)
+        while len(last := last[rng.random(len(last)) < follow_up]):
+            wait = rng.exponential(3.0, len(last))
+            found.append(last := last.assign(age=last["age"] + wait, time=last["time"] + wait))
         return cls(units, pd.concat(found, ignore_index=True))
 
     def episodes(self, later: float = 0.0) -> pd.DataFrame:

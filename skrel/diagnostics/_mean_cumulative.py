@@ -72,6 +72,7 @@ def _modelled(record: Record, own: Floats, ages: Floats) -> Floats:
             hazard = spell_hazards(life, lives, typical_draws(life)).mean(axis=1)
         # The frail are the ones lately repaired, so under renewal their frailties must count.
         weight = repair.weight[pieces.unit] if repair.renews and repair.weight is not None else 1.0
+        share /= 1 - (0.0 if repair.follow_ups is None else repair.follow_ups.chance)
         total += share * np.bincount(band, pieces.count * weight * hazard, len(ages))
     sampled = np.bincount(band, table.count[row] * (upper - lower), len(ages))
     entry, exits = table.entry[own], table.exit[own]

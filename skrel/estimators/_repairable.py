@@ -31,6 +31,8 @@ class Repairable(Estimator):
         renewal only if the data clearly favour it.
     frailty : bool
         Whether each unit has a lasting multiplier of its own, gamma distributed with mean 1.
+    follow_ups : bool
+        Under minimal repair, whether to raise the hazard just after a repair, if the data show it.
 
     Attributes
     ----------
@@ -62,10 +64,12 @@ class Repairable(Estimator):
         *,
         repair: Literal["auto", "minimal", "renewal"] = "auto",
         frailty: bool = True,
+        follow_ups: bool = True,
     ) -> None:
         self.estimator = estimator
         self.repair = repair
         self.frailty = frailty
+        self.follow_ups = follow_ups
 
     def _leaves(self) -> list[LifetimeEstimator]:
         if not isinstance(self.estimator, LifetimeEstimator | CompetingRisks):
@@ -77,7 +81,9 @@ class Repairable(Estimator):
 
     def _repair(self) -> Repair:
         choice = check.choice("repair", self.repair, ("auto", "minimal", "renewal"))
-        return Repair(choice, check.flag("frailty", self.frailty))
+        return Repair(
+            choice, check.flag("frailty", self.frailty), check.flag("follow_ups", self.follow_ups)
+        )
 
     def _learn(self, X: TableLike, y: Outcome | None, repair: Repair | None = None) -> Record:
         self._leaves()

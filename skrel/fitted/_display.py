@@ -57,6 +57,8 @@ def _repairs(record: Record) -> dict[str, str]:
                 )
             if repair.frail:
                 text += f"; frailty variance {np.median(own.fit.posterior['frailty']):.2g}"
+            if (own_kind := repair.follow_ups) is not None:
+                text += f"; {own_kind.chance:.0%} of failures bring another within {own_kind.edges[-1]:.3g}"
             found["Repair" if mode is None else f"Repair of {mode}"] = text
     return found
 

@@ -37,11 +37,11 @@ def _origins_now(training: Training, rows: Rows) -> Floats:
     assert training.repair is not None
     table = training.own_table(rows)
     origins = training.repair.origins(table, rows.group)
-    return np.where(table.failed & training.repair.renews, table.exit, origins)[table.last]
+    return np.where(table.failed, table.exit, origins)[table.last]
 
 
 def _records(training: Training, rows: Rows, life: Life) -> tuple[Floats, Floats, Floats]:
-    """Each unit's failures, those expected of it, and the age from which its hazard is reckoned."""
+    """Each unit's failures, those expected of it, and its age at the last."""
     repair, own = training.repair, training.rows.table
     assert repair is not None
     zeros, number = np.zeros(own.unit.max() + 1), own.unit[own.last]
@@ -82,8 +82,9 @@ def _records(training: Training, rows: Rows, life: Life) -> tuple[Floats, Floats
         lives = training.reader.lives(spells, episodes=life.needs_episodes)
         with np.errstate(all="ignore"):
             added = spell_hazards(life, lives, typical_draws(life)).mean(axis=1)
-        n, hazard = n + np.bincount(unit, failed), hazard + np.bincount(unit, np.nan_to_num(added))
-    return n, hazard, np.where(failed & repair.renews, table.exit, origins)[table.last]
+        fresh = repair.fresh(table, rows.group)[0].failed & newer
+        n, hazard = n + np.bincount(unit, fresh), hazard + np.bincount(unit, np.nan_to_num(added))
+    return n, hazard, np.where(failed, table.exit, origins)[table.last]
 
 
 def process_of(
@@ -98,7 +99,14 @@ def process_of(
     ratio = training.repair.ratio
     if ratio is not None:
         ratio = np.vstack([ratio, np.ones((len(new_groups), ratio.shape[1]), dtype=ratio.dtype)])
-    return Process(life, training.repair.renews, variance, ratio, *_records(training, rows, life))
+    return Process(
+        life,
+        training.repair.renews,
+        training.repair.follow_ups,
+        variance,
+        ratio,
+        *_records(training, rows, life),
+    )
 
 
 def unit_log_likelihoods(
@@ -107,7 +115,8 @@ def unit_log_likelihoods(
     """The log-likelihood of each unit's whole record, shaped (unit, draw)."""
     assert training.repair is not None
     draws = np.linspace(0, life.n_draws - 1, _SCORED_DRAWS).astype(int)
-    table, first = training.own_table(rows), np.flatnonzero(rows.table.first)
+    table, follow_ups = training.repair.fresh(training.own_table(rows), rows.group)
+    first = np.flatnonzero(table.first)
     spells = training.repair.spells(table, training.repair.origins(table, rows.group))
     lives = training.reader.lives(
         rows._replace(table=spells, mode=None), episodes=life.needs_episodes
@@ -119,7 +128,10 @@ def unit_log_likelihoods(
     if len(failed := np.flatnonzero(table.failed)):
         ages = lives.upper[failed]
         logs[failed] = life.log_failure(lives.paths.take(failed), ages, ages)(draws)
-    logs, n = np.add.reduceat(logs, first), np.add.reduceat(1.0 * table.failed, first)[:, None]
+    logs, n = (
+        np.add.reduceat(logs + follow_ups[:, None], first),
+        np.add.reduceat(1.0 * table.failed, first)[:, None],
+    )
     if variance is None:
         return np.asarray(logs - hazard)
     a = 1 / variance[draws]

@@ -47,7 +47,13 @@ class Blueprint(NamedTuple):
 def repairable(inner: Blueprint, repair: Repair) -> Blueprint:
     """The blueprint of a ``Repairable`` around another."""
     return Blueprint(
-        "Repairable", {"estimator": inner, "repair": repair.choice, "frailty": repair.frail}
+        "Repairable",
+        {
+            "estimator": inner,
+            "repair": repair.choice,
+            "frailty": repair.frail,
+            "follow_ups": repair.seeks_follow_ups,
+        },
     )
 
 

@@ -19,6 +19,7 @@ from skrel.models._frailty import FRAILTY_PRIOR, FrailModel, make_cells
 from skrel.models._model import Model
 from skrel.models._sampling import Fit, central_life, fit_model
 from skrel.repair._ages import weigh_repairs
+from skrel.repair._follow_ups import learn_follow_ups
 
 #: A unit's expected failures are its mean over so many draws.
 _DRAWS = 12
@@ -46,7 +47,7 @@ def refuse_unrepairable(training: Training) -> None:
 
 
 def with_kind_of_repair(training: Training) -> Training:
-    """Decide whether repairs renew, if the user has left that to the data."""
+    """Decide whether repairs renew, if the user left that to the data, and learn any follow-ups."""
     assert training.repair is not None
     repair, table = training.repair, training.own_table(training.rows)
     steps = table.exit - table.entry
@@ -56,6 +57,12 @@ def with_kind_of_repair(training: Training) -> Training:
             screen, gain, decided = weigh_repairs(table, training.rows.group, len(training.groups))
         renews = decided or repair.choice == "renewal"
         repair = replace(repair, screen=screen if renews else None, gain=gain)
+    if repair.seeks_follow_ups and not repair.renews:
+        with np.errstate(all="ignore"):
+            found = learn_follow_ups(
+                table, training.rows.group, len(training.groups), repair.shortest
+            )
+        repair = replace(repair, follow_ups=found)
     return replace(training, repair=repair)
 
 

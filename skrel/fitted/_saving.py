@@ -38,6 +38,7 @@ from skrel.models._parameters import Parameter
 from skrel.models._regression import DamageModel, HazardModel
 from skrel.models._sampling import Fit
 from skrel.models._weibull import WeibullModel
+from skrel.repair._follow_ups import FollowUps
 from skrel.repair._record import Repair
 from skrel.repair._screen import Screen
 from skrel.usage._rates import Baseline, Design
@@ -55,7 +56,19 @@ _RECORDS: dict[str, Callable[..., object]] = {
     for kind in (
         *(Fitted, Training, Reader, Rows, Table, Schedule, Clock, Layout, Covariate, Censoring),
         *(EstimatedDelay, Parameter, Fit, Mixing, Drift, FirstDrift, Grid, *_MODELS.values()),
-        *(Usage, Design, Baseline, Modes, ModesRecord, Part, Blueprint, Repair, Screen, FrailModel),
+        *(
+            Usage,
+            Design,
+            Baseline,
+            Modes,
+            ModesRecord,
+            Part,
+            Blueprint,
+            Repair,
+            Screen,
+            FollowUps,
+            FrailModel,
+        ),
     )
 }
 _PRIORS = {name: getattr(priors, name) for name in priors.__all__}

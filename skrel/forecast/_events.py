@@ -20,7 +20,8 @@ from skrel.lifetime._life import Life
 from skrel.lifetime._modes import ModesLife
 from skrel.lifetime._paths import Paths
 
-#: The work that the default number of simulations aims at, in cohorts; a failure costs about 25.
+#: The work that the default number of simulations aims at, in cohorts; a failure costs about 25,
+#: and ten times that with drift or usage.
 _BUDGET = 1.5e8
 _MOST = 20_000
 MOST_ROUNDS = 5000
@@ -37,6 +38,11 @@ class Failures(NamedTuple):
     age: Floats
     time: Floats
     mode: Ints
+
+    @classmethod
+    def joined(cls, parts: list["Failures"]) -> "Failures":
+        """Several lots as one."""
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, rows: Ints) -> "Failures":
         """Some of the failures."""
@@ -113,7 +119,7 @@ class Simulator:
         draws = np.linspace(0, life.n_draws - 1, 8).astype(int)
         with np.errstate(all="ignore"):
             hazard = life.hazards(cohorts.paths(life), self._ages(cohorts))(draws)[:, 0]
-            work = len(cohorts) + 25 * float(
+            work = len(cohorts) + (250 if life.rough else 25) * float(
                 (cohorts.count @ self._usual_number(cohorts, hazard, draws)).mean()
             )
         return self.size or int(np.clip(_BUDGET / work, self.fewest, _MOST)), work
@@ -197,9 +203,9 @@ class Simulator:
             raise ValueError(
                 "Under some posterior draw, a unit with no report is all but impossible."
             )
-        first = Failures(*map(np.concatenate, zip(*found, strict=True)))
+        first = Failures.joined(found)
         later = self._renewals(fleet, first, np.vstack(places), draws, rng) if self.renew else []
-        failures = Failures(*map(np.concatenate, zip(first, *later, strict=True)))
+        failures = Failures.joined([first, *later])
         return failures.take(
             np.flatnonzero((failures.time >= 0) & (failures.time <= self.times[-1]))
         )

@@ -32,7 +32,8 @@ class Fleet:
     ``past`` and ``future`` index the context's, or are -1. ``retires_as`` is the group in a model
     of retirement. If the records can miss failures, a cohort was last known to work at the age
     ``entry``, and stopped ageing ``lag`` ago. Then come the columns of ``Marks``; and in a
-    repairable fleet, the ``failures`` so far, those ``expected``, and a ``unit`` that is typical.
+    repairable fleet, the ``failures`` so far, those ``expected``, the age gained ``since`` the last,
+    and a ``unit`` that is typical.
     """
 
     group: Ints
@@ -54,6 +55,7 @@ class Fleet:
     spared: Ints
     failures: Floats
     expected: Floats
+    since: Floats
     unit: Ints
     context: Context
 
@@ -87,7 +89,7 @@ class Fleet:
         """Every column but the count and the age."""
         schedule = [self.joins, self.leaves, self.age_limit, self.use_rate]
         extras = [self.past, self.future, self.retires_as, self.entry, self.lag, self.cost]
-        extras += [self.failures, self.expected]
+        extras += [self.failures, self.expected, self.since]
         return [self.group, *schedule, *self.x.T, *extras, self.usage_limit, self.rate, self.spared]
 
     def merged(self) -> tuple["Fleet", Ints]:

@@ -14,6 +14,7 @@ from skrel.forecast._chances import Chances
 from skrel.forecast._events import MOST_ROUNDS, Failures, Simulator, age_at_hazard
 from skrel.forecast._fleet import Fleet
 from skrel.lifetime._life import ByDraw, Life, running_sum
+from skrel.repair._follow_ups import FollowUps
 
 #: Expected failures are rounded to this in the logarithm, so that units can be merged.
 _STEP = 0.02
@@ -24,11 +25,12 @@ _NO_FRAILTY = 1e12
 class Process(NamedTuple):
     """``variance`` has the frailty's draws, and ``ratio`` is that of ``Repair``.
 
-    The rest are by unit. ``origin`` is the age from which the hazard is reckoned.
+    The rest are by unit. ``origin`` is the age at the last repair, or 0.
     """
 
     life: Life
     renews: bool
+    follow_ups: FollowUps | None
     variance: Floats | None
     ratio: Floats | None
     failures: Floats
@@ -40,6 +42,11 @@ class Process(NamedTuple):
         if self.variance is not None:
             expected = np.exp(_STEP * np.round(np.log(self.expected[fleet.unit] + 1e-6) / _STEP))
             fleet = replace(fleet, failures=self.failures[fleet.unit], expected=expected)
+        if self.follow_ups is not None:
+            origin, edges = self.origin[fleet.unit], self.follow_ups.edges
+            steps = np.round(8 * np.log1p(np.maximum(fleet.age - origin, 0) / edges[1])) / 8
+            since = np.minimum(np.where(origin > 0, edges[1] * np.expm1(steps), np.inf), edges[-1])
+            fleet = replace(fleet, since=since)
         if not self.renews:
             return fleet
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -58,7 +65,20 @@ class Process(NamedTuple):
         prior, ratio = 1 / self.variance[draw], self.ratio[fleet.group[cohort], draw]
         return prior + fleet.failures[cohort], prior + fleet.expected[cohort] * ratio
 
-    def ahead(self, fleet: Fleet, times: Floats) -> "ByDraw":
+    def followed(self, fleet: Fleet, times: Floats) -> Floats:
+        """Up to each time: the failures for each fresh one, and the follow-ups now pending, as a
+        mean number and as a hazard. Shaped (3, cohort, time, 1).
+        """
+        gain = fleet.ages_at(np.append(0.0, times))
+        gain, since = gain[:, 1:] - gain[:, :1], fleet.since[:, None]
+        values = np.array([1 + 0 * gain, 0 * gain, 0 * gain])
+        if (own := self.follow_ups) is not None:
+            soon = fleet.since < own.edges[-1]
+            values[0], values[2] = own.size(gain), own.hazard(since, gain)
+            values[1, soon] = own.pending(since[soon], gain[soon])
+        return values[..., None]
+
+    def ahead(self, fleet: Fleet, times: Floats) -> ByDraw:
         """The hazard from now to each time if nothing fails, and the frailty's shape and rate."""
         hazards = self.life.hazards(fleet.paths(self.life), fleet.ages_at(np.append(0.0, times)))
 
@@ -92,11 +112,16 @@ class Cumulants(Chances):
 
     def of(self, fleet: Fleet) -> ByDraw:
         ahead = self.process.ahead(fleet, self.times)
+        size, pending, _ = self.process.followed(fleet, self.times)
 
         def evaluate(draws: Picks) -> Floats:
             total, shape, rate = np.split(ahead(draws), [-2, -1], axis=1)
-            odds = (total if self.cumulative else np.diff(total, axis=1, prepend=0.0)) / rate
-            return np.concatenate([shape * odds ** (k + 1) for k in range(self.n_parts)], axis=1)
+            odds, waiting = (
+                own if self.cumulative else np.diff(own, axis=1, prepend=0.0)
+                for own in (total * size / rate, pending)
+            )
+            higher = (shape * odds ** (k + 1) for k in range(1, self.n_parts))
+            return np.concatenate([shape * odds + waiting, *higher], axis=1)
 
         return evaluate
 
@@ -151,9 +176,8 @@ class RepairSimulator(Simulator):
                 ends = np.column_stack([age, ends[:, 1]])
             again = np.flatnonzero(rng.exponential(size=len(age)) < shape * np.log1p(total / rate))
             if not len(again):
-                return self._by_mode(
-                    Failures(*map(np.concatenate, zip(*found, strict=True))), draws, rng
-                )
+                found += self._follow_ups(fleet, ages, found, len(draws), rng)
+                return self._by_mode(Failures.joined(found), draws, rng)
             units = units.take(again)
             cohort, simulation, shape, rate, total, ends = (
                 own[again] for own in (cohort, simulation, shape, rate, total, ends)
@@ -162,6 +186,31 @@ class RepairSimulator(Simulator):
             f"Under some posterior draw a unit fails over {MOST_ROUNDS:,} times. Shorten the "
             "horizon, or narrow the priors that allow such short lives."
         )
+
+    def _follow_ups(
+        self, fleet: Fleet, ages: Floats, fresh: list[Failures], size: int, rng: np.random.Generator
+    ) -> list[Failures]:
+        """Those of the fresh failures, and of each unit's last failure so far."""
+        if (own := self.process.follow_ups) is None:
+            return []
+        gain, found = ages[:, 1] - ages[:, 0], list[Failures]()
+        chance = -np.expm1(-own.hazard(fleet.since, gain))
+        cohort, simulation = self._failing(fleet, np.repeat(chance[:, None], size, axis=1), rng)
+        hazard = -np.log1p(-chance[cohort] * rng.random(len(cohort)))
+        age = ages[cohort, 0] + own.wait(fleet.since[cohort], hazard)
+        found.append(Failures(cohort, simulation, age, age, 0 * cohort))
+        last = Failures.joined([*fresh, *found])
+        while len(last.age):
+            last = last._replace(
+                age=last.age + own.wait(0 * last.age, rng.exponential(size=len(last.age)))
+            )
+            found.append(last := last.take(np.flatnonzero(last.age <= ages[last.cohort, 1])))
+        last = Failures.joined(found)
+        return [
+            last._replace(
+                time=np.clip(fleet.take(last.cohort).time_at(last.age), 0, self.times[-1])
+            )
+        ]
 
     def _by_mode(self, failures: Failures, draws: Ints, rng: np.random.Generator) -> Failures:
         reached = self.weights.cumsum(axis=0)[:, draws]

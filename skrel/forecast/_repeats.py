@@ -34,7 +34,7 @@ class RepairCounter(Counter):
 
     def __call__(self, fleet: Fleet) -> list[CountDistribution]:
         request, times, cumulative = self.request, self.chances.times, self.chances.cumulative
-        if self.method == "simulation" or any(process.renews for process in request.processes):
+        if self.method == "simulation" or not request.exact_means:
             samples = request.totals(request.simulate(fleet, times), cumulative)
             exposed = np.tile(self.chances.countable(fleet), request.n_parts)
             return from_samples(samples, np.where(exposed, np.inf, 0))
@@ -59,7 +59,13 @@ class RepairCounter(Counter):
 
         if len(fleet):
             list(over_draws(cumulants, fleet, add, self.n_cells, self.n_threads))
-        return np.maximum(sums, 0.0).reshape(3, len(cumulants.times), -1).swapaxes(0, 1)
+        sums = np.maximum(sums, 0.0).reshape(3, len(cumulants.times), -1)
+        if (own := cumulants.process.follow_ups) is not None and len(fleet):
+            # Failures then come in chains, whose length is about geometric.
+            gain = (cumulants.times - cumulants.starts) * np.median(fleet.use_rate)
+            more = own.size(gain)[:, None] - 1
+            sums[1:] += [2 * more * sums[0], 3 * more * (sums[1] + more * sums[0])]
+        return sums.swapaxes(0, 1)
 
     def log_probability(self, fleet: Fleet, window: int, count: CountDistribution, k: int) -> float:
         """log P(Y = k), with a floor where the distribution is not known so finely."""
@@ -75,8 +81,14 @@ class RepairRequest(Request):
 
     repeats = True
 
+    @property
+    def exact_means(self) -> bool:
+        return not any(process.renews for process in self.processes)
+
     def with_life(self, life: Life) -> Request:
-        process = self.processes[0]._replace(life=life, renews=False, variance=None)
+        process = self.processes[0]._replace(
+            life=life, renews=False, follow_ups=None, variance=None
+        )
         weights = np.ones((1, 1, life.n_draws))
         return replace(self, outlook=Outlook(life), processes=(process,), weights=weights)
 
@@ -146,7 +158,7 @@ class RepairRequest(Request):
         found = np.interp(levels, np.append(0, reached(times)), np.append(0, times), right=np.inf)
         return np.where(np.equal(levels, 0), 0.0, np.where(np.equal(levels, 1), np.inf, found))
 
-    def unit_chances(self, fleet: Fleet, times: Floats, levels: list[float]) -> Floats:
+    def unit_chances(self, fleet: Fleet, times: Floats, levels: list[float], draws: Ints) -> Floats:
         """The interval holds the doubt about each unit's frailty too."""
         views = [process.view(fleet) for process in self.processes]
         example, inverse = merge_rows(*(c for view in views for c in (*view.traits(), view.age)))
@@ -155,30 +167,39 @@ class RepairRequest(Request):
         shares = rng.integers(_SHARES, size=(len(views), n_draws))
 
         def prepare(units: Ints) -> ByDraw:
-            own = zip(self.processes, views, strict=True)
-            ahead = [process.ahead(view.take(example[units]), times) for process, view in own]
+            own = [
+                (p, view.take(example[units]))
+                for p, view in zip(self.processes, views, strict=True)
+            ]
+            ahead = [(p.ahead(view, times), p.followed(view, times)) for p, view in own]
 
             def evaluate(draws: Picks) -> Floats:
                 values = np.zeros((len(units), 3 * size, len(shares[0, draws])))
-                for k, one in enumerate(ahead):
+                for k, (one, (chain, pending, raised)) in enumerate(ahead):
                     total, shape, rate = np.split(one(draws), [-2, -1], axis=1)
                     odds = total / rate * weights[k, draws]
                     frailty = _gamma_quantile(shape, shares[k, draws]) if levels else shape
-                    values += np.hstack([shape * np.log1p(odds), odds * frailty, shape * odds])
+                    values += np.hstack(
+                        [
+                            shape * np.log1p(odds) + raised,
+                            odds * frailty + raised,
+                            shape * odds * chain + pending * weights[k, draws],
+                        ]
+                    )
                 values[:, : 2 * size] = -np.expm1(-values[:, : 2 * size])
                 return values
 
             return evaluate
 
         summary = _units.summarize(
-            prepare, (len(example), 3 * size), n_draws, levels, self.n_threads
+            prepare, (len(example), 3 * size), draws, levels, self.n_threads
         )[inverse]
         chance, bounds, expected = (
             summary[:, :size, :1],
             summary[:, size : 2 * size, 1:],
             summary[:, 2 * size :, :1],
         )
-        if levels and any(process.renews for process in self.processes):
+        if levels and not self.exact_means:
             expected = self._simulated_means(fleet, times)[..., None]
         return np.concatenate([chance, bounds, expected], axis=-1)
 

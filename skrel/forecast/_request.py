@@ -217,7 +217,7 @@ class Request:
 
         return time_to_count(counter_at, fleet, k, levels, scale, part)
 
-    def unit_chances(self, fleet: Fleet, times: Floats, levels: list[float]) -> Floats:
+    def unit_chances(self, fleet: Fleet, times: Floats, levels: list[float], draws: Ints) -> Floats:
         """Shaped (unit, time, figure): the chance of failing, its quantiles, and the mean count."""
         cohorts, inverse = fleet.merged()
         chances = self.chances(times).suited_to(cohorts) if len(cohorts) else self.chances(times)
@@ -225,11 +225,16 @@ class Request:
         values = summarize(
             lambda units: chances.of(cohorts.take(units)),
             shape,
-            self.life.n_draws,
+            draws,
             levels,
             self.n_threads,
         )
         return np.concatenate([values, values[..., :1]], axis=-1)[inverse]
+
+    @property
+    def exact_means(self) -> bool:
+        """Whether a count's mean is worked out, and not simulated."""
+        return True
 
     def with_life(self, life: Life) -> "Request":
         """The same forecast by another life."""

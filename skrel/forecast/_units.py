@@ -20,7 +20,7 @@ _NEVER = 500
 def summarize(
     prepare: Callable[[Ints], ByDraw],
     shape: tuple[int, int],
-    draws: Ints | int,
+    draws: Ints,
     levels: list[float],
     n_threads: int,
 ) -> Floats:
@@ -28,18 +28,17 @@ def summarize(
 
     ``shape`` is (units, k), and the result has one more axis. Quantiles use up to 1,000 draws.
     """
-    chosen = np.arange(draws) if isinstance(draws, int) else draws
-    step = -(-len(chosen) // 1000)
+    step = -(-len(draws) // 1000)
 
     def work(part: slice) -> Floats:
         units = np.arange(part.start, part.stop)
         values, total, kept = prepare(units), 0.0, []
-        for batch in slices(len(chosen), len(units) * (shape[1] + 1)):
-            own = values(chosen[batch])
+        for batch in slices(len(draws), len(units) * (shape[1] + 1)):
+            own = values(draws[batch])
             total = total + own.sum(axis=-1, keepdims=True)
             kept += [own[..., -batch.start % step :: step].astype(np.float32)] if levels else []
         bounds = list(np.quantile(np.dstack(kept), levels, axis=-1)) if levels else []
-        return np.dstack([total / len(chosen), *bounds])
+        return np.dstack([total / len(draws), *bounds])
 
     parts = slices(shape[0], 128 * shape[1], smallest=32)
     return np.concatenate(

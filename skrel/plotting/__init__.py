@@ -7,6 +7,7 @@ from skrel.plotting._data import plot_events, plot_exposure
 from skrel.plotting._forecast import plot_forecast
 from skrel.plotting._modes import plot_modes
 from skrel.plotting._parameters import plot_drift, plot_groups, plot_prior_posterior, plot_seasonal
+from skrel.plotting._repairs import plot_mean_cumulative
 from skrel.plotting._reserve import plot_reserve
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "plot_forecast",
     "plot_groups",
     "plot_hazard",
+    "plot_mean_cumulative",
     "plot_modes",
     "plot_prior_posterior",
     "plot_probability",

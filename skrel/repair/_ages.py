@@ -9,7 +9,7 @@ from skrel.repair._screen import Screen, Spells, fit_screen
 
 #: A unit that entered within this share of the mean time between failures is taken as unrepaired.
 #: For as long after a repair, failures may be follow-ups, and do not bear on the kind of repair.
-_SOON = 0.1
+SOON = 0.1
 #: Renewal must gain this much log-likelihood, and the last repair be known for this share of time.
 _EVIDENCE, _KNOWN_SHARE = 3.0, 0.6
 _MOST_SPELLS, _GUESSES = 100_000, 24
@@ -20,10 +20,22 @@ def _stretch_starts(table: Table) -> Bools:
     return table.first | table.after_gap
 
 
-def last_repairs(table: Table, usual_gap: float) -> Floats:
+def usual_gap(table: Table) -> float:
+    """The mean time between failures."""
+    return float(table.count @ (table.exit - table.entry) / max(table.count @ table.failed, 1.0))
+
+
+def some_units(table: Table, group: Ints) -> tuple[Table, Ints]:
+    """Enough of the units for a quick fit."""
+    chosen = np.random.default_rng(0).random(table.unit.max() + 1) < _MOST_SPELLS / len(table)
+    rows = chosen[table.unit] | (table.unit == table.unit[0])
+    return table.take(rows), group[rows]
+
+
+def last_repairs(table: Table, gap: float) -> Floats:
     """The age at the last repair before each row: 0 for a new unit, and NaN where not known."""
     starts = _stretch_starts(table)
-    new = table.first & (table.entry <= _SOON * usual_gap)
+    new = table.first & (table.entry <= SOON * gap)
     marks = np.where(starts, np.where(new, 0.0, np.nan), np.roll(table.exit, 1))
     changes = starts | np.roll(table.failed, 1)
     return marks[np.flatnonzero(changes)[changes.cumsum() - 1]]
@@ -75,15 +87,8 @@ def guess_repairs(table: Table, group: Ints, repairs: Floats, screen: Screen) ->
 
 def weigh_repairs(table: Table, group: Ints, n_groups: int) -> tuple[Screen, float, bool]:
     """The screen under renewal, its gain over minimal repair, and whether that decides for it."""
+    gap, (table, group) = usual_gap(table), some_units(table, group)
     watched = table.count * (table.exit - table.entry)
-    gap = watched.sum() / max(table.count @ table.failed, 1.0)
-    if len(table) > _MOST_SPELLS:
-        some = np.random.default_rng(0).random(table.unit.max() + 1) < _MOST_SPELLS / len(table)
-        table, group, watched = (
-            table.take(some[table.unit]),
-            group[some[table.unit]],
-            watched[some[table.unit]],
-        )
     repairs = last_repairs(table, gap)
     known = ~np.isnan(repairs)
 
@@ -92,7 +97,7 @@ def weigh_repairs(table: Table, group: Ints, n_groups: int) -> tuple[Screen, flo
         columns = table.unit, group, *ages, table.failed, table.count
         return fit_screen(Spells(*(column[rows] for column in columns)), n_groups, gap)
 
-    start = np.maximum(table.entry, np.where(repairs > 0, repairs + _SOON * gap, 0.0))
+    start = np.maximum(table.entry, np.where(repairs > 0, repairs + SOON * gap, 0.0))
     telling = known & (table.exit > start)
     gain = np.nan
     if table.count @ (telling & table.failed) >= 10:

@@ -7,12 +7,13 @@ import numpy as np
 from skrel._typing import Floats, Ints
 from skrel.data._table import Table
 from skrel.repair._ages import guess_repairs, last_repairs
+from skrel.repair._follow_ups import FollowUps
 from skrel.repair._screen import Screen
 
 
 @dataclass(frozen=True)
 class Repair:
-    """``choice`` and ``frail`` are the user's. A ``screen`` is kept if repairs renew a unit.
+    """The first three are the user's. A ``screen`` is kept if repairs renew a unit.
 
     ``gain`` is the log-likelihood of renewal over minimal repair, and ``shortest`` stands for no
     time between two failures. ``failures`` and ``expected`` are by the training table's number for
@@ -22,6 +23,8 @@ class Repair:
 
     choice: str
     frail: bool
+    seeks_follow_ups: bool = False
+    follow_ups: FollowUps | None = None
     screen: Screen | None = None
     gain: float = np.nan
     shortest: float = 0.0
@@ -36,16 +39,23 @@ class Repair:
         return self.screen is not None
 
     def origins(self, table: Table, group: Ints) -> Floats:
-        """The age from which each row's hazard is reckoned."""
+        """The age at the last repair before each row, or 0."""
         if self.screen is None:
-            return np.zeros(len(table))
+            return np.nan_to_num(last_repairs(table, 0.0))
         return guess_repairs(table, group, last_repairs(table, self.screen.scale), self.screen)
+
+    def fresh(self, table: Table, group: Ints) -> tuple[Table, Floats]:
+        """The table without follow-ups, and what those add to each row's log-likelihood."""
+        if self.follow_ups is None:
+            return table, np.zeros(len(table))
+        return self.follow_ups.labelled(table, group)
 
     def apart(self, table: Table, group: Ints, *, joined: bool) -> tuple[Table, Ints]:
         """Stretches of exposure, weighted by frailty, and then the failures; and each one's row.
 
         Episodes that follow on are ``joined``, if asked, where nothing sets them apart.
         """
+        table = self.fresh(table, group)[0]
         spells = self.spells(table, self.origins(table, group))
         late = np.abs(spells.day - np.roll(spells.exit_day, 1)) > 1e-6
         follows = ~table.first & (spells.entry == np.roll(spells.lower, 1)) & ~late & joined
@@ -67,7 +77,8 @@ class Repair:
         return found, row
 
     def spells(self, table: Table, origins: Floats) -> Table:
-        """Each episode as a unit of its own, with its ages counted from its origin."""
+        """Each episode as a unit of its own, with its ages counted from any renewal."""
+        origins = origins * self.renews
         entry, lower = (np.maximum(age - origins, 0.0) for age in (table.entry, table.exit))
         lower = np.where(table.failed & (lower == 0), self.shortest, lower)
         upper = np.where(table.failed, lower, np.inf)

@@ -1,0 +1,491 @@
+"""Repairable fleets, against closed forms, direct maximum likelihood and simulated units."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import known, real_path, slow, within_error
+from hypothesis import given
+from hypothesis import strategies as st
+from repair_truth import NOW, Repairs, outages
+from scipy import optimize, special, stats
+from sklearn.base import clone
+from sklearn.model_selection import GroupKFold, cross_val_score
+from sklearn.preprocessing import FunctionTransformer
+
+import skrel
+from skrel import CompetingRisks, CumulativeDamage, HierGLFP, HierWeibull, PropHazards, Repairable
+from skrel.diagnostics import batch_alarms, mean_cumulative_function, observed_vs_expected
+from skrel.exceptions import DataWarning
+from skrel.forecast._negative_binomial import mixed_counts
+from skrel.io import from_claims
+from skrel.model_selection import backtest, rolling_backtest
+from skrel.plotting import plot_mean_cumulative
+
+DAY = pd.Timedelta(days=1)
+
+
+def life(kind=HierWeibull, **arguments):
+    return kind(time_unit="day", random_state=0, **arguments)
+
+
+@pytest.fixture(scope="module")
+def fleet():
+    return Repairs.simulate(1500, 1, watched=700)
+
+
+@pytest.fixture(scope="module")
+def model(fleet):
+    return Repairable(life()).fit(fleet.episodes())
+
+
+def hazard(model, start, stop):
+    """Between two ages, for each draw."""
+    shape, quantile = 1 / model.posterior_["sigma"].ravel(), model.posterior_["quantile"].ravel()
+    return -np.log(0.95) * ((stop / quantile) ** shape - (start / quantile) ** shape)
+
+
+def near(count, actual):
+    return within_error(count.mean(), actual, count.std())
+
+
+NEW = pd.DataFrame({"duration": [0.0], "count": [30]})
+
+
+def test_a_power_law_process_is_poisson():
+    model = Repairable(life(), frailty=False).fit(Repairs.simulate(300, 2, variance=0).episodes())
+    count, k = model.predict_distribution(300, NEW.assign(duration=200.0)), np.arange(200)[:, None]
+    expected = stats.poisson.pmf(k, 30 * hazard(model, 200, 500)).mean(axis=1)
+    assert model.repair_ == "minimal"
+    assert count.pmf(k[:, 0]) == pytest.approx(expected, abs=1e-10)
+
+
+def test_with_a_gamma_frailty_it_is_negative_binomial(model):
+    shape, k = 1 / model.posterior_["frailty"].ravel(), np.arange(300)[:, None]
+    expected = stats.nbinom.pmf(k, 30 * shape, shape / (shape + hazard(model, 0, 500))).mean(axis=1)
+    assert model.predict_distribution(500, NEW).pmf(k[:, 0]) == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_units_record_updates_its_frailty(model):
+    record = pd.DataFrame(
+        {
+            "unit": "x",
+            "entry": [50, 90, 90, 300],
+            "duration": [90, 90, 200, 400],
+            "event": [1, 1, 1, 0],
+        }
+    )
+    shape = 1 / model.posterior_["frailty"].ravel()
+    rate, ahead = shape + hazard(model, 50, 200) + hazard(model, 300, 400), hazard(model, 400, 600)
+    expected = stats.nbinom.pmf(np.arange(9)[:, None], shape + 3, rate / (rate + ahead)).mean(
+        axis=1
+    )
+    # Expected failures are rounded by up to 1%.
+    assert model.predict_distribution(200, record).pmf(np.arange(9)) == pytest.approx(
+        expected, abs=0.002
+    )
+    row = model.predict_units(200, record).iloc[0]
+    chances = -np.expm1(-ahead * np.random.default_rng(0).gamma(shape + 3, 1 / rate))
+    assert row[["probability", "lower", "upper"]].tolist() == pytest.approx(
+        [1 - expected[0], *np.quantile(chances, [0.025, 0.975])], abs=0.03
+    )
+
+
+def test_exponential_renewal_is_poisson():
+    table = Repairs.simulate(300, 3, shape=1, variance=0).episodes()
+    model = Repairable(life(shape_prior=1), repair="renewal", frailty=False).fit(table)
+    count, k = model.predict_distribution(600, NEW), np.arange(25, 70, 5)
+    expected = stats.poisson.cdf(k[:, None], 30 * hazard(model, 0, 600)).mean(axis=1)
+    assert within_error(count.cdf(k), expected, np.sqrt(expected * (1 - expected) / 20_000))
+
+
+@given(st.lists(st.tuples(st.floats(0.3, 20), st.floats(0.01, 3)), min_size=1, max_size=6))
+def test_a_sum_of_negative_binomials_is_close_to_their_convolution(units):
+    shape, odds, k = *np.array(units).T, np.arange(2000)
+    mass = np.ones(1)
+    for r, q in units:
+        mass = np.convolve(mass, stats.nbinom.pmf(k, r, 1 / (1 + q)))[: len(k)]
+    count = mixed_counts(np.array([[shape @ odds**j] for j in (1, 2, 3)]), pooling=False)
+    assert np.abs(count.cdf(k) - mass.cumsum()).max() < (1e-9 if len(units) == 1 else 0.02)
+
+
+def test_the_posterior_is_that_of_the_exact_likelihood(fleet, model):
+    table = fleet.episodes()
+    n, ages = table.groupby("unit")["event"].sum(), table.loc[table["event"] == 1, "duration"]
+    start, stop = table.groupby("unit")["entry"].min(), table.groupby("unit")["duration"].max()
+
+    def misfit(x):
+        variance, sigma, quantile = np.exp(x)
+        scale, a = quantile / (-np.log(0.95)) ** sigma, 1 / variance
+        total = (stop / scale) ** (1 / sigma) - (start / scale) ** (1 / sigma)
+        units = (
+            special.gammaln(a + n)
+            - special.gammaln(a)
+            + a * np.log(a)
+            - (a + n) * np.log(a + total)
+        )
+        return -units.sum() - np.log((ages / scale) ** (1 / sigma) / sigma / ages).sum()
+
+    best = optimize.minimize(misfit, np.log([0.5, 0.7, 55]), method="Nelder-Mead", tol=1e-7).x
+    steps = 1e-3 * np.eye(3)
+    curvature = [
+        [misfit(best + i + j) - misfit(best + i) - misfit(best + j) + misfit(best) for j in steps]
+        for i in steps
+    ]
+    sd = np.sqrt(np.diag(np.linalg.inv(np.array(curvature) / 1e-6)))
+    draws = np.log([model.posterior_[name].ravel() for name in ("frailty", "sigma", "quantile")])
+    assert (np.abs(draws.mean(axis=1) - best) < 0.2 * sd).all()
+    assert draws.std(axis=1) == pytest.approx(sd, rel=0.08)
+    assert model.score(table) * len(n) == pytest.approx(-misfit(best), abs=2)
+
+
+def test_the_fleets_forecast_and_its_units(fleet, model):
+    count, units = model.predict_distribution(365), model.predict_units([100, 365])
+    assert near(count, fleet.future(365).sum())
+    assert units.groupby("horizon")["expected"].sum().tolist() == pytest.approx(
+        model.predict_interval([100, 365])["mean"], rel=0.002
+    )
+    year, actual = units[units["horizon"] == 365], fleet.future(365)
+    assert year["unit"].tolist() == list(range(1500))
+    for part in np.array_split(np.argsort(year["expected"].to_numpy()), 4):
+        chance = year["probability"].iloc[part]
+        assert within_error(
+            (actual[part] > 0).sum(), chance.sum(), np.sqrt((chance * (1 - chance)).sum())
+        )
+    table = fleet.episodes()
+    assert model.predict_failure_probability(table, horizon=365)[year.index] == pytest.approx(
+        year["probability"], abs=0.002
+    )
+
+
+def test_a_fleet_of_ids_and_ages_has_the_records_that_the_fit_knew(fleet, model):
+    table, whole = fleet.episodes(), model.predict_units(200)["expected"].to_numpy()
+    last = table.groupby("unit").tail(1)
+    for X in last, last[["unit", "duration"]], model.fleet_:
+        assert model.predict_units(200, X)["expected"].to_numpy() == pytest.approx(whole, rel=1e-6)
+    with pytest.warns(DataWarning, match="no record"):
+        model.predict_interval(200, last[["duration"]])
+    later = fleet.episodes(later=150)
+    only_new = later[later["exit_date"] > NOW]
+    assert model.predict_units(200, only_new)["expected"].to_numpy() == pytest.approx(
+        model.predict_units(200, later.assign(unit=later["unit"] + 10**6))["expected"].to_numpy(),
+        rel=0.021,
+    )
+
+
+@pytest.mark.parametrize("follow_up", [0, 0.3])
+def test_simulated_futures_agree_with_the_exact_ones_for_a_changing_fleet(follow_up):
+    truth = Repairs.simulate(1500, 4, follow_up=follow_up)
+    model = Repairable(life()).fit(truth.episodes())
+    assert ("bring another" in str(model)) == bool(follow_up)
+    variance = model.posterior_["frailty"]
+    assert within_error(variance.mean(), 0.5, variance.std())
+    assert near(model.predict_distribution(200), truth.future(200).sum())
+    plan = pd.DataFrame({"unit": [-1], "entry": 0.0, "duration": 0.0, "event": 0, "joins": 20.0})
+    some = pd.concat([model.fleet_.query("unit < 150"), plan], ignore_index=True)
+    some = some.assign(
+        leaves=np.where(some["unit"] % 3 == 0, 40, np.nan),
+        age_limit=800,
+        use_rate=1.0,
+        site=some["unit"] % 2,
+    )
+    options = {"by": "site", "cumulative": False}
+    exact = model.predict_distribution([5, 30, 200], some, **options)
+    simulated = model.predict_distribution([5, 30, 200], some, method="simulation", **options)
+    for one, other in zip(exact, simulated, strict=True):
+        # Chains that cross a window's end are approximated to about 1%.
+        assert abs(one.mean() - other.mean()) < 4 * one.std() / 100 + 0.01 * follow_up * one.mean()
+        assert one.std() == pytest.approx(other.std(), rel=0.04)
+
+
+def test_costs_spares_and_times(model):
+    some = model.fleet_.query("unit < 100")
+    count = model.predict_distribution(100, some)
+    assert model.predict_spares(100, some)["spares"].item() == count.ppf(0.95)
+    assert model.predict_cost(100, some, cost=3)["upper"].item() == 3 * count.ppf(0.975)
+    priced = model.predict_cost(100, some, cost=stats.expon(scale=5), num_simulations=4000)
+    assert within_error(
+        priced["mean"].item(), 5 * count.mean(), 5 * np.sqrt((count.var() + count.mean()) / 4000)
+    )
+    times = model.predict_time_to_count(150, some).iloc[0]
+    for name, chance in ("lower", 0.025), ("median", 0.5), ("upper", 0.975):
+        assert model.predict_distribution(times[name], some).sf(149) == pytest.approx(
+            chance, abs=0.005
+        )
+
+
+@pytest.mark.parametrize("watched", [np.inf, 500])
+def test_renewal_is_chosen_and_forecast(watched):
+    truth = Repairs.simulate(300, 5, renewal=True, shape=2.5, scale=120, watched=watched)
+    model = Repairable(life(num_samples=500)).fit(truth.episodes())
+    assert model.repair_ == "renewal"
+    for name, value in ("frailty", 0.5), ("sigma", 0.4):
+        assert within_error(model.posterior_[name].mean(), value, model.posterior_[name].std())
+    count = model.predict_distribution(60)
+    assert near(count, truth.future(60).sum())
+    assert model.predict_units(60)["expected"].sum() == pytest.approx(count.mean())
+    table = mean_cumulative_function(model).iloc[-1]
+    assert table["model"] == pytest.approx(table["mcf"], rel=0.1)
+
+
+def test_counts_are_units_repeated_and_gaps_add_no_exposure(fleet):
+    table = fleet.episodes().query("unit < 200")
+    table = table[(table.index % 5 != 0) | (table["event"] == 0)]
+    twice = pd.concat([table, table.assign(unit=table["unit"] + 200)])
+    fits = [Repairable(life(shape_prior=1)).fit(t) for t in (table.assign(count=2), twice)]
+    means = [fit.predict_interval(100)["mean"].item() for fit in fits]
+    assert means[0] == pytest.approx(means[1], rel=0.01)
+    plain = Repairable(life(shape_prior=1), frailty=False, follow_ups=False).fit(
+        table.drop(columns="exit_date")
+    )
+    rate = table["event"].sum() / (table["duration"] - table["entry"]).sum()
+    assert hazard(plain, 0, 1).mean() == pytest.approx(rate, rel=0.01)
+
+
+def test_nelsons_estimate_and_its_robust_variance(fleet, model):
+    table, found = fleet.episodes(), mean_cumulative_function(model)
+    times = np.sort(table.loc[table["event"] == 1, "duration"].to_numpy())
+    units = table.groupby("unit").agg(start=("entry", "min"), stop=("duration", "max"))
+    watched = (units["start"].to_numpy()[:, None] < times) & (
+        times <= units["stop"].to_numpy()[:, None]
+    )
+    failures, steps = table[table["event"] == 1], np.zeros(watched.shape)
+    steps[failures["unit"], np.searchsorted(times, failures["duration"])] = 1
+    at_risk = watched.sum(axis=0)
+    parts = (watched * (steps - 1 / at_risk) / at_risk).cumsum(axis=1)
+    at = np.searchsorted(times, found["age"])
+    assert found["mcf"].to_numpy() == pytest.approx((1 / at_risk).cumsum()[at])
+    error = np.log(found["upper"] / found["mcf"]) * found["mcf"] / stats.norm.ppf(0.975)
+    assert error.to_numpy() == pytest.approx(np.sqrt((parts**2).sum(axis=0))[at])
+    assert found["model"].iloc[-1] == pytest.approx(
+        hazard(model, 0, found["age"].iloc[-1]).mean(), rel=0.03
+    )
+    ax = plot_mean_cumulative(model)
+    assert [line.get_ydata().tolist() for line in ax.lines] == [
+        found["mcf"].tolist(),
+        found["model"].tolist(),
+    ]
+
+
+def test_backtests_count_every_failure_and_see_no_future(fleet, model):
+    later = fleet.episodes(later=200)
+    for risk_set in "updated", "frozen", "planned":
+        rows = backtest(model, later, [80, 200], risk_set=risk_set, baseline=True).periods
+        assert rows["observed"].tolist() == [
+            fleet.future(80).sum(),
+            fleet.future(200).sum() - fleet.future(80).sum(),
+        ]
+        assert within_error(rows["observed"], rows["mean"], (rows["upper"] - rows["lower"]) / 3.92)
+    rolled = rolling_backtest(model, later, NOW, [80, 200], risk_set="frozen").periods
+    assert rolled["mean"].tolist() == pytest.approx(
+        model.predict_interval([80, 200], cumulative=False)["mean"], rel=0.003
+    )
+
+
+def test_a_unit_in_a_gap_is_not_in_service_then():
+    table = pd.DataFrame(
+        {
+            "unit": [*"aaabb"],
+            "entry": [0, 4, 12, 0, 3],
+            "duration": [4, 8, 20, 3, 20],
+            "event": [1, 0, 0, 1, 0],
+        }
+    ).assign(exit_date=lambda t: NOW + t["duration"] * DAY)
+    model = Repairable(life(freeze_date=NOW + 10 * DAY, shape_prior=1), frailty=False).fit(table)
+    assert model.fleet_[["unit", "duration", "event"]].to_numpy().tolist() == [
+        ["b", 3, 1],
+        ["b", 10, 0],
+    ]
+
+
+def test_pipelines_and_saving(fleet, model, tmp_path):
+    table = fleet.episodes()
+    pipeline = skrel.make_pipeline(
+        FunctionTransformer(lambda t: t.assign(site=1)), clone(model)
+    ).fit(table)
+    model.save(tmp_path / "m")
+    loaded = skrel.load(tmp_path / "m")
+    assert isinstance(loaded, Repairable)
+    for other in pipeline, loaded, pickle.loads(pickle.dumps(model)):
+        pd.testing.assert_frame_equal(
+            other.predict_interval([9, 90]), model.predict_interval([9, 90])
+        )
+
+
+@slow
+def test_cross_validation_prefers_the_frailty(fleet):
+    table = fleet.episodes()
+    scores = [
+        cross_val_score(
+            Repairable(life(), frailty=own, follow_ups=False),
+            table.drop(columns="exit_date"),
+            groups=table["unit"],
+            cv=GroupKFold(2),
+        )
+        for own in (True, False)
+    ]
+    assert (scores[0] > scores[1]).all()
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::skrel.exceptions.PriorWarning")
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        life(drift=True),
+        life(group_col="hot"),
+        life(PropHazards, covariates="hot"),
+        life(CumulativeDamage, covariates="hot"),
+        life(HierGLFP, group_col="hot"),
+    ],
+    ids=["drift", "groups", "hazards", "damage", "glfp"],
+)
+def test_every_estimator_finds_the_hot_units(estimator, tmp_path):
+    truth = Repairs.simulate(800, 6, scale=np.where(np.arange(800) % 2, 250, 500))
+    table = truth.episodes().assign(hot=lambda t: t["unit"] % 2 == 1)
+    Repairable(estimator).fit(table).save(tmp_path / "m")
+    model = skrel.load(tmp_path / "m")
+    actual = truth.future(200).reshape(-1, 2).sum(axis=0)
+    if estimator.drift:
+        assert near(model.predict_distribution(200), actual.sum())
+    else:
+        assert all(map(near, model.predict_distribution(200, by="hot"), actual))
+        assert within_error(
+            model.posterior_["frailty"].mean(), 0.5, model.posterior_["frailty"].std()
+        )
+
+
+@slow
+@pytest.mark.parametrize("inside", [False, True])
+def test_each_mode_is_repaired_in_its_own_way(inside, tmp_path):
+    wear = Repairs.simulate(400, 7, renewal=True, shape=3, scale=300)
+    shock = Repairs.simulate(400, 7, shape=0.9, scale=500)
+    failures = pd.concat(
+        [wear.failures.assign(mode="wear"), shock.failures.assign(mode="shock")], ignore_index=True
+    )
+    table = Repairs(wear.units, failures).episodes()
+    table["mode"] = table.merge(
+        failures, how="left", left_on=["unit", "duration"], right_on=["unit", "age"]
+    )["mode"]
+    table.loc[table.index[table["mode"] == "shock"][:3], "mode"] = "rare"
+    table["cost"] = table["mode"].map({"wear": 10.0, "shock": 100.0, "rare": 1.0})
+    estimator = CompetingRisks(Repairable(life())) if inside else Repairable(CompetingRisks(life()))
+    estimator.fit(table).save(tmp_path / "m")
+    model = skrel.load(tmp_path / "m")
+    assert type(model) is type(estimator)
+    assert inside or model.repair_ == {"shock": "minimal", "wear": "renewal"}
+    counts = model.predict_distribution(200, by="mode").droplevel(0)
+    assert near(counts["wear"], wear.future(200).sum())
+    assert near(counts["shock"], shock.future(200).sum())
+    assert sum(count.mean() for count in counts) == pytest.approx(
+        model.predict_interval(200)["mean"].item()
+    )
+    reserve = model.predict_reserve(200, by="mode", num_simulations=500)
+    assert reserve["mean"][1:].tolist() == pytest.approx(
+        [100 * counts["shock"].mean(), 10 * counts["wear"].mean()], rel=0.03
+    )
+    result = rolling_backtest(
+        estimator,
+        table.query("duration - entry < 2000"),
+        NOW - 50 * DAY,
+        50,
+        by="mode",
+        risk_set="frozen",
+    )
+    recent = table[table["exit_date"] > NOW - 50 * DAY]
+    assert result.periods["observed"].sum() == recent["event"].sum()
+
+
+def test_from_claims_to_repeated_failures(tmp_path):
+    truth = Repairs.simulate(600, 8, follow_up=0.3)
+    sales = pd.DataFrame({"unit": truth.units.index, "start_date": NOW - truth.units["now"] * DAY})
+    past = truth.failures.query("time <= 0")
+    claims = past[["unit"]].assign(
+        failure_date=NOW + np.ceil(past["time"]) * DAY, cost=50 + past["age"] % 1
+    )
+    table = from_claims(
+        sales, claims, freeze_date=NOW, repeats=True, age_limit=900, return_claims=True
+    )[0]
+    assert (table.query("event == 1").eval("entry == duration")).any()
+    model = Repairable(life()).fit(table)
+    actual = len(truth.failures.query("0 < time <= 300 and age <= 900"))
+    assert near(model.predict_distribution(300), actual)
+    skrel.write_report(model, tmp_path / "r.html", 300, backtest=False)
+    assert "as bad as old" in (tmp_path / "r.html").read_text()
+    with pytest.raises(ValueError, match=r"skrel\.Repairable"):
+        life().fit(table.query("entry < duration"))
+
+
+def test_what_is_refused(fleet, model):
+    table = fleet.episodes().query("unit < 50")
+    for rows, arguments, message in [
+        (table.assign(entry=table["entry"] * 0.9), {}, "unit .* has overlapping episodes"),
+        (table.drop(columns="unit"), {}, "needs a 'unit' column"),
+        (table, {"reporting_delay": stats.expon()}, "not defined for Repairable"),
+        (table.assign(usage_limit=9), {}, "not defined for Repairable"),
+        (
+            table.drop(columns=["duration", "event"]).assign(
+                lower=table["duration"] - table["event"] * 1e-3,
+                upper=table["duration"].where(table["event"] == 1),
+            ),
+            {},
+            "middle of its interval",
+        ),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            Repairable(life(**arguments)).fit(rows)
+    with pytest.warns(DataWarning, match="one more episode"):
+        Repairable(life()).fit(table.query("event == 1").drop(columns="exit_date"))
+    for call in (
+        lambda: model.predict(table),
+        lambda: model.life_quantile(0.1),
+        lambda: model.predict_interval(1, retirement=stats.expon()),
+        lambda: batch_alarms(model, "unit"),
+    ):
+        with pytest.raises(ValueError, match="Repairable"):
+            call()
+    with pytest.raises(TypeError, match="mean_cumulative_function"):
+        observed_vs_expected(model)
+
+
+def test_units_that_fail_once_add_up_to_the_fleet(heat):
+    units = heat.predict_units([1, 3])
+    assert units.groupby("horizon")["expected"].sum().tolist() == pytest.approx(
+        heat.predict_interval([1, 3])["mean"]
+    )
+    row, own = units.iloc[1], list(heat.groups_).index(units["plant"].iloc[1])
+    age = heat.fleet_.loc[row.name, "lower"]
+    quantile, sigma = (heat.posterior_[name][..., own].ravel() for name in ("quantile", "sigma"))
+    chances = 1 - 0.95 ** (((age + 3) / quantile) ** (1 / sigma) - (age / quantile) ** (1 / sigma))
+    assert row["probability"] == pytest.approx(chances.mean())
+    assert within_error(
+        [np.mean(chances < row["lower"]), np.mean(chances > row["upper"])], 0.025, 0.005
+    )
+
+
+def test_many_units_use_few_draws_and_still_add_up():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"duration": rng.uniform(1, 9, 30_000), "event": 0, "unit": range(30_000)})
+    quantile = rng.lognormal(3, 0.2, 4000)[:, None]
+    model = known(HierWeibull(), table, draws=4000, quantile=quantile, sigma=0.5)
+    units = model.predict_units(2)
+    assert units["expected"].sum() == pytest.approx(
+        model.predict_interval(2)["mean"].item(), rel=1e-4
+    )
+    assert units["probability"][:50].to_numpy() == pytest.approx(
+        model.predict_units(2, table[:50])["probability"], rel=0.002
+    )
+
+
+@slow
+def test_the_cluster_nodes():
+    table = outages(real_path("fleets"))
+    model = Repairable(life(drift=True, freeze_date="2004-03-08")).fit(table)
+    assert model.converged_
+    assert "bring another" in str(model)
+    assert (
+        backtest(model, table, [30, 120, 360], risk_set="planned", cumulative=True)
+        .periods["covered"]
+        .all()
+    )
