@@ -80,7 +80,7 @@ def _by_column(blocks: Blocks) -> tuple[Array, ...]:
 
 
 def _build_terms(effects: Effects, lives: Lives, n_groups: int) -> DamageTerms:
-    watched = np.flatnonzero(lives.lower > lives.entry)
+    watched = np.flatnonzero((lives.lower > lives.entry) | (lives.lower == lives.upper))
     late = watched[lives.entry[watched] > 0]
     age = np.concatenate([lives.lower[watched], lives.entry[late]])
     weight = np.concatenate([lives.count[watched], -lives.count[late]])
