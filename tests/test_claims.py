@@ -321,3 +321,21 @@ def test_the_table_fits_with_drift_and_late_reports_and_backtests():
     forecast = model.set_params(drift=True).fit(table).predict_interval(90)
     assert forecast["at_risk"].item() >= table["in_service"].sum()
     assert 0 < forecast["mean"].item() < 60
+
+
+def test_an_extract_that_starts_late_is_noticed_and_the_advice_gives_the_true_rate():
+    rng, first = np.random.default_rng(0), pd.Timestamp("2022-01-01")
+    sold, life = rng.integers(0, 900, 20_000), np.ceil(rng.exponential(20_000, 20_000))
+    sales = pd.DataFrame({"unit": range(20_000), "start_date": first + pd.to_timedelta(sold, "D")})
+    failed = sales["start_date"] + pd.to_timedelta(life.clip(max=9999), "D")
+    claims = sales[["unit"]].assign(failure_date=failed)[failed.between("2023-09-01", "2024-06-30")]
+    with pytest.warns(DataWarning, match="claims_start='2023-09-0"):
+        from_claims(sales, claims, freeze_date="2024-06-30")
+    table = from_claims(sales, claims, freeze_date="2024-06-30", claims_start="2023-09-01")
+    expected = (table["duration"] - table["entry"]).sum() / 20_000
+    assert abs(len(claims) - expected) < 4 * np.sqrt(expected)
+    assert (
+        (table["exit_date"] - table["entry_date"]).dt.days == table.eval("duration - entry")
+    ).all()
+    with pytest.raises(ValueError, match="before claims_start"):
+        from_claims(sales, claims, freeze_date="2024-06-30", claims_start="2024-01-01")

@@ -27,11 +27,12 @@ def _past_age_limit(sales: Sales, unit: Ints, age: Floats, known: Bools, unit_da
     if sales.cover.bare and unit_days < 365 and late.sum() >= max(5, 0.8 * limited):
         days = float(np.median(limit[late]))
         if (number := round(days / unit_days, 6)) <= _SMALL_LIMIT:
+            meant, length = ("years", 365.25) if number <= 10 else ("months", 365.25 / 12)
             raise ValueError(
                 f"age_limit is in the unit of time_unit, so {number:g} is {days:g} days, and "
-                f"{late.sum():,} of {limited:,} claims are out of cover. For years or months, pass "
-                f"pandas.DateOffset(years={number:g}) or pandas.DateOffset(months={number:g}), or "
-                "convert the column. If the limit is right, give it as a time span: "
+                f"{late.sum():,} of {limited:,} claims are out of cover. If it is in {meant}, pass "
+                f"pandas.DateOffset({meant}={number:g}), or multiply a column by "
+                f"{length / unit_days:.5g}. If the limit is right, give it as a time span: "
                 f"pandas.Timedelta(days={days:g}), or a column of them."
             )
     return late

@@ -12,6 +12,7 @@ from skrel._progress import progress_bar
 from skrel._warn import warn
 from skrel.data._dates import day_of
 from skrel.data._time import unit_days
+from skrel.io._claim_record import doubt_record_start, from_record_start
 from skrel.io._claim_rows import claims_table
 from skrel.io._claim_sources import AgeLimit, UsageLimit, open_source, read_claims, read_sales
 from skrel.io._claim_status import account, count_claims, count_sales, judge
@@ -21,6 +22,7 @@ from skrel.io._ids import match_ids
 class _Options(TypedDict, total=False):
     age_limit: AgeLimit
     usage_limit: UsageLimit
+    claims_start: DateLike | None
     time_unit: TimeUnit
     repeats: bool
     unit_col: Hashable
@@ -77,6 +79,7 @@ def from_claims(
     freeze_date: DateLike,
     age_limit: AgeLimit = None,
     usage_limit: UsageLimit = None,
+    claims_start: DateLike | None = None,
     time_unit: TimeUnit = "day",
     repeats: bool = False,
     return_claims: bool = False,
@@ -118,6 +121,9 @@ def from_claims(
     usage_limit : number or str, optional
         The highest usage in cover, or a column of the sales. By default the column
         ``usage_limit``, if there is one. Survivors are not cut off at it.
+    claims_start : date, optional
+        The day from which the claims are complete, if the sales begin earlier. Older units then get
+        an ``entry`` age, and are taken to have made no claim before it.
     time_unit : str
         The unit of the ages in the result, and of a number in ``age_limit``.
     repeats : bool
@@ -199,6 +205,10 @@ def from_claims(
         status = judge(units, lines, matches, freeze, length, repeats)
         table = claims_table(units, lines, matches.position, status, freeze, length, repeats)
         report(0, 1)
+    if claims_start is None:
+        doubt_record_start(table, length)
+    else:
+        table = from_record_start(table, np.floor(day_of(claims_start, "claims_start")), length)
     counts, sold = count_claims(status), count_sales(units, len(source.frame), freeze)
     table.attrs = {"claims": counts, "sales": sold}
     if return_claims:
