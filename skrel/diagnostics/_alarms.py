@@ -6,6 +6,7 @@ tested against the others, so that it cannot hide in its own fit.
 """
 
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from skrel._blas import one_blas_thread
 from skrel._inputs import Labels
 from skrel._typing import Bools, Floats, Ints
 from skrel._warn import warn
+from skrel.data._columns import find_column
+from skrel.data._dates import dates_of, to_days
 from skrel.data._labels import as_labels, read_cells, respellings
 from skrel.diagnostics._common import some_draws
 from skrel.drift._record import Drift
@@ -42,6 +45,20 @@ class _Cells(NamedTuple):
     sd: Floats
     observed: Floats
     expected: Floats
+
+
+def months_of(days: Floats) -> pd.Series:
+    known = np.isfinite(days)
+    return pd.Series(dates_of(np.where(known, days, 0))).dt.to_period("M").where(known)
+
+
+def batch_labels(column: pd.Series) -> pd.Series:
+    """The column, or its months if it holds dates."""
+    written = column.dtype.kind == "O" and "date" in str(column.name).lower()
+    if column.dtype.kind == "M" or written:
+        with suppress(ValueError, TypeError):
+            return months_of(to_days(column))
+    return column.reset_index(drop=True)
 
 
 def batch_lives(
@@ -163,7 +180,7 @@ def batch_alarms(model: Estimator, by: Labels, *, false_alarm: float = 0.05) -> 
     model : estimator
         A fitted skrel estimator.
     by : str or list of str
-        The columns of the training table that name a batch.
+        The columns of the training table that name a batch. Dates are taken by the month.
     false_alarm : float
         The chance that a fleet of sound batches raises any alarm, in one look.
 
@@ -177,7 +194,9 @@ def batch_alarms(model: Estimator, by: Labels, *, false_alarm: float = 0.05) -> 
     record, chance = record_of(model), check.proportion("false_alarm", false_alarm)
     if not (names := as_labels(by)):
         raise ValueError("by must name the column of the batches, such as a production month.")
-    return alarms_of(record, record.training.rows.frame, names, chance)
+    columns = {name: find_column(record.training.rows.frame, name, "by") for name in names}
+    keys = pd.DataFrame({name: batch_labels(column) for name, column in columns.items()})
+    return alarms_of(record, keys, names, chance)
 
 
 def alarms_of(
@@ -188,7 +207,7 @@ def alarms_of(
     if len(labels) < 2 or not lives.count[np.isfinite(lives.upper)].any():
         raise ValueError(f"Alarms need failures, and at least two values of {names} to compare.")
     if (modes := record.training.reader.modes) is not None and modes.labels.name in names:
-        raise ValueError("A mode is not a batch. For its batches, pass model.estimators_[mode].")
+        raise ValueError("A mode is not a batch. For a common one's, pass model.estimators_[mode].")
     for name, values in labels.items():
         for message in respellings(name, values.dropna().unique()):
             warn(message)

@@ -2,15 +2,13 @@
 
 import re
 from collections.abc import Hashable
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from skrel._typing import Floats
 from skrel.data._columns import find_column
-from skrel.data._dates import dates_of, to_days
-from skrel.diagnostics._alarms import batch_lives
+from skrel.diagnostics._alarms import batch_labels, batch_lives, months_of
 from skrel.fitted._record import Record
 from skrel.forecast._batches import slices
 from skrel.lifetime._exposure import by_band
@@ -26,20 +24,6 @@ _MOST_BATCHES, _BANDS = 1_000, 24
 _OLD_ENOUGH = 0.2
 
 
-def _months(days: Floats) -> pd.Series:
-    known = np.isfinite(days)
-    return pd.Series(dates_of(np.where(known, days, 0))).dt.to_period("M").where(known)
-
-
-def _labels(column: pd.Series) -> pd.Series:
-    """The column, or its months if it holds dates."""
-    written = column.dtype.kind == "O" and "date" in str(column.name).lower()
-    if column.dtype.kind == "M" or written:
-        with suppress(ValueError, TypeError):
-            return _months(to_days(column))
-    return column.reset_index(drop=True)
-
-
 def batch_keys(record: Record, by: Hashable = None) -> pd.DataFrame | None:
     """One column with the batch of each training row, or None if nothing tells of batches.
 
@@ -47,10 +31,10 @@ def batch_keys(record: Record, by: Hashable = None) -> pd.DataFrame | None:
     """
     frame, table = record.training.rows[:2]
     if by is not None:
-        return pd.DataFrame({by: _labels(find_column(frame, by, "The batch column"))})
+        return pd.DataFrame({by: batch_labels(find_column(frame, by, "The batch column"))})
     survivors = table.row[~table.failed]
     for name in (name for name in frame.columns if _PRODUCTION.fullmatch(str(name))):
-        labels = _labels(frame[name])
+        labels = batch_labels(frame[name])
         # A lot that is known only from the claims would always raise an alarm.
         filled = labels.iloc[survivors].notna().sum() >= 0.9 * len(survivors)
         if filled and 2 <= labels.nunique() <= _MOST_BATCHES:
@@ -59,7 +43,7 @@ def batch_keys(record: Record, by: Hashable = None) -> pd.DataFrame | None:
         return None
     days, first = np.full(len(frame), np.nan), table.first
     days[table.row] = table.day_at(0 * table.entry)[first][first.cumsum() - 1]
-    return pd.DataFrame({ENTRY_MONTH: _months(days)})
+    return pd.DataFrame({ENTRY_MONTH: months_of(days)})
 
 
 def batch_name(label: object) -> str:
