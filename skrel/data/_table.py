@@ -232,6 +232,9 @@ def _read_dates(
 def _sort_episodes(table: Table, frame: pd.DataFrame, layout: Layout, column: pd.Series) -> Table:
     """Put each unit's episodes in order, and check that they form one unbroken history."""
     codes, names = pd.factorize(column)
+    # A shipment to come has no serial numbers yet.
+    unnamed = (codes < 0) & (table.exit == 0) & ~table.failed
+    codes[unnamed] = len(names) + np.arange(unnamed.sum())
     refuse(column, codes < 0, "is missing", "Give every row its unit, or pass unit_col=False.")
     table = replace(table, unit=codes).take(
         np.lexsort((~table.failed, table.exit, table.entry, codes))

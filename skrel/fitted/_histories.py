@@ -28,6 +28,9 @@ def _known_as(training: Training, rows: Rows) -> Ints:
     if ids[0] is None or ids[1] is None:
         return np.full(table.last.sum(), -1)
     known = pd.Index(ids[0].iloc[own.row[own.last]], dtype=object)
+    known = (
+        known.where(known.notna(), pd.Index([object() for _ in known])) if known.hasnans else known
+    )
     place = known.get_indexer(pd.Index(ids[1].iloc[table.row[table.last]], dtype=object))
     # A younger unit of the same name is another unit.
     return np.where(table.exit[table.last] >= own.exit[own.last][place] * (1 - 1e-9), place, -1)
