@@ -230,15 +230,13 @@ def test_renewal_is_chosen_and_forecast(watched):
 
 
 def test_counts_are_units_repeated_and_gaps_add_no_exposure(fleet):
-    table = fleet.episodes().query("unit < 200")
+    table = fleet.episodes().query("unit < 200").drop(columns="exit_date")
     table = table[(table.index % 5 != 0) | (table["event"] == 0)]
     twice = pd.concat([table, table.assign(unit=table["unit"] + 200)])
     fits = [Repairable(life(shape_prior=1)).fit(t) for t in (table.assign(count=2), twice)]
     means = [fit.predict_interval(100)["mean"].item() for fit in fits]
     assert means[0] == pytest.approx(means[1], rel=0.01)
-    plain = Repairable(life(shape_prior=1), frailty=False, follow_ups=False).fit(
-        table.drop(columns="exit_date")
-    )
+    plain = Repairable(life(shape_prior=1), frailty=False, follow_ups=False).fit(table)
     rate = table["event"].sum() / (table["duration"] - table["entry"]).sum()
     assert hazard(plain, 0, 1).mean() == pytest.approx(rate, rel=0.01)
 

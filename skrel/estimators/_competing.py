@@ -102,6 +102,10 @@ class CompetingRisks(Estimator):
             )
         return own
 
+    def _repair(self) -> Repair | None:
+        self._leaves()
+        return self._given()[0]._repair()
+
     def _learn(self, X: TableLike, y: Outcome | None, repair: Repair | None = None) -> Record:
         own, features = self._leaves(), as_frame(X)
         repairs = [estimator._repair() or repair for estimator in self._given()]

@@ -133,6 +133,11 @@ def leaves(estimator: Estimator) -> list["LifetimeEstimator"]:
     return estimator._leaves()
 
 
+def fails_again(estimator: Estimator) -> bool:
+    """Whether it reads episodes of units that are repaired."""
+    return estimator._repair() is not None
+
+
 def fit_quietly(estimator: Estimator, X: TableLike, y: Outcome | None = None) -> list[Complaint]:
     """Fit, and return the warnings that are due."""
     record = estimator._learn(X, y)

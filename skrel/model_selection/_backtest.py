@@ -17,7 +17,7 @@ from skrel.data._columns import as_frame
 from skrel.data._dates import date_of, day_of
 from skrel.data._labels import as_labels
 from skrel.data._table import read_rows
-from skrel.estimators._estimator import Estimator, fit_quietly, leaves
+from skrel.estimators._estimator import Estimator, fails_again, fit_quietly, leaves
 from skrel.estimators._types import Method
 from skrel.exceptions import DriftWarning
 from skrel.fitted._doubts import Complaint
@@ -235,7 +235,7 @@ def rolling_backtest(
         raise ValueError(
             "A rolling backtest needs freeze dates, and 'entry_date' or 'exit_date' in X."
         )
-    table = read_rows(frame, layout)
+    table = read_rows(frame, replace(layout, repeats=fails_again(estimator)))
     frame = frame.iloc[np.sort(table.row[np.isfinite(table.day)])]  # Without future shipments.
     horizon = list(horizon) if isinstance(horizon, Iterator) else horizon
     seed, estimator = check.seed_from(leaves(estimator)[0].random_state), clone(estimator)
