@@ -57,8 +57,9 @@ def _repairs(record: Record) -> dict[str, str]:
                 )
             if repair.frail:
                 text += f"; frailty variance {np.median(own.fit.posterior['frailty']):.2g}"
-            if (own_kind := repair.follow_ups) is not None:
-                text += f"; {own_kind.chance:.0%} of failures bring another within {own_kind.edges[-1]:.3g}"
+            if (raised := repair.follow_ups) is not None:
+                text += f"; {raised.chance:.0%} of failures bring another"
+                text += f" within {raised.edges[-1]:.3g}"
             found["Repair" if mode is None else f"Repair of {mode}"] = text
     return found
 

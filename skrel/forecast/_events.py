@@ -20,8 +20,7 @@ from skrel.lifetime._life import Life
 from skrel.lifetime._modes import ModesLife
 from skrel.lifetime._paths import Paths
 
-#: The work that the default number of simulations aims at, in cohorts; a failure costs about 25,
-#: and ten times that with drift or usage.
+#: The work that the default number of simulations aims at, in cohorts.
 _BUDGET = 1.5e8
 _MOST = 20_000
 MOST_ROUNDS = 5000
@@ -83,7 +82,9 @@ class Simulator:
     seed: int
     n_threads: int
 
+    #: The fewest simulations by default, and the work of a failure beside that of a cohort.
     fewest: ClassVar[int] = 1000
+    toil: ClassVar[int] = 25
 
     @cached_property
     def _paired(self) -> Life:
@@ -119,7 +120,7 @@ class Simulator:
         draws = np.linspace(0, life.n_draws - 1, 8).astype(int)
         with np.errstate(all="ignore"):
             hazard = life.hazards(cohorts.paths(life), self._ages(cohorts))(draws)[:, 0]
-            work = len(cohorts) + (250 if life.rough else 25) * float(
+            work = len(cohorts) + self.toil * (10 if life.rough else 1) * float(
                 (cohorts.count @ self._usual_number(cohorts, hazard, draws)).mean()
             )
         return self.size or int(np.clip(_BUDGET / work, self.fewest, _MOST)), work

@@ -32,8 +32,8 @@ class Fleet:
     ``past`` and ``future`` index the context's, or are -1. ``retires_as`` is the group in a model
     of retirement. If the records can miss failures, a cohort was last known to work at the age
     ``entry``, and stopped ageing ``lag`` ago. Then come the columns of ``Marks``; and in a
-    repairable fleet, the ``failures`` so far, those ``expected``, the age gained ``since`` the last,
-    and a ``unit`` that is typical.
+    repairable fleet, the ``failures`` so far, those ``expected``, the age gained ``since`` the
+    last, and a ``unit`` that is typical.
     """
 
     group: Ints

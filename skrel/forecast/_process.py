@@ -133,7 +133,7 @@ class RepairSimulator(Simulator):
     process: Process
     weights: Floats
 
-    fewest = 400
+    fewest, toil = 400, 100
 
     @property
     def n_modes(self) -> int:

@@ -59,13 +59,13 @@ class RepairCounter(Counter):
 
         if len(fleet):
             list(over_draws(cumulants, fleet, add, self.n_cells, self.n_threads))
-        sums = np.maximum(sums, 0.0).reshape(3, len(cumulants.times), -1)
+        found = np.maximum(sums, 0.0).reshape(3, len(cumulants.times), -1)
         if (own := cumulants.process.follow_ups) is not None and len(fleet):
             # Failures then come in chains, whose length is about geometric.
             gain = (cumulants.times - cumulants.starts) * np.median(fleet.use_rate)
             more = own.size(gain)[:, None] - 1
-            sums[1:] += [2 * more * sums[0], 3 * more * (sums[1] + more * sums[0])]
-        return sums.swapaxes(0, 1)
+            found[1:] += [2 * more * found[0], 3 * more * (found[1] + more * found[0])]
+        return found.swapaxes(0, 1)
 
     def log_probability(self, fleet: Fleet, window: int, count: CountDistribution, k: int) -> float:
         """log P(Y = k), with a floor where the distribution is not known so finely."""

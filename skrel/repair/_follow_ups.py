@@ -2,8 +2,8 @@
 
 The hazard is frailty * h(age) + k(age since the last failure), where k is constant on a few bands
 that end at a tenth of the mean time between failures. k is estimated by EM beside a quick power
-law. Each failure is then labelled at random by its chance of being a follow-up, and the estimator is
-fitted to the others.
+law. Each failure is then labelled at random by its chance of being a follow-up, and the estimator
+is fitted to the others.
 """
 
 from dataclasses import dataclass, replace
