@@ -362,3 +362,39 @@ def test_real_modes_agree_with_aalen_johansen(name):
         print(mode, curve, found[mode].to_numpy())
         # Sampling error, and a tenth for a Weibull that is not exactly the truth.
         assert (np.abs(found[mode] - curve) < 4 * np.sqrt(curve / len(table)) + 0.1 * curve).all()
+
+
+def test_a_series_of_costs_by_mode_is_not_resampled(fleet, model):
+    usual = fleet.table().groupby("mode")["cost"].mean()
+    counts = model.predict_interval(365, by="mode")["mean"]
+    found = model.predict_cost(365, by="mode", cost=usual)["mean"]
+    assert found.tolist() == pytest.approx(counts * usual.to_numpy(), rel=0.005)
+    sites = model.fleet_.head(50).assign(site=["a", "b"] * 25)
+    with pytest.raises(ValueError, match="for each 'site'"):
+        model.predict_cost(365, sites, cost=pd.Series({"a": 1.0, "b": 9.0}))
+
+
+def test_claims_that_are_repriced_or_still_open(fleet, model):
+    table, reserve = fleet.table(), model.predict_reserve()["mean"].item()
+    doubled = model.predict_reserve(None, table.assign(cost=2 * table["cost"]))
+    assert doubled["mean"].item() == pytest.approx(2 * reserve)
+    recent = (table["exit_date"] > days(690)) & (table["event"] == 1)
+
+    def with_recent(cost):
+        rows = table.assign(cost=table["cost"].mask(recent, cost))
+        return known(HierWeibull(time_unit="day"), rows, quantile=400, sigma=1).predict_reserve()
+
+    with pytest.warns(DataWarning, match="leave their cost empty"):
+        low = with_recent(0)
+    assert with_recent(np.nan)["mean"].item() > 1.05 * low["mean"].item()
+
+
+def test_planned_sales_that_lack_their_date_or_their_limit(model):
+    plan = pd.DataFrame({"duration": 0, "count": [900], "start_date": days(900), "age_limit": 730})
+    with pytest.warns(DataWarning, match="Rename it 'joins'"):
+        model.predict_interval(365, plan)
+    plan = plan.rename(columns={"start_date": "joins"})
+    soon = model.predict_interval(185, plan.drop(columns=["joins", "age_limit"]))
+    assert model.predict_interval(365, plan)["mean"].item() == pytest.approx(soon["mean"].item())
+    with pytest.warns(DataWarning, match="count at any age"):
+        model.predict_interval(1000, plan.drop(columns="age_limit"))

@@ -14,6 +14,7 @@ from skrel.data._labels import as_labels
 from skrel.data._limits import check_limit
 from skrel.data._time import Clock, read_horizons
 from skrel.estimators._types import Counted, CountOptions, Method, Side
+from skrel.fitted._fleet_doubts import doubt_fleet
 from skrel.fitted._record import HasRecord, Record, Retirement, record_of
 from skrel.fitted._reserve import reserve
 from skrel.forecast import _units
@@ -42,6 +43,11 @@ class Forecasts(HasRecord):
         rows = record.training.fleet_rows(X, new_by_default=new, whole_lives=past)
         fleet = record.training.reader.fleet(rows, future, with_past=past)
         return with_fixes(record.request(rows, fleet, retirement, self.n_jobs).split_by(by), fixed)
+
+    def _windows(self, request: Request, horizon: Horizon, cumulative: bool = True) -> Windows:
+        windows = Windows.read(horizon, request.rows.clock, cumulative)
+        doubt_fleet(record_of(self).training, request, windows.times[-1])
+        return windows
 
     def _failing_once(self, name: str) -> Record:
         if (record := record_of(self)).training.repair is not None:
@@ -116,7 +122,7 @@ class Forecasts(HasRecord):
             self._request(X, future, retirement, by, fixed),
             check.bound_levels(level, side),
         )
-        windows = Windows.read(horizon, request.rows.clock, cumulative)
+        windows = self._windows(request, horizon, cumulative)
         counts = request.counts(windows, method, count, replace)
         return with_whole_bounds(windows.table(request, lambda f: count_summary(counts(f), levels)))
 
@@ -163,7 +169,7 @@ class Forecasts(HasRecord):
             horizons or with ``by``, a Series of them, indexed by horizon and the ``by`` columns.
         """
         request = self._request(X, future, retirement, by, fixed)
-        windows = Windows.read(horizon, request.rows.clock, cumulative)
+        windows = self._windows(request, horizon, cumulative)
         counter, (labels, fleets) = (
             request.counts(windows, method, count, replace),
             request.cells(),
@@ -216,7 +222,7 @@ class Forecasts(HasRecord):
             self._request(X, future, retirement, by, fixed),
             check.bound_levels(level, side),
         )
-        windows = Windows.read(horizon, request.rows.clock, cumulative)
+        windows = self._windows(request, horizon, cumulative)
         simulation = count, check.flag("replace", replace), num_simulations
         training = record_of(self).training.own_rows()
         return cost_table(request, training, windows, levels, cost, discount_rate, *simulation)
@@ -360,7 +366,7 @@ class Forecasts(HasRecord):
             Shaped (rows,), or (rows, horizons) for a sequence of horizons.
         """
         request = self._request(X, future, retirement, new=record_of(self).outcome_apart)
-        windows = Windows.read(horizon, request.rows.clock)
+        windows = self._windows(request, horizon)
         working = request.rows.table.in_service[request.rows.table.last]
         values = np.zeros((len(working), len(windows.position)))
         values[working] = unit_figures(request, windows, working, [])[..., 0]
@@ -388,7 +394,7 @@ class Forecasts(HasRecord):
         """
         record, levels = record_of(self), check.bound_levels(level, "two-sided")[::2]
         request = self._request(X, future, retirement)
-        windows = Windows.read(horizon, request.rows.clock)
+        windows = self._windows(request, horizon)
         return unit_table(request, windows, levels, record.training.layout)
 
     def predict_survival_function(

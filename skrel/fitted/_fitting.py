@@ -92,7 +92,10 @@ def draw(
         elif training.spans_time:
             found = look_for_drift(training.thinned(*_CHECKED, seed), fit)
             if found.p_value < ALARM:
-                complaints.append((advice(found.dispersion, found.p_value), DriftWarning))
+                pooled = training.reader.modes is None and "mode" in training.rows.frame.columns
+                hint = " Modes that age differently can look the same: try skrel.CompetingRisks."
+                message = advice(found.dispersion, found.p_value) + hint * pooled
+                complaints.append((message, DriftWarning))
         complaints += support_doubts(training, fit, arguments)
         if training.repair is not None:
             with np.errstate(all="ignore"):

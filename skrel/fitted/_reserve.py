@@ -10,8 +10,9 @@ from skrel._inputs import Horizon
 from skrel._typing import Floats
 from skrel._warn import warn
 from skrel.data._columns import find_column
+from skrel.fitted._fleet_doubts import doubt_fleet
 from skrel.fitted._record import Record
-from skrel.forecast._cost import Cost, check_rate, cost_of_claims, is_label
+from skrel.forecast._cost import Cost, by_label, check_rate, cost_of_claims, is_label
 from skrel.forecast._request import Request, Windows
 from skrel.forecast._reserve import end_of_cover, reserve_table
 
@@ -32,7 +33,7 @@ def reserve(
     if training.own:
         raise ValueError("This is the life of one mode. Ask the CompetingRisks model, by='mode'.")
     check_rate(rate, rows.clock.unit_days)
-    costs = cost_of_claims(cost, request, training.rows)
+    costs = cost_of_claims(by_label(cost, request), request, training.rows)
     if costs is None and is_label(cost):
         find_column(training.rows.frame, cast(Hashable, cost), "cost")
     if costs is None:
@@ -50,6 +51,7 @@ def reserve(
     windows = Windows.read(
         end_of_cover(request) if horizon is None else horizon, rows.clock, cumulative
     )
+    doubt_fleet(training, request, windows.times[-1])
     failed, modes = np.flatnonzero(rows.table.failed), training.reader.modes
     shares = np.ones((len(failed), 1))
     if modes is not None and rows.mode is not None:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from skrel._typing import Floats, Ints
+from skrel._warn import warn
 from skrel.data._columns import find_column
 from skrel.data._values import refuse, to_numbers
 from skrel.forecast._reader import Rows
@@ -90,6 +91,23 @@ def claim_costs(rows: Rows, label: Hashable) -> Floats:
     return np.where(failed, values, np.nan)[table.row]
 
 
+def _doubt_open_claims(costs: Floats, days: Floats, label: Hashable) -> None:
+    """Warn if the latest claims cost nothing far more often than the earlier half did."""
+    free = costs[np.argsort(days, kind="stable")] == 0
+    usual = (free[: len(free) // 2].sum() + 0.5) / (len(free) // 2 + 1)
+    latest = np.array([max(len(free) // share, 1) for share in (4, 16, 64)])
+    zeros = np.array([free[-n:].sum() for n in latest])
+    if (
+        np.isfinite(days).all()
+        and (zeros > 2 * usual * latest + 4 * np.sqrt(usual * latest) + 4).any()
+    ):
+        warn(
+            f"Column {label!r} is 0 for {free[-latest[0] :].sum():,} of the latest {latest[0]:,} "
+            "claims, far more often than before. If those are not settled yet, the forecast of "
+            "cost runs low: leave their cost empty."
+        )
+
+
 @dataclass(frozen=True)
 class ClaimCosts:
     """``amounts`` for each mode; each group's class; and ``relative`` (mode, 2, class).
@@ -117,6 +135,7 @@ class ClaimCosts:
                 f"Column {label!r} gives no cost for any failure by the freeze date. Fill it in, "
                 "or pass the cost of a failure as a number."
             )
+        _doubt_open_claims(costs[known], table.exit_day[known], label)
         costs, weights, group = costs[known], table.count[known], rows.group[known]
         mode = 0 * known if rows.mode is None or n_modes == 1 else rows.mode[table.row[known]]
         sizes = np.bincount(group, weights, rows.group.max() + 2)

@@ -94,6 +94,26 @@ def _prices_units(rows: Rows, label: Hashable) -> bool:
     return bool(np.nan_to_num(to_numbers(rows.frame[label])[working]).any())
 
 
+def by_label(cost: Cost, request: Request) -> Cost:
+    """A Series of a cost for each mode, as a dict. One by another column's labels is refused."""
+    if not isinstance(cost, pd.Series) or cost.index.dtype.kind != "O" or len(cost) > 1000:
+        return cost
+    if request.modes is not None and cost.index.isin(request.modes).all():
+        return cost.to_dict()
+    for name, column in request.rows.frame.items():
+        if (
+            column.dtype.kind == "O"
+            and (rows := column.isin(cost.index)).sum() > len(cost)
+            and column[rows].nunique() == len(cost)
+        ):
+            raise ValueError(
+                f"cost has a value for each {name!r}, and would be resampled as past costs. Give "
+                f"each unit its own, as in X.assign(price=X[{name!r}].map(cost)), and pass "
+                "cost='price' to predict_cost. For a cost by mode, use CompetingRisks."
+            )
+    return cost
+
+
 def _known(cost: object) -> Floats:
     if hasattr(cost, "rvs"):
         random = check.distribution("cost", cost)
@@ -107,7 +127,7 @@ def _known(cost: object) -> Floats:
 
 
 def cost_of_claims(cost: Cost, request: Request, training: Rows) -> ClaimCosts | None:
-    """The cost, unless it depends on the unit or its age, or is a list to resample."""
+    """The cost, unless it depends on the unit or its age."""
     modes = [None] if request.modes is None else request.modes.tolist()
     if isinstance(cost, Mapping):
         if request.modes is None or set(cost) != set(modes):
@@ -115,8 +135,9 @@ def cost_of_claims(cost: Cost, request: Request, training: Rows) -> ClaimCosts |
             raise ValueError(f"cost is given for {list(cost)}, but the model has {have}.")
         return ClaimCosts.given([_known(cost[mode]) for mode in modes])
     if not is_label(cost):
-        known = isinstance(cost, Real) or hasattr(cost, "rvs")
-        return ClaimCosts.given([_known(cost)] * len(modes)) if known else None
+        if isinstance(cost, list | np.ndarray | pd.Series):
+            return ClaimCosts.given([_past_costs(cost, request)] * len(modes))
+        return None if callable(cost) else ClaimCosts.given([_known(cost)] * len(modes))
     label = cast(Hashable, cost)
     if _prices_units(request.rows, label) or _prices_units(training, label):
         return None
@@ -127,6 +148,11 @@ def cost_of_claims(cost: Cost, request: Request, training: Rows) -> ClaimCosts |
         and training.frame[label].notna().any()
     ):
         return None
+    if request.rows is not training and label in request.rows.frame.columns:
+        given, fitted = (claim_costs(rows, label) for rows in (request.rows, training))
+        same = np.array_equal(np.isnan(given), np.isnan(fitted))
+        if same and not np.allclose(given, fitted, equal_nan=True):
+            training = request.rows
     return ClaimCosts.learn(training, label, len(modes))
 
 
@@ -174,13 +200,16 @@ def cost_table(
 ) -> pd.DataFrame:
     """The forecast. ``count``, ``renew`` and ``size`` go to the simulator."""
     check_rate(rate, request.rows.clock.unit_days)
+    cost = by_label(cost, request)
     each = float(cost) if isinstance(cost, Real) else None
     if each is not None and not 0 <= each < np.inf:
         raise ValueError(f"cost must be finite and not negative, not {cost!r}.")
     if each and rate == 0 and not renew:
         counter = request.counter(windows, count=count)
         return windows.table(request, lambda fleet: each * count_summary(counter(fleet), levels))
-    learned = is_label(cost) or isinstance(cost, Mapping)
+    # Following each failure is exact in every way, but too slow with modes or usage.
+    slow = request.modes is not None or training.table.usage_limit.any()
+    learned = slow or is_label(cost) or isinstance(cost, Mapping)
     if learned and (claims := cost_of_claims(cost, request, training)) is not None:
         simulate = _claims_simulator(request, windows, claims, rate, count, renew, size)
         return windows.table(request, lambda fleet: sample_summary(simulate(fleet), levels))

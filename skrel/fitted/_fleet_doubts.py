@@ -1,0 +1,43 @@
+"""What a user should be told of a fleet that lacks something which the forecast would heed."""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+
+from skrel._warn import warn
+from skrel.data._dates import to_days
+from skrel.fitted._training import Training
+from skrel.forecast._request import Request
+
+_START = re.compile(
+    r"(start|sales?|sold|ship(ment|ped|ping)?|install(ation)?|in_?service)[_ ]?(date|on)", re.I
+)
+
+
+def doubt_fleet(training: Training, request: Request, last: float) -> None:
+    """Warn of dates of sale that are not read, and of limits that ``last`` would have reached."""
+    (frame, table), layout, fleet = request.rows[:2], training.layout, request.fleet
+    if request.rows is training.rows:
+        return
+    today = table.row[table.last][(fleet.count > 0) & (fleet.age == 0) & (fleet.joins == 0)]
+    for name in (n for n in frame.columns if _START.fullmatch(str(n)) and len(today)):
+        later = False
+        with suppress(ValueError, TypeError):
+            later = bool(
+                (to_days(frame[name].iloc[today]) > (request.rows.clock.now or np.inf) + 1).any()
+            )
+        if later:
+            warn(
+                f"Column {name!r} has dates to come, but is not read, so those units enter service "
+                f"now. Rename it {layout.label('joins')!r}."
+            )
+    plans = training.rows.plans
+    if not isinstance(plans, str) and layout.column(frame, "age_limit", optional=True) is None:
+        ages = fleet.take(fleet.count > 0).ages_at(np.array([last]))
+        if ages.max(initial=0.0) > (limit := plans.age_limit.max()):
+            warn(
+                f"The training table's cover ends by the age {limit:g}, but the fleet has no "
+                f"{layout.label('age_limit')!r}, so its failures count at any age. Add that "
+                "column, and leave it empty where there is no limit."
+            )
