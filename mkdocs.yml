@@ -11,6 +11,7 @@ nav:
   - decisions.md
   - warranty.md
   - reports.md
+  - repairs.md
   - drift.md
   - checking.md
   - pipelines.md
