@@ -30,8 +30,13 @@ slow = pytest.mark.skipif(
 def real_path(name):
     folder = os.environ.get("SKREL_DATA")
     if not folder:
-        pytest.skip("set SKREL_DATA to the folder of public field data")
-    return Path(folder) / name
+        pytest.skip("set SKREL_DATA to a folder that `python -m skrel.datasets` has filled")
+    if not Path(folder).is_dir():
+        # A slip in the variable must not pass for a run on the real data.
+        pytest.fail(f"SKREL_DATA names {folder}, which is not a folder")
+    if not Path(folder, name).exists():
+        pytest.skip(f"{name} is not in SKREL_DATA; docs/datasets.md says where it comes from")
+    return Path(folder, name)
 
 
 def real_data(name):
