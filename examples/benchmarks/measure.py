@@ -6,7 +6,8 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -29,6 +30,19 @@ def timed(function: Callable[..., Any], *arguments: object, **options: object) -
     return function(*arguments, **options), time.perf_counter() - start
 
 
+def peak_gb() -> float:
+    """The most memory that this process, or any child of it, has held."""
+    both = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
+    peak = max(resource.getrusage(who).ru_maxrss for who in both)
+    return peak / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def by_group(data: Figures, sizes: str, *columns: str) -> Iterator[tuple[int, list[Any]]]:
+    """Each group's number, and its slice of some columns that are sorted by group."""
+    for g, (size, end) in enumerate(zip(data[sizes], accumulate(data[sizes]), strict=True)):
+        yield g, [1.0 * data[column][end - size : end] for column in columns]
+
+
 def quality(model: "LifetimeEstimator") -> Figures:
     """A skrel fit's figures of convergence."""
     summary = model.summary()
@@ -40,13 +54,7 @@ def run(cases: dict[str, Callable[[], Figures]]) -> dict[str, Figures]:
     """Run the cases named on the command line, or all, and print each one's figures."""
     if sys.argv[1:2] == ["--inside"]:
         figures = cases[sys.argv[2]]()
-        peak = max(
-            resource.getrusage(who).ru_maxrss
-            for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-        )
-        print(
-            json.dumps(figures | {"peak_gb": peak / (2**30 if sys.platform == "darwin" else 2**20)})
-        )
+        print(json.dumps(figures | {"peak_gb": peak_gb()}))
         sys.exit()
     results = {}
     for name in sys.argv[1:] or cases:

@@ -1,4 +1,4 @@
-"""The three Stan programs again, as a NumPyro user would write them.
+"""The Stan programs again, as a NumPyro user would write them.
 
 Each model takes the same data as its Stan program, or in their place a ``log_likelihood``.
 """
@@ -6,11 +6,14 @@ Each model takes the same data as its Stan program, or in their place a ``log_li
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import expit
+from measure import by_group
+from numpyro.infer.util import log_density
 
 Data = dict[str, Any]
 Likelihood = Callable[[Any, Any], Any] | None
@@ -47,35 +50,27 @@ def backblaze(data: Data, log_likelihood: Likelihood = None) -> None:
     if log_likelihood is not None:
         numpyro.factor("data", log_likelihood(early, jnp.stack([logit, log_sigma, log_tp], -1)))
         return
-    shape1, shapes2, defectives = jnp.exp(-early[0]), jnp.exp(-log_sigma), expit(logit)
+    shape1, shape2 = jnp.exp(-early[0]), jnp.exp(-log_sigma)
+    shift1 = np.log(-np.log(0.5)) - shape1 * early[1]
+    shift2 = np.log(-np.log(0.8)) - shape2 * log_tp
+    defective, sound = expit(logit), expit(-logit)
 
-    def modes(x: np.ndarray, sizes: np.ndarray) -> tuple[Any, ...]:
-        group = np.repeat(np.arange(data["G"]), sizes)
-        first = -np.log(0.5) * jnp.exp(shape1 * (x - early[1]))
-        second = -np.log(0.8) * jnp.exp(shapes2[group] * (x - log_tp[group]))
-        return defectives[group], first, second, shapes2[group]
+    def modes(g: int, log_age: np.ndarray) -> tuple[Any, ...]:
+        first = jnp.exp(shape1 * log_age + shift1)
+        return first, jnp.exp(shape2[g] * log_age + shift2[g]), defective[g] * jnp.exp(-first)
 
-    defective, first, second, _ = modes(data["age"], data["ages_in"])
-    numpyro.factor("data", data["weight"] @ (jnp.log1p(defective * jnp.expm1(-first)) - second))
-    defective, first, second, shape2 = modes(data["failure_age"], data["failures_in"])
-    weak = defective * jnp.exp(-first)
-    hazard = shape1 * first * weak / (1 - defective + weak) + shape2 * second
-    numpyro.factor("failures", data["failure_count"] @ jnp.log(hazard))
+    # A slice for each group halves the time of a gradient, against indexing by group.
+    for g, (age, weight) in by_group(data, "ages_in", "age", "weight"):
+        _, second, weak = modes(g, age)
+        numpyro.factor(f"survival_{g}", weight @ (jnp.log(sound[g] + weak) - second))
+    for g, (age, count) in by_group(data, "failures_in", "failure_age", "failure_count"):
+        first, second, weak = modes(g, age)
+        hazard = shape1 * first * weak / (sound[g] + weak) + shape2[g] * second
+        numpyro.factor(f"hazard_{g}", count @ jnp.log(hazard))
 
 
-def warranty(data: Data, log_likelihood: Likelihood = None) -> None:
-    prior = dist.Normal(data["prior_mean"], data["prior_sd"])
-    theta = numpyro.sample("theta", prior.expand([data["G"], 14]))
-    if log_likelihood is not None:
-        numpyro.factor("data", log_likelihood(jnp.zeros(0), theta))
-        return
-    start = 0
-    for g, (k, others) in enumerate(zip(data["failures_in"], data["survivors_in"], strict=True)):
-        rows, season = slice(start, start := start + k + others), data["basis"] @ theta[g, 1:12]
-        fixed, count = theta[g, 0] * data["canada"][rows], data["count"][rows]
-        log_damage = fixed + jnp.log(data["exposure"][rows] @ jnp.exp(season))
-        z = (log_damage - theta[g, 13]) * jnp.exp(-theta[g, 12]) - np.log(-np.log(0.05))
-        log_cdf = -jnp.exp(-z)
-        density = season[data["month"][rows] - 1] + fixed - log_damage - theta[g, 12] - z + log_cdf
-        survival = jnp.log(-jnp.expm1(log_cdf[k:]))
-        numpyro.factor(f"data_{g}", count[:k] @ density[:k] + count[k:] @ survival)
+def density_change(model: Callable[[], None], at: list[Data]) -> float:
+    """By how much the log posterior density differs between two points."""
+    with jax.enable_x64(True):
+        first, second = map(jax.jit(lambda point: log_density(model, (), {}, point)[0]), at)
+        return float(second - first)
