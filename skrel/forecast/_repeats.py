@@ -38,16 +38,20 @@ class RepairCounter(Counter):
             samples = request.totals(request.simulate(fleet, times), cumulative)
             exposed = np.tile(self.chances.countable(fleet), request.n_parts)
             return from_samples(samples, np.where(exposed, np.inf, 0))
-        weights = request.weights.reshape(request.n_parts, -1, *request.weights.shape[1:]).sum(
-            axis=1
-        )
-        sums = np.zeros((len(weights), len(times), 3, weights.shape[-1]))
-        for process, weight in zip(request.processes, weights.swapaxes(0, 1), strict=True):
-            own = self._sums(Cumulants(process.life, times, cumulative, process=process), fleet)
-            sums += own * weight[:, None, None] ** np.arange(1, 4)[:, None]
+        weights = request.weights.reshape(request.n_parts, -1, *request.weights.shape[1:])
+        sums = self.cumulants(fleet, weights.sum(axis=1))
         pooling = sums.size / 3 * self.n_cells > MOST_TRANSFORMS / 4
         with np.errstate(all="ignore"):
             return [mixed_counts(row, pooling=pooling) for part in sums for row in part]
+
+    def cumulants(self, fleet: Fleet, weights: Floats) -> Floats:
+        """Those of all processes, shaped (part, window, 3, draw), for weights of each part."""
+        times, cumulative = self.chances.times, self.chances.cumulative
+        sums = np.zeros((len(weights), len(times), 3, weights.shape[-1]))
+        for process, weight in zip(self.request.processes, weights.swapaxes(0, 1), strict=True):
+            own = self._sums(Cumulants(process.life, times, cumulative, process=process), fleet)
+            sums += own * weight[:, None, None] ** np.arange(1, 4)[:, None]
+        return sums
 
     def _sums(self, cumulants: Cumulants, fleet: Fleet) -> Floats:
         """Shaped (window, 3, draw)."""
@@ -97,7 +101,7 @@ class RepairRequest(Request):
         method = check.choice("method", method, ("exact", "simulation"))
         return self._counter(windows.times, windows.cumulative, method)
 
-    def _counter(self, times: Floats, cumulative: bool = True, method: str = "exact") -> Counter:
+    def _counter(self, times: Floats, cumulative: bool = True, method: str = "exact") -> RepairCounter:
         chances = Chances(self.life, times, cumulative)
         return RepairCounter(chances, method, self.seed, self.n_threads, self.n_cells, request=self)
 
@@ -139,6 +143,12 @@ class RepairRequest(Request):
         runs = [(own, own.process.view(fleet)) for own in self._simulators(times, value)]
         size = size or min(own.plan(units.merged()[0])[0] for own, units in runs)
         return np.sum([replace(own, size=size)(units) for own, units in runs], axis=0)
+
+    def mean_counts(self, fleet: Fleet, times: Floats, size: int | None) -> Floats:
+        """The mean failures of each mode between successive times."""
+        if not self.exact_means:
+            return self.simulate(fleet, times, size=size).mean(axis=-1)
+        return self._counter(times, False).cumulants(fleet, self.weights)[:, :, 0].mean(axis=-1)
 
     def time_to_count(
         self, fleet: Fleet, k: int, levels: list[float], count: str, scale: float, part: int

@@ -19,6 +19,7 @@ from skrel.forecast._competing import CompetingChances
 from skrel.forecast._draws import over_draws
 from skrel.forecast._events import Failures, Value
 from skrel.forecast._fleet import Fleet
+from skrel.forecast._repeats import RepairRequest
 from skrel.forecast._request import Request, Windows, sample_summary
 
 #: A discount is taken at the middle of each of so many steps.
@@ -75,9 +76,9 @@ def simulate_claims(
 ) -> Claims:
     """The claims between successive ``times``, discounted at ``rate``."""
     size = None if size is None else check.whole_number("num_simulations", size, 1)
-    if request.repeats:
+    if isinstance(request, RepairRequest):
         cost = request.simulate(fleet, times, count, value=claim_value(costs, rate), size=size)
-        return Claims(cost, request.simulate(fleet, times, size=size).mean(axis=-1))
+        return Claims(cost, request.mean_counts(fleet, times, size))
     steps = np.union1d(times, np.linspace(0, times[-1], _STEPS + 1)) if rate else times
     chances = request.chances(steps, False, count, competing=request.modes is not None)
     if isinstance(chances, CompetingChances):
