@@ -1,61 +1,26 @@
-"""The forecasts that every estimator makes, all from the record of its fit."""
+"""The forecasts of a fleet that every estimator makes, from the record of its fit."""
 
 from collections.abc import Iterable
 from typing import Unpack, overload
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
 
 from skrel import _arguments as check
-from skrel._inputs import Horizon, Labels, Outcome, TableLike, TimeLike
-from skrel._typing import Floats
+from skrel._inputs import Horizon, Labels, TableLike, TimeLike
 from skrel.data._labels import as_labels
-from skrel.data._limits import check_limit
-from skrel.data._time import Clock, read_horizons
 from skrel.estimators._types import Counted, CountOptions, Method, Side
-from skrel.fitted._fleet_doubts import doubt_fleet
-from skrel.fitted._record import HasRecord, Record, Retirement, record_of
+from skrel.estimators._unit_forecasts import UnitForecasts
+from skrel.fitted._record import Retirement, record_of
 from skrel.fitted._reserve import reserve
-from skrel.forecast import _units
-from skrel.forecast._by_unit import unit_figures, unit_table
 from skrel.forecast._cost import Cost, cost_table
 from skrel.forecast._distribution import CountDistribution
-from skrel.forecast._fixes import Fixed, with_fixes
-from skrel.forecast._request import Request, Windows, count_summary, with_whole_bounds
+from skrel.forecast._fixes import Fixed
+from skrel.forecast._request import count_summary, with_whole_bounds
 
 
-class Forecasts(HasRecord):
-    """The methods of an estimator that look ahead."""
-
-    def _request(
-        self,
-        X: TableLike | None,
-        future: TableLike | None = None,
-        retirement: Retirement = None,
-        by: Labels = None,
-        fixed: Fixed = None,
-        *,
-        new: bool = False,
-        past: bool = False,
-    ) -> Request:
-        record = record_of(self)
-        rows = record.training.fleet_rows(X, new_by_default=new, whole_lives=past)
-        fleet = record.training.reader.fleet(rows, future, with_past=past)
-        return with_fixes(record.request(rows, fleet, retirement, self.n_jobs).split_by(by), fixed)
-
-    def _windows(self, request: Request, horizon: Horizon, cumulative: bool = True) -> Windows:
-        windows = Windows.read(horizon, request.rows.clock, cumulative)
-        doubt_fleet(record_of(self).training, request, windows.times[-1])
-        return windows
-
-    def _failing_once(self, name: str) -> Record:
-        if (record := record_of(self)).training.repair is not None:
-            raise ValueError(
-                f"{name} describes a unit's one life, and a Repairable unit has many. Use "
-                "predict_units, or skrel.diagnostics.mean_cumulative_function."
-            )
-        return record
+class Forecasts(UnitForecasts):
+    """The methods that add up counts and costs."""
 
     def predict_interval(
         self,
@@ -346,125 +311,3 @@ class Forecasts(HasRecord):
         counts = [check.whole_number("k", value, 1) for value in as_labels(k)]
         check.choice("count", count, ("failures", "reports"))
         return request.times_to_counts(counts, levels, count, record_of(self).model.age_unit)
-
-    def predict_failure_probability(
-        self,
-        X: TableLike,
-        *,
-        horizon: Horizon,
-        future: TableLike | None = None,
-        retirement: Retirement = None,
-    ) -> Floats:
-        """Each row's chance of failing within the horizon, given survival so far.
-
-        It is averaged over the draws, and is 0 for a unit that has failed or left, and for the
-        episodes before a unit's last.
-
-        Returns
-        -------
-        numpy.ndarray
-            Shaped (rows,), or (rows, horizons) for a sequence of horizons.
-        """
-        request = self._request(X, future, retirement, new=record_of(self).outcome_apart)
-        windows = self._windows(request, horizon)
-        working = request.rows.table.in_service[request.rows.table.last]
-        values = np.zeros((len(working), len(windows.position)))
-        values[working] = unit_figures(request, windows, working, [])[..., 0]
-        result = request.per_row(values, last_only=True)
-        return result[:, 0] if windows.horizons.scalar else result
-
-    def predict_units(
-        self,
-        horizon: Horizon,
-        X: TableLike | None = None,
-        *,
-        level: float = 0.95,
-        future: TableLike | None = None,
-        retirement: Retirement = None,
-    ) -> pd.DataFrame:
-        """Each unit's chance of failing within the horizon: which to look at first.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each unit in service and each horizon, in the table's order and under the
-            index of the unit's last row: any unit, group and count columns; ``horizon``; the
-            ``probability`` of failing at least once, with the credible interval ``lower`` to
-            ``upper``; and the failures ``expected`` of the row, which add up to the fleet's mean.
-        """
-        record, levels = record_of(self), check.bound_levels(level, "two-sided")[::2]
-        request = self._request(X, future, retirement)
-        windows = self._windows(request, horizon)
-        return unit_table(request, windows, levels, record.training.layout)
-
-    def predict_survival_function(
-        self, X: TableLike, *, times: Horizon, future: TableLike | None = None
-    ) -> pd.DataFrame:
-        """Each row's chance of surviving from new to the ages ``times``, averaged over the draws.
-
-        Returns
-        -------
-        pandas.DataFrame
-            As in lifelines: a row for each of ``times``, and a column for each row of ``X``.
-        """
-        self._failing_once("predict_survival_function")
-        request = self._request(X, future, new=True, past=True)
-        ages = read_horizons(times, Clock(None, request.rows.clock.unit_days), "times")
-        distinct, position = np.unique(ages.times, return_inverse=True)
-        check_limit("values in a result", len(request.fleet) * len(distinct))
-        values = _units.survival_from_new(
-            request.life.by_age_alone, request.fleet.uncovered(), distinct, request.n_threads
-        )
-        result = request.per_row(values[:, position], last_only=False)
-        return pd.DataFrame(
-            result.T, index=ages.labels.rename(None), columns=request.rows.frame.index
-        )
-
-    def predict(self, X: TableLike) -> Floats:
-        """Each row's median remaining life, in units of age, under the predictive distribution.
-
-        It is 0 for a unit that has failed. All of a unit's episodes get the unit's value. A row
-        whose service begins after the freeze date gets NaN.
-        """
-        request = self._request(X, new=self._failing_once("predict").outcome_apart)
-        working = ~request.rows.table.failed[request.rows.table.last]
-        values = np.zeros(len(working))
-        values[working] = _units.median_remaining_life(
-            request.life.by_age_alone,
-            request.fleet.uncovered().take(working),
-            record_of(self).model.age_unit,
-            request.n_threads,
-        )
-        return request.per_row(values, last_only=False)
-
-    def score(self, X: TableLike, y: Outcome | None = None) -> float:
-        """The mean log predictive likelihood of a unit, given its entry. Higher is better.
-
-        Each unit's likelihood is averaged over the draws before the logarithm, and units are
-        weighted by ``count``. A unit's episodes multiply first, so split them with ``GroupKFold``.
-        Outcomes dated after the freeze date count too, so that a later table can be scored.
-        """
-        record = record_of(self)
-        _, count, parts = record.log_likelihoods(record.training.observed_rows(X, y), self.n_jobs)
-        if not len(count):
-            raise ValueError("There are no units to score: X is empty, or every count is 0.")
-        total = sum(count[part] @ logsumexp(v, axis=1, b=1 / v.shape[1]) for part, v in parts)
-        return float(total / count.sum())
-
-    def life_quantile(self, p: float, level: float = 0.95) -> pd.DataFrame:
-        """The age by which a share ``p`` of new units fail: the B10 life for ``p=0.1``.
-
-        With covariates it is that of the reference unit, in an average season.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The group column, if there is one, and the credible interval at ``level``: ``lower``,
-            ``median`` and ``upper``.
-        """
-        record, levels = self._failing_once("life_quantile"), check.bound_levels(level, "two-sided")
-        units, life = record.reference_units(), record.life().by_age_alone
-        ages = _units.quantile_draws(life, units, check.proportion("p", p), record.model.age_unit)
-        bounds = np.quantile(ages, levels, axis=1, method="closest_observation").T
-        table = pd.DataFrame(bounds, index=record.groups, columns=["lower", "median", "upper"])
-        return table.reset_index(drop=record.groups.name is None)
