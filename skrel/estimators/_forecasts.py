@@ -9,6 +9,7 @@ import pandas as pd
 from skrel import _arguments as check
 from skrel._inputs import Horizon, Labels, TableLike, TimeLike
 from skrel.data._labels import as_labels
+from skrel.estimators._memory import Counts, remembered
 from skrel.estimators._types import Counted, CountOptions, Method, Side
 from skrel.estimators._unit_forecasts import UnitForecasts
 from skrel.fitted._record import Retirement, record_of
@@ -16,11 +17,35 @@ from skrel.fitted._reserve import reserve
 from skrel.forecast._cost import Cost, cost_table
 from skrel.forecast._distribution import CountDistribution
 from skrel.forecast._fixes import Fixed
-from skrel.forecast._request import count_summary, with_whole_bounds
+from skrel.forecast._request import Request, Windows, count_summary, with_whole_bounds
 
 
 class Forecasts(UnitForecasts):
     """The methods that add up counts and costs."""
+
+    def _counts(
+        self,
+        horizon: Horizon,
+        X: TableLike | None,
+        by: Labels,
+        cumulative: bool,
+        method: Method,
+        future: TableLike | None,
+        replace: bool,
+        retirement: Retirement,
+        count: Counted,
+        fixed: Fixed,
+    ) -> tuple[Request, Windows, Counts]:
+        request = self._request(X, future, retirement, by, fixed)
+        windows = self._windows(request, horizon, cumulative)
+        counts = request.counts(windows, method, count, replace)
+        # A model of retirement can be refitted between two calls.
+        if retirement is None:
+            spared = getattr(request.life, "fixed", ())
+            settings = windows.times, windows.cumulative, method, count, replace, spared
+            own = X is None and future is None and fixed is None
+            counts = remembered(self, request, counts, settings, own_fleet=own)
+        return request, windows, counts
 
     def predict_interval(
         self,
@@ -83,12 +108,10 @@ class Forecasts(UnitForecasts):
             window), ``mean``, ``lower``, ``median`` and ``upper``. A bound is the smallest count
             whose cdf reaches its level.
         """
-        request, levels = (
-            self._request(X, future, retirement, by, fixed),
-            check.bound_levels(level, side),
+        levels = check.bound_levels(level, side)
+        request, windows, counts = self._counts(
+            horizon, X, by, cumulative, method, future, replace, retirement, count, fixed
         )
-        windows = self._windows(request, horizon, cumulative)
-        counts = request.counts(windows, method, count, replace)
         return with_whole_bounds(windows.table(request, lambda f: count_summary(counts(f), levels)))
 
     @overload
@@ -133,12 +156,10 @@ class Forecasts(UnitForecasts):
             An object with ``pmf``, ``cdf``, ``sf``, ``ppf`` and ``mean`` as in SciPy. For several
             horizons or with ``by``, a Series of them, indexed by horizon and the ``by`` columns.
         """
-        request = self._request(X, future, retirement, by, fixed)
-        windows = self._windows(request, horizon, cumulative)
-        counter, (labels, fleets) = (
-            request.counts(windows, method, count, replace),
-            request.cells(),
+        request, windows, counter = self._counts(
+            horizon, X, by, cumulative, method, future, replace, retirement, count, fixed
         )
+        labels, fleets = request.cells()
         keys = windows.keys(labels)
         counts = [cell[k] for cell in map(counter, fleets) for k in windows.rows(request.n_parts)]
         if windows.horizons.scalar and labels.columns.empty:

@@ -1,6 +1,5 @@
 """What every estimator says of single units, from the record of its fit."""
 
-
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp

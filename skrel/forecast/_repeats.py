@@ -101,7 +101,9 @@ class RepairRequest(Request):
         method = check.choice("method", method, ("exact", "simulation"))
         return self._counter(windows.times, windows.cumulative, method)
 
-    def _counter(self, times: Floats, cumulative: bool = True, method: str = "exact") -> RepairCounter:
+    def _counter(
+        self, times: Floats, cumulative: bool = True, method: str = "exact"
+    ) -> RepairCounter:
         chances = Chances(self.life, times, cumulative)
         return RepairCounter(chances, method, self.seed, self.n_threads, self.n_cells, request=self)
 
