@@ -82,7 +82,5 @@ def mixing(draws: Floats) -> Mixing:
     """Judge draws shaped (chain, draw, parameter)."""
     if draws.shape[1] < 4:
         return Mixing(*np.full((3, draws.shape[2]), np.nan))
-    by_parameter = np.moveaxis(draws, 2, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        parts = [_mixing(by_parameter[k : k + 128]) for k in range(0, draws.shape[2], 128)]
-    return Mixing(*map(np.concatenate, zip(*parts, strict=True)))
+        return _mixing(np.ascontiguousarray(np.moveaxis(draws, 2, 0)))

@@ -26,6 +26,7 @@ _WINDOWS = (0.08, 0.15, 0.42)
 _DEPTH_WITH_SWEEPS = 5
 _MANY_COORDINATES, _LONG_ENOUGH = 400, 2.2
 _TARGET_ACCEPT = 0.85
+_VALUES_AT_ONCE, _JUDGED = 2**17, 64
 #: An automatic run gives up at this many times its first length, or after this many fresh starts.
 _MOST_THINNING, _MOST_RESTARTS = 16, 5
 
@@ -159,31 +160,42 @@ class _Chains:
         length = max(1, STRETCH // thin)
         depth = min(depth, self._useful_depth())
 
+        structure, target = self.problem.structure, self.problem.target
+        like = to_point(structure, target, self.geometry, self.positions[0])[0]
+        points = Point(*(np.empty((self.plan.num_chains, draws, *a.shape)) for a in like))
+        # The map's temporaries are several times its result, so many groups go in small parts.
+        at_once = max(1, _VALUES_AT_ONCE // self.positions.shape[1])
+
         def run_chain(chain: int) -> Stretch:
-            position, parts, step_size = self.positions[chain], [], self.step_size
+            position, sums, step_size = self.positions[chain], [], self.step_size
             for start in range(0, draws, length):
                 count = min(length, draws - start)
                 settings = Settings(
                     seeds[chain, start], count, thin, step_size, target_accept, depth
                 )
-                parts.append(self.problem.run(self.geometry, self.mixture, position, settings))
-                position = parts[-1].positions[-1]
+                part = self.problem.run(self.geometry, self.mixture, position, settings)
+                for k in range(0, count, at_once):
+                    with np.errstate(all="ignore"):
+                        some = part.positions[k : k + at_once]
+                        mapped = to_point(structure, target, self.geometry, some)[0]
+                    for whole, values in zip(points, mapped, strict=True):
+                        whole[chain, start + k : start + k + len(some)] = values
+                position = part.positions[-1].copy()
+                sums.append(part[2:])
                 if target_accept and count >= 10:
-                    step_size = float(parts[-1].step_size)
+                    step_size = float(part.step_size)
                 self.plan.progress(0, count * thin)
-            positions, _, *sums = zip(*parts, strict=True)
-            return Stretch(np.concatenate(positions), step_size, *map(sum, sums))
+            return Stretch(position, step_size, *map(sum, zip(*sums, strict=True)))
 
         results = self.pool.map(run_chain, range(self.plan.num_chains))
         total = Stretch(*map(np.array, zip(*results, strict=True)))
-        positions, step_sizes, divergences, leapfrogs = total[:4]
-        self.positions = positions[:, -1]
+        self.positions, step_sizes, divergences, leapfrogs = total[:4]
         self.step_size = float(np.median(step_sizes))
         self.stiffness = np.sqrt(total.squared_gradient.mean(axis=0) / (draws * thin))
         self.divergences += int(divergences.sum())
         self.transitions += draws * thin * self.plan.num_chains
         self.leapfrogs += int(leapfrogs.sum())
-        return to_point(self.problem.structure, self.problem.target, self.geometry, positions)[0]
+        return points
 
     def tune(self, iterations: int) -> None:
         """Measure the stiffness and soften it, then settle the step size."""
@@ -213,7 +225,10 @@ class _Chains:
         """Measure how well the reported quantities have mixed."""
         points = points._replace(theta=self.problem.structure.constrain(points.theta))
         columns = [array.reshape(*array.shape[:2], -1) for array in report(points).values()]
-        figures = mixing(np.concatenate(columns, axis=-1))
+        if sum(array.size for array in columns) < 8 * _VALUES_AT_ONCE:
+            columns = [np.concatenate(columns, axis=-1)]
+        parts = [a[..., k : k + _JUDGED] for a in columns for k in range(0, a.shape[2], _JUDGED)]
+        figures = Mixing(*map(np.concatenate, zip(*self.pool.map(mixing, parts), strict=True)))
         return Run(points, figures, self.divergences, self.transitions, self.leapfrogs)
 
 

@@ -54,6 +54,11 @@ def _times(matrix: Array, vector: Array) -> Array:
     return (matrix * vector[..., None, :]).sum(axis=-1)
 
 
+def _inverse_root(x: Array) -> Array:
+    # Not a power, whose gradient XLA leaves to a slow library call.
+    return 1 / namespace(x).sqrt(x)
+
+
 def _eliminate_last(precision: Array) -> tuple[Array, Array]:
     """Integrate out the last coordinate: the others' precision, and its regression on them."""
     slope = precision[..., -1, :-1] / precision[..., -1, -1:]
@@ -65,13 +70,12 @@ def _covariance_factor(precision: Array) -> Array:
     xp = namespace(precision)
     if precision.shape[-1] > 2:
         return xp.linalg.cholesky(xp.linalg.inv(precision))
-    last = precision[..., -1:, -1:] ** -0.5
+    last = _inverse_root(precision[..., -1:, -1:])
     if precision.shape[-1] == 1:
         return last
     rest, slope = _eliminate_last(precision)
-    return rest**-0.5 * (np.diag([1.0, 0.0]) - slope[..., None] * np.eye(2, k=-1)) + last * np.diag(
-        [0.0, 1.0]
-    )
+    first = np.diag([1.0, 0.0]) - slope[..., None] * np.eye(2, k=-1)
+    return _inverse_root(rest) * first + last * np.diag([0.0, 1.0])
 
 
 class Conditional:
@@ -103,7 +107,7 @@ class Conditional:
         pull = self._a_shift + (sites.a_slope[:, -rest.shape[-1] :] * rest).sum(axis=-1)
         total = precision + sites.a_precision * shape**2
         offset = (precision * (mean - self._pivot) - pull * shape) / total
-        return self._pivot + offset, total**-0.5
+        return self._pivot + offset, _inverse_root(total)
 
     def theta(self, z: Array) -> tuple[Array, Array]:
         """Return the groups' coordinates for residuals z, and the log Jacobian."""
