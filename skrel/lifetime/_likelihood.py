@@ -21,8 +21,11 @@ from skrel.lifetime._blocks import Blocks, merge_rows, to_blocks
 from skrel.lifetime._curves import Curve, Parameters
 from skrel.lifetime._numerics import log_cdf_from_log_hazard, namespace, segment_sum, take
 from skrel.lifetime._paths import Lives
+from skrel.lifetime._power_law import exposure_rule, mean_failures
 from skrel.lifetime._quadrature import Panels, Rule, point_rule, step_rule, thin_pairs
 
+#: The level below the coarsest, which suits a Weibull alone.
+POWER_LAW = -1
 #: A sum over no more distinct ages than this is cheaper as it is.
 _WORTH_REDUCING = 48
 #: More rows than this are split by cell before sorting, which is quicker and takes less memory.
@@ -179,16 +182,20 @@ def _interval_blocks(data: Intervals) -> Blocks | None:
 def build_terms(data: Tally, level: int | None) -> Terms:
     """Lay a tally out for JAX: exactly if ``level`` is None, else reduced, finer at each level."""
     n_cells = len(data.oldest)
-    panels = None if level is None else Panels(data.oldest, level)
-    failures = _reduce_points(data.failures, panels)
-    exposure, spans = _reduce_risk(data.risk, panels)
+    panels = None if level is None else Panels(data.oldest, max(level, 0))
+    if level == POWER_LAW and len(data.risk.cell):
+        failures, spans = mean_failures(data.failures, n_cells), None
+        exposure = exposure_rule(Rule(*data.risk), failures, data.oldest)
+    else:
+        failures = _reduce_points(data.failures, panels)
+        exposure, spans = _reduce_risk(data.risk, panels)
     intervals, constant = _reduce_intervals(data.intervals, panels, n_cells)
     cell, x, weight = map(np.concatenate, zip(failures, exposure, strict=True))
     is_failure = np.arange(len(cell)) < len(failures.cell)
     log_ages = data.failures.weight * data.failures.x
     return Terms(
         to_blocks(cell, weight, x, is_failure),
-        _interval_blocks(spans),
+        spans and _interval_blocks(spans),
         _interval_blocks(intervals),
         constant - np.bincount(data.failures.cell, log_ages, minlength=n_cells),
     )

@@ -96,6 +96,11 @@ class Model(ABC):
         return ParameterSet(self.named)
 
     @property
+    def power_law(self) -> bool:
+        """Whether the likelihood is a plain Weibull's, which needs very few nodes."""
+        return False
+
+    @property
     def guesses(self) -> Floats:
         """Starting points, a row each. The last entry is relative to the group's oldest log age."""
         return np.zeros((1, sum(len(p.priors) for p in self.parameters.grouped)))

@@ -21,6 +21,7 @@ from skrel.inference._sampler import Plan, Run, sample
 from skrel.inference._target import Point, Target
 from skrel.lifetime._blocks import padded_groups
 from skrel.lifetime._life import Life
+from skrel.lifetime._likelihood import POWER_LAW
 from skrel.lifetime._paths import Lives
 from skrel.models._model import Model
 
@@ -28,6 +29,8 @@ from skrel.models._model import Model
 TOLERANCE = 0.05
 _FINEST_LEVEL = 3
 _PROBES = 8
+#: With fewer groups, the likelihood is too small a part of the work to be cut further.
+_MANY_GROUPS = 30
 _UNITS_AT_ONCE = 500_000
 
 
@@ -185,7 +188,9 @@ def fit_model(
     probes = None
     # The error grows with the number of failures, and falls about a thousandfold a level.
     first = int(lives.count[np.isfinite(lives.upper)].sum() > 100_000)
-    for level in range(first, _FINEST_LEVEL + 1) if reduce and data.reducible else ():
+    levels = [POWER_LAW] * (model.power_law and n_groups >= _MANY_GROUPS)
+    levels += range(first, _FINEST_LEVEL + 1) if data.reducible else ()
+    for level in levels if reduce else ():
         terms = data.terms(level)
         if probes is not None and probes.error(terms, n_groups) > TOLERANCE:
             continue
@@ -193,4 +198,5 @@ def fit_model(
         probes = _Probes(model, lives, run.points)
         if (error := probes.error(terms, n_groups)) <= TOLERANCE:
             return result(run, error)
+        del run
     return result(run_with(data.terms(None)), 0.0)

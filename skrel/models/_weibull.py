@@ -6,8 +6,9 @@ from numbers import Real
 from typing import Self
 
 from skrel import _arguments as check
+from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._curves import SingleMode
-from skrel.lifetime._families import resolve_family
+from skrel.lifetime._families import Weibull, resolve_family
 from skrel.models._model import Arguments, CurveModel, Shape
 from skrel.models._parameters import Parameter, around, centre_prior, spread_prior
 from skrel.priors import HalfT, LogNormal, _Spread
@@ -59,3 +60,7 @@ class WeibullModel(CurveModel):
     @property
     def curve(self) -> SingleMode:
         return SingleMode(self.family, self.p, (self.fixed("sigma"), None))
+
+    @property
+    def power_law(self) -> bool:
+        return self.family == Weibull() and self.censoring == Censoring()
