@@ -41,9 +41,12 @@ def backblaze(data: Data) -> pm.Model:
         eta = pm.Normal("eta", data["prior_mean"], data["prior_sd"])
         tau = pm.HalfCauchy("tau", 1, shape=3)
         logit = pm.Normal("logit_defective", eta[0], tau[0], shape=data["G"])
-        log_sigma = pm.TruncatedNormal(
-            "log_sigma", eta[1], tau[1], lower=np.log(0.005), upper=0, shape=data["G"]
-        )
+        # Written out, because pm.TruncatedNormal needs TensorFlow Probability on JAX.
+        bounds = np.log([0.005, 1])
+        log_sigma = pm.Uniform("log_sigma", *bounds, shape=data["G"])
+        below = pt.erfc((eta[1] - bounds) / (np.sqrt(2) * tau[1])) / 2
+        normal = pm.logp(pm.Normal.dist(eta[1], tau[1]), log_sigma)
+        pm.Potential("truncated", (normal - pt.log(below[1] - below[0])).sum())
         log_tp = pm.Normal("log_tp", eta[2], tau[2], shape=data["G"])
         shape1, shape2 = pt.exp(-early[0]), pt.exp(-log_sigma)
         shift1 = np.log(-np.log(0.5)) - shape1 * early[1]
