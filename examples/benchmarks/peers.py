@@ -9,9 +9,10 @@ The peers get their data with equal ages already merged, and start near the post
 Cold is from the start of the process to the end of the first fit, with no compiled code on disk.
 Warm is a fit, warm-up included, once everything is compiled. ESS is the least over the parameters.
 
-nutpie needs `pip install pymc nutpie jax`, in this environment or another. Stan needs R with rstan
-and jsonlite: on Debian, r-cran-rstan, r-cran-bh, r-cran-rcppeigen, r-cran-jsonlite and
-libboost-dev. A peer that is missing is skipped.
+nutpie needs `pip install pymc nutpie`, in this environment or another. Its JAX backend needs jax
+there too, and runs only when named: its gradient is no faster than Numba's, but it compiles sooner.
+Stan needs R with rstan and jsonlite: on Debian, r-cran-rstan, r-cran-bh, r-cran-rcppeigen,
+r-cran-jsonlite and libboost-dev. A peer that is missing is skipped.
 """
 
 # Each tool imports what it needs, so that no cold start pays for another's imports.
@@ -317,7 +318,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("cases", nargs="*", metavar="case", help="by default, all")
+    parser.add_argument("cases", nargs="*", metavar="case", help="by default, all but nutpie_jax")
     parser.add_argument(
         "--nutpie-python", default=sys.executable, metavar="PYTHON", help="a Python with nutpie"
     )
@@ -327,7 +328,7 @@ def main() -> None:
     )
     options = parser.parse_args()
     pairs = [(name, tool) for name in SETTINGS for tool in TOOLS]
-    chosen = set() if options.cases else set(pairs)
+    chosen = set() if options.cases else {pair for pair in pairs if pair[1] != "nutpie_jax"}
     for case in options.cases:
         if not (found := {pair for pair in pairs if case in "_".join(pair)}):
             parser.error(f"no case {case!r} among {', '.join(map('_'.join, pairs))}")

@@ -59,7 +59,7 @@ def backblaze(data: Data, log_likelihood: Likelihood = None) -> None:
         first = jnp.exp(shape1 * log_age + shift1)
         return first, jnp.exp(shape2[g] * log_age + shift2[g]), defective[g] * jnp.exp(-first)
 
-    # A slice for each group halves the time of a gradient, against indexing by group.
+    # A slice for each group gives a faster gradient than indexing by group does.
     for g, (age, weight) in by_group(data, "ages_in", "age", "weight"):
         _, second, weak = modes(g, age)
         numpyro.factor(f"survival_{g}", weight @ (jnp.log(sound[g] + weak) - second))

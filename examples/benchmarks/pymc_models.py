@@ -34,7 +34,7 @@ def heat_exchanger(data: Data) -> pm.Model:
 def backblaze(data: Data) -> pm.Model:
     """Centred, because every group has many failures.
 
-    A slice for each group halves the time of a gradient under JAX, against indexing by group.
+    A slice for each group gives a faster gradient than indexing by group does.
     """
     with pm.Model() as model:
         early = pm.Normal("early", data["shared_mean"], data["shared_sd"])
