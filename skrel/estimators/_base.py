@@ -74,6 +74,9 @@ class LifetimeEstimator(Estimator):
         Warm-up iterations a chain. By default 300, or 1,000 for ``HierGLFP``.
     num_samples : int, optional
         Draws a chain. By default 1,000 are kept, from a run as long as convergence takes.
+    warm_start : bool
+        Whether ``fit`` starts from the last fit's draws, and so skips most of the warm-up. The
+        posterior is that of the new table alone, which must hold all the data.
     reduce_likelihood : bool
         Whether to replace long sums in the likelihood by quadrature, checked on every fit.
     random_state : int or numpy.random.Generator, optional
@@ -141,6 +144,7 @@ class LifetimeEstimator(Estimator):
     num_chains: int = 4
     num_warmup: int | None = None
     num_samples: int | None = None
+    warm_start: bool = False
     reduce_likelihood: bool = True
     random_state: RandomState = None
     n_jobs: int | None = None
@@ -164,12 +168,15 @@ class LifetimeEstimator(Estimator):
     def _plan(self, training: Training) -> Plan:
         return plan_of(self.get_params(deep=False), training)
 
-    def _learn(self, X: TableLike, y: Outcome | None, repair: Repair | None = None) -> Fitted:
+    def _learn(
+        self, X: TableLike, y: Outcome | None, before: Record | None, repair: Repair | None = None
+    ) -> Fitted:
         features, arguments = as_frame(X), self.get_params(deep=False)
         training = self._read(with_outcome(features, y, layout_of(arguments)).copy(), repair)
         seed, plan = check.seed_from(self.random_state), self._plan(training)
         complaints, training = doubts(training), training.with_usage(seed)
-        training, fit, due = draw(training, arguments, plan, seed, type(self).__name__)
+        last = before.fits.get(None) if before else None
+        training, fit, due = draw(training, arguments, plan, seed, type(self).__name__, last)
         name, arguments = skrel_class(self).__name__, settled(arguments, training, seed)
         return Fitted(
             name, arguments, tuple(features.columns), training, stored(complaints + due), fit

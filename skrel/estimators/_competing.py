@@ -106,7 +106,9 @@ class CompetingRisks(Estimator):
         self._leaves()
         return self._given()[0]._repair()
 
-    def _learn(self, X: TableLike, y: Outcome | None, repair: Repair | None = None) -> Record:
+    def _learn(
+        self, X: TableLike, y: Outcome | None, before: Record | None, repair: Repair | None = None
+    ) -> Record:
         own, features = self._leaves(), as_frame(X)
         repairs = [estimator._repair() or repair for estimator in self._given()]
         named = list(self.estimator) if isinstance(self.estimator, Mapping) else []
@@ -139,7 +141,9 @@ class CompetingRisks(Estimator):
             part = training.for_modes(given, model, owned[k], k, repairs[which])
             label = f"mode {labels[owned[k][0]]!r}" if common else "all modes"
             own_seed = check.seed_from(np.random.default_rng([seed, k]))
-            part, fit, due = draw(part, given, plan_of(given, part), own_seed, f"{name}, {label}")
+            last = before.fits.get(labels[owned[k][0]] if common else None) if before else None
+            plan = plan_of(given, part)
+            part, fit, due = draw(part, given, plan, own_seed, f"{name}, {label}", last)
             complaints += [(f"For {label}: {message}", category) for message, category in due]
             parts.append(
                 Part(name, settled(given, part, own_seed), part.model, owned[k], fit, part.repair)

@@ -53,7 +53,9 @@ class Estimator(Forecasts, BaseEstimator):
             warn(message, category)
         return self
 
-    def _learn(self, X: TableLike, y: Outcome | None, repair: Repair | None = None) -> Record:
+    def _learn(
+        self, X: TableLike, y: Outcome | None, before: Record | None, repair: Repair | None = None
+    ) -> Record:
         raise NotImplementedError
 
     def _leaves(self) -> list["LifetimeEstimator"]:
@@ -142,7 +144,7 @@ def fails_again(estimator: Estimator) -> bool:
 
 def fit_quietly(estimator: Estimator, X: TableLike, y: Outcome | None = None) -> list[Complaint]:
     """Fit, and return the warnings that are due."""
-    record = estimator._learn(X, y)
+    record = estimator._learn(X, y, getattr(estimator, "_record", None))
     estimator._adopt(record)
     return record.warnings
 

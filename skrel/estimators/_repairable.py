@@ -85,10 +85,12 @@ class Repairable(Estimator):
             choice, check.flag("frailty", self.frailty), check.flag("follow_ups", self.follow_ups)
         )
 
-    def _learn(self, X: TableLike, y: Outcome | None, repair: Repair | None = None) -> Record:
+    def _learn(
+        self, X: TableLike, y: Outcome | None, before: Record | None, repair: Repair | None = None
+    ) -> Record:
         self._leaves()
         repair = self._repair()
-        record = self.estimator._learn(X, y, repair)
+        record = self.estimator._learn(X, y, before, repair)
         if isinstance(record, ModesRecord):
             return replace(record, design=repairable(record.design, repair))
         return record

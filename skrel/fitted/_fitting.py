@@ -16,11 +16,12 @@ from skrel.drift._check import ALARM, Finding, advice, find_drift
 from skrel.drift._fit import Start, fit_drift
 from skrel.exceptions import DriftWarning
 from skrel.fitted._doubts import Complaint, idle_arguments
-from skrel.fitted._record import life_of_fit
+from skrel.fitted._record import Fitted, life_of_fit
 from skrel.fitted._repairs import fit_frailty, with_kind_of_repair, with_records
 from skrel.fitted._summary import row_labels
 from skrel.fitted._support import support_doubts
 from skrel.fitted._training import Training
+from skrel.fitted._warm_start import earlier_draws
 from skrel.inference._sampler import Plan
 from skrel.lifetime._life import Life
 from skrel.models._model import Arguments
@@ -67,9 +68,17 @@ def look_for_drift(training: Training, fit: Fit, period: float | None = None) ->
 
 
 def draw(
-    training: Training, arguments: Arguments, plan: Plan, seed: int, title: str
+    training: Training,
+    arguments: Arguments,
+    plan: Plan,
+    seed: int,
+    title: str,
+    before: Fitted | None,
 ) -> tuple[Training, Fit, list[Complaint]]:
-    """The training rows with what was learned of any repairs, the draws, and the warnings due."""
+    """The training rows with what was learned of any repairs, the draws, and the warnings due.
+
+    ``before`` is the estimator's last fit, if it has one.
+    """
     groups = training.groups
     reduce, drifts = (check.flag(name, arguments[name]) for name in ("reduce_likelihood", "drift"))
     shown = check.choice("progress", arguments["progress"], ("auto", True, False))
@@ -77,16 +86,21 @@ def draw(
     complaints = idle_arguments(arguments, training)
     if training.repair is not None:
         training = with_kind_of_repair(training)
+    earlier = None
+    if check.flag("warm_start", arguments["warm_start"]) and before is not None:
+        earlier = earlier_draws(training, before.training, before.fit)
     history = training.history(period) if drifts else None
     with progress_bar(shown, title) as progress, one_blas_thread():
         plan = replace(plan, progress=progress)
         if training.repair is not None and training.repair.frail:
             with np.errstate(all="ignore"):
-                training, fit = fit_frailty(training, plan, seed, reduce=reduce)
+                training, fit = fit_frailty(training, plan, seed, reduce=reduce, earlier=earlier)
             history = history and training.history(period)
         else:
             lives = training.lives_to_fit()
-            fit = fit_model(training.model, lives, len(groups), plan, seed, reduce=reduce)
+            fit = fit_model(
+                training.model, lives, len(groups), plan, seed, reduce=reduce, earlier=earlier
+            )
         if history is not None:
             fit = with_drift(training, fit, history)
         elif training.spans_time:

@@ -17,7 +17,7 @@ from skrel.lifetime._life import Life
 from skrel.lifetime._paths import Lives
 from skrel.models._frailty import FRAILTY_PRIOR, FrailModel, make_cells
 from skrel.models._model import Model
-from skrel.models._sampling import Fit, central_life, fit_model
+from skrel.models._sampling import Earlier, Fit, central_life, fit_model
 from skrel.repair._ages import weigh_repairs
 from skrel.repair._follow_ups import learn_follow_ups
 
@@ -100,7 +100,9 @@ def _likeliest_variance(n: Floats, hazard: Floats, count: Floats) -> float:
     return 1 / max(np.geomspace(0.03, 300, 28), key=height)
 
 
-def fit_frailty(training: Training, plan: Plan, seed: int, *, reduce: bool) -> tuple[Training, Fit]:
+def fit_frailty(
+    training: Training, plan: Plan, seed: int, *, reduce: bool, earlier: Earlier | None
+) -> tuple[Training, Fit]:
     """Sample the model with a frailty. Short runs first find the point to expand about."""
     assert training.repair is not None
     base, table, n_groups = training.model, training.rows.table, len(training.groups)
@@ -122,7 +124,7 @@ def fit_frailty(training: Training, plan: Plan, seed: int, *, reduce: bool) -> t
         cells = make_cells(unit, group, count, n, hazards[:, 0], weight, slopes)
         weighted = lives._replace(count=lives.count * np.where(failed, 1.0, weight[unit]))
         model = FrailModel.of(base, cells)
-        fit = fit_model(model, weighted, n_groups, run, seed, reduce=reduce)
+        fit = fit_model(model, weighted, n_groups, run, seed, reduce=reduce, earlier=earlier)
     hazard = _by_unit(spell_hazards(central_life(model, fit), lives, np.arange(1)), unit, size)[
         :, 0
     ]

@@ -31,13 +31,15 @@ class Mixture(NamedTuple):
     whitener: Array
 
 
-def fit_mixture(theta: Floats, rng: np.random.Generator) -> Mixture:
+def fit_mixture(
+    theta: Floats, rng: np.random.Generator, components: int = COMPONENTS, blur: float = 0.1
+) -> Mixture:
     """Fit a mixture to each group's draws, shaped (draw, group, coordinate), by EM."""
     draws = np.moveaxis(theta, 0, 1)
     middle, sd = draws.mean(axis=1, keepdims=True), draws.std(axis=1, keepdims=True) + 1e-9
     x = (draws - middle) / sd
     n_groups, n_draws, size = x.shape
-    seeds = x[:, rng.choice(n_draws, COMPONENTS, replace=False)]
+    seeds = x[:, rng.choice(n_draws, components, replace=False)]
     score = 2 * seeds @ x.mT - np.square(seeds).sum(axis=-1)[..., None]
     squares = (x[..., :, None] * x[..., None, :]).reshape(n_groups, n_draws, -1)
     for _ in range(15):
@@ -47,14 +49,14 @@ def fit_mixture(theta: Floats, rng: np.random.Generator) -> Mixture:
         centre = share @ x / count
         scatter = (share @ squares).reshape(*centre.shape, size)
         scatter -= count[..., None] * centre[..., :, None] * centre[..., None, :]
-        covariance = (scatter + 0.1 * np.eye(size)) / (count[..., None] + 1)
+        covariance = (scatter + blur * np.eye(size)) / (count[..., None] + 1)
         precision = np.linalg.inv(covariance)
         shift = (precision @ centre[..., None])[..., 0]
         height = np.log(count[..., 0]) - 0.5 * np.linalg.slogdet(covariance)[1]
-        score = shift @ x.mT - 0.5 * precision.reshape(n_groups, COMPONENTS, -1) @ squares.mT
+        score = shift @ x.mT - 0.5 * precision.reshape(n_groups, components, -1) @ squares.mT
         score += (height - 0.5 * (shift * centre).sum(axis=-1))[..., None]
     # Rare modes are proposed more often than they were seen.
-    weight = 0.8 * count[..., 0] / count.sum(axis=1) + 0.2 / COMPONENTS
+    weight = 0.8 * count[..., 0] / count.sum(axis=1) + 0.2 / components
     factor = sd[..., None] * np.linalg.cholesky(covariance)
     log_height = np.log(weight) - np.linalg.slogdet(factor)[1]
     return Mixture(
@@ -62,7 +64,16 @@ def fit_mixture(theta: Floats, rng: np.random.Generator) -> Mixture:
     )
 
 
-def _log_density(mixture: Mixture, theta: Array) -> Array:
+def draw_step(mixture: Mixture, pick: Array, noise: Array, product: Array) -> tuple[Array, Array]:
+    """For each group, a normal step shaped like one component, and a draw from that component."""
+    own = jnp.arange(len(pick)), (pick[:, None] > mixture.cumulative_weight[:, :-1]).sum(axis=-1)
+    step = (mixture.factor[own] * noise[:, None]).sum(axis=-1)
+    # A chi-square with 4 degrees of freedom is -2 log of a product of two uniforms.
+    return step, mixture.centre[own] + step * jnp.sqrt(-2 / jnp.log(product))[:, None]
+
+
+def log_mixture(mixture: Mixture, theta: Array) -> Array:
+    """Each group's log density, up to a constant."""
     z = (mixture.whitener * (theta[:, None] - mixture.centre)[..., None, :]).sum(axis=-1)
     tail = (1 + (z * z).sum(axis=-1) / _DEGREES) ** -0.5
     height = jnp.exp(mixture.log_height - mixture.log_height.max(axis=-1, keepdims=True))
@@ -86,16 +97,12 @@ def move_groups(
 
     def log_proposal(kind: Array, theta: Array) -> Array:
         from_prior = -0.5 * (prior_precision * jnp.square(theta - prior_mean)).sum(axis=-1)
-        return jnp.where(kind == 0, _log_density(mixture, theta), (kind == 2) * from_prior)
+        return jnp.where(kind == 0, log_mixture(mixture, theta), (kind == 2) * from_prior)
 
     def sweep(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         theta, density = state
         kind, noise, (pick, first, second, accept) = index % 3, normals[index], uniforms[index]
-        chosen = (pick[:, None] > mixture.cumulative_weight[:, :-1]).sum(axis=-1)
-        own = (jnp.arange(n_groups), chosen)
-        step = (mixture.factor[own] * noise[:, None]).sum(axis=-1)
-        # A chi-square with 4 degrees of freedom is -2 log of a product of two uniforms.
-        jump = mixture.centre[own] + step * jnp.sqrt(-2 / jnp.log(first * second))[:, None]
+        step, jump = draw_step(mixture, pick, noise, first * second)
         walk = theta + step * 3 * first[:, None]
         redrawn = jnp.floor(second[:, None] * (size + 1)) != jnp.arange(size)
         fresh = jnp.where(redrawn, prior_mean + noise * prior_precision**-0.5, theta)

@@ -8,8 +8,9 @@ import numpy as np
 from skrel._typing import Floats
 from skrel.inference._compiler import compiled
 from skrel.inference._kernel import BATCH, Settings, Stretch, likelihood_batch, run_stretch
+from skrel.inference._metropolis import Proposals, run_rounds
 from skrel.inference._moves import COMPONENTS, Mixture
-from skrel.inference._target import Structure, Target
+from skrel.inference._target import Point, Structure, Target
 from skrel.inference._transport import Geometry, Sites
 
 
@@ -21,7 +22,7 @@ class Problem:
         self.target = target
         small = sum(np.size(leaf) for leaf in jax.tree.leaves(target.data)) < 3000
         self._likelihood = compiled(likelihood_batch, small)
-        self._run = compiled(run_stretch, small)
+        self._run, self._walk = compiled(run_stretch, small), compiled(run_rounds, small)
 
     @cached_property
     def _on_device(self) -> Target:
@@ -70,3 +71,9 @@ class Problem:
             )
             result = Stretch(*map(np.asarray, result))
         return result._replace(positions=result.positions[: settings.draws])
+
+    def walk(self, proposals: Proposals, point: Point, seed: int, draws: int, thin: int) -> Point:
+        """Advance one chain without gradients."""
+        with jax.enable_x64(True):
+            kept = self._walk(self.structure, self._on_device, proposals, point, seed, draws, thin)
+            return Point(*(np.asarray(array)[:draws] for array in kept))

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skrel._typing import Draws, Floats
+from skrel._typing import Bools, Draws, Floats
 from skrel.inference._adaptation import first_geometry, learn_geometry
 from skrel.inference._convergence import MAX_DIVERGENT_SHARE, Mixing, is_converged, mixing
 from skrel.inference._kernel import STRETCH, Settings, Stretch
+from skrel.inference._metropolis import Proposals
 from skrel.inference._moves import SWEEPS, Mixture, fit_mixture
 from skrel.inference._nuts import MAX_DEPTH
 from skrel.inference._problem import Problem
-from skrel.inference._start import starting_cloud
+from skrel.inference._start import refreshed, starting_cloud
 from skrel.inference._target import Point
 from skrel.inference._transport import Geometry, to_point, to_position
 
@@ -23,12 +24,24 @@ Report = Callable[[Point], Draws]
 DEFAULT_DRAWS = 1000
 #: Shares of the warm-up after which the geometry is learned anew. The rest tunes the steps.
 _WINDOWS = (0.08, 0.15, 0.42)
+#: The share of the warm-up that is left after a close start.
+_RETUNING = 0.15
+#: With fewer effective draws NUTS gives way at once. The Metropolis moves learn from runs so long.
+_STUCK, _SETTLING = 100, (250, 500)
+_SUSPECT_R_HAT = 1.1
 _DEPTH_WITH_SWEEPS = 5
 _MANY_COORDINATES, _LONG_ENOUGH = 400, 2.2
 _TARGET_ACCEPT = 0.85
 _VALUES_AT_ONCE, _JUDGED = 2**17, 64
 #: An automatic run gives up at this many times its first length, or after this many fresh starts.
 _MOST_THINNING, _MOST_RESTARTS = 16, 5
+
+
+class WarmStart(NamedTuple):
+    """Draws from a like posterior, NaN for a new group. ``close`` ones need no window to follow."""
+
+    points: Point
+    close: bool
 
 
 @dataclass(frozen=True)
@@ -41,6 +54,9 @@ class Plan:
     n_threads: int = 1
     #: The draws that an automatic run keeps, if not the usual 1,000 a chain and 4,000 at least.
     kept: int | None = None
+    start: WarmStart | None = None
+    #: For an approximate likelihood: which of the chains' ends are not in a false mode of it.
+    sound: Callable[[Point], Bools] | None = None
     #: Told how many iterations are newly planned and how many are newly done.
     progress: Callable[[int, int], None] = lambda planned, done: None
 
@@ -76,7 +92,7 @@ class _Chains:
     ) -> None:
         self.problem, self.plan, self.rng, self.pool = problem, plan, rng, pool
         self.mixture: Mixture | None = None
-        self.step_size = 0.3
+        self.step_size, self.close = 0.3, False
         self.divergences = self.transitions = self.leapfrogs = 0
 
     @property
@@ -91,8 +107,17 @@ class _Chains:
         drop = self.problem.likelihood(tight.shared, tight.theta)[0]
         drop -= self.problem.likelihood(wide.shared, wide.theta)[0]
         wide = wide._replace(theta=np.where((drop < 30)[..., None], wide.theta, tight.theta))
-        first = Point(*(array[: self.plan.num_chains] for array in wide))
-        self._adopt(first_geometry(self.problem, tight, wide), wide, first)
+        if self.plan.start is None:
+            first = Point(*(array[: self.plan.num_chains] for array in wide))
+            self._adopt(first_geometry(self.problem, tight, wide), wide, first)
+            return
+        # A group that the new data contradict starts afresh. The modes just found stay on offer.
+        old = self.plan.start.points
+        cloud = old._replace(theta=refreshed(self.problem, old, wide, self.rng))
+        rows = np.linspace(0, len(cloud.theta) - 1, self.plan.num_chains).astype(int)
+        offered = cloud._replace(theta=np.concatenate([cloud.theta, wide.theta]))
+        self._adopt(learn_geometry(self.problem, cloud), offered, Point(*(a[rows] for a in cloud)))
+        self.close = self.plan.start.close and cloud.theta is old.theta
 
     def _adopt(self, geometry: Geometry, cloud: Point, current: Point) -> None:
         self.geometry = geometry
@@ -214,12 +239,32 @@ class _Chains:
 
     def warm_up(self, iterations: int) -> None:
         windows = [round(share * iterations) for share in _WINDOWS]
+        if self.close:
+            self.tune(round(_RETUNING * iterations))
+            return
+        if self.plan.start is not None:
+            windows, iterations = [0, 0, windows[-1]], iterations - sum(windows[:-1])
         for index, draws in enumerate(windows):
             if draws:
                 self.learn(
                     self.advance(draws, target_accept=_TARGET_ACCEPT, depth=self._depth(index))
                 )
         self.tune(iterations - sum(windows))
+
+    def sound(self, points: Point, run: Run) -> Bools:
+        """Which chains are not in a false mode. Only a run that has hardly mixed is examined."""
+        if self.plan.sound is None or run.mixing.r_hat.max() < _SUSPECT_R_HAT:
+            return np.ones(self.plan.num_chains, dtype=bool)
+        return self.plan.sound(Point(*(array[:, -1] for array in points)))
+
+    def restart_from(self, points: Point, sound: Bools, draws: int) -> Point:
+        """Warm up and sample again, with every chain at a draw of the sound ones."""
+        cloud = _flatten(Point(*(array[sound] for array in points)))
+        rows = np.linspace(0, len(cloud.theta) - 1, self.plan.num_chains).astype(int)
+        self._adopt(learn_geometry(self.problem, cloud), cloud, Point(*(a[rows] for a in cloud)))
+        self.step_size = 0.3
+        self.tune(300)
+        return self.advance(draws)
 
     def judge(self, points: Point, report: Report) -> Run:
         """Measure how well the reported quantities have mixed."""
@@ -232,17 +277,61 @@ class _Chains:
         return Run(points, figures, self.divergences, self.transitions, self.leapfrogs)
 
 
+def _extended(points: Point, more: Point) -> Point:
+    """Every second draw, and then those that were thinned twice as much."""
+    pairs = zip(points, more, strict=True)
+    return Point(*(np.concatenate([a[:, 1::2], b], axis=1) for a, b in pairs))
+
+
+def _walk_until_converged(chains: _Chains, points: Point, report: Report) -> Run:
+    """Leave NUTS for Metropolis moves, learn those in stages, and double the run as needed."""
+    problem, plan, draws = chains.problem, chains.plan, points.theta.shape[1]
+
+    def walk(proposals: Proposals, draws: int, thin: int) -> Point:
+        plan.progress(draws * thin * plan.num_chains, 0)
+        seeds = chains.rng.integers(2**63, size=(plan.num_chains, draws))
+
+        def run_chain(chain: int) -> Point:
+            parts, length = [Point(*(array[chain, -1:] for array in points))], STRETCH // thin
+            for start in range(0, draws, length):
+                last, count = Point(*(a[-1] for a in parts[-1])), min(length, draws - start)
+                parts.append(problem.walk(proposals, last, seeds[chain, start], count, thin))
+                plan.progress(0, count * thin)
+            return Point(*map(np.concatenate, zip(*parts[1:], strict=True)))
+
+        results = chains.pool.map(run_chain, range(plan.num_chains))
+        return Point(*map(np.array, zip(*results, strict=True)))
+
+    for length in *_SETTLING, draws:
+        proposals = Proposals.learn(problem.structure, problem.target, _flatten(points), chains.rng)
+        points = walk(proposals, length, 1)
+    chains.divergences, thin = 0, 1
+    while not (run := chains.judge(points, report)).converged and 2 * thin < _MOST_THINNING:
+        thin *= 2
+        proposals = Proposals.learn(problem.structure, problem.target, _flatten(points), chains.rng)
+        points = _extended(points, walk(proposals, draws // 2, thin))
+    return run
+
+
 def _sample_until_converged(chains: _Chains, draws: int, report: Report) -> Run:
     """Double the run while it mixes too slowly; start it again, more carefully, if it diverges."""
-    thin, restarts, points = 1, 0, chains.advance(draws)
+    thin, restarts, purged, points = 1, 0, False, chains.advance(draws)
     while not (run := chains.judge(points, report)).converged:
+        ess, sound = np.nan_to_num(np.min(run.mixing[1:])), chains.sound(points, run)
+        if not sound.all():
+            if not sound.any() or purged:
+                break
+            points, purged = chains.restart_from(points, sound, draws), True
+            continue
+        if chains.problem.structure.ridge and (ess < _STUCK or restarts + thin > 2):
+            return _walk_until_converged(chains, points, report)
         if run.divergences >= MAX_DIVERGENT_SHARE * run.transitions and restarts < _MOST_RESTARTS:
             restarts += 1
             chains.calm(points)
             points = chains.advance(draws, thin=thin)
         elif thin == _MOST_THINNING:
             break
-        elif (ess := np.min(run.mixing[1:])) < 50 or (ess < 200 and chains.could_move_groups):
+        elif ess < 50 or (ess < 200 and chains.could_move_groups):
             # The geometry is wrong, or a group has a second mode: more of the same will not do.
             if chains.could_move_groups:
                 chains.problem = Problem(
@@ -255,9 +344,7 @@ def _sample_until_converged(chains: _Chains, draws: int, report: Report) -> Run:
             points = chains.advance(draws, thin=thin)
         else:
             thin *= 2
-            more = chains.advance(draws // 2, thin=thin)
-            pairs = zip(points, more, strict=True)
-            points = Point(*(np.concatenate([a[:, 1::2], b], axis=1) for a, b in pairs))
+            points = _extended(points, chains.advance(draws // 2, thin=thin))
     return run
 
 

@@ -13,6 +13,8 @@ Objective = Callable[[Floats], tuple[Floats, Floats]]
 
 _STEP_LENGTHS = 0.3 ** np.arange(6)
 _NUDGE = 1e-6
+#: A group whose earlier draws have lost this much log-likelihood is started afresh.
+_STALE = 10.0
 
 
 def _curvature(objective: Objective, x: Floats) -> tuple[Floats, Floats, Floats]:
@@ -126,3 +128,16 @@ def starting_cloud(
         )
 
     return scatter(0.05, 0.0), scatter(0.7, 2.0)
+
+
+def refreshed(problem: Problem, old: Point, new: Point, rng: np.random.Generator) -> Floats:
+    """The earlier draws of theta, but ``new`` ones for a group that is new or now fits badly."""
+    rows = np.linspace(0, len(old.theta) - 1, len(new.theta)).astype(int)
+    before = _finite(problem.likelihood(old.shared[rows], old.theta[rows])[0])
+    now = _finite(problem.likelihood(new.shared, new.theta)[0])
+    stale = np.median(before, axis=0) < np.median(now, axis=0) - _STALE
+    stale |= np.isnan(old.theta[0]).any(axis=-1)
+    if not stale.any():
+        return old.theta
+    fresh = new.theta[rng.integers(len(new.theta), size=len(old.theta))]
+    return np.where(stale[:, None], fresh, old.theta)

@@ -7,7 +7,7 @@ whose mean eta and standard deviation tau are either fixed or, when the groups a
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -46,6 +46,18 @@ class Point(NamedTuple):
     theta: Array
 
 
+class Ridge(Protocol):
+    """How a group's first coordinate must answer the others, to keep its curve at one log age."""
+
+    def pinned_age(self, shared: Array, theta: Array, pivot: Array) -> Array:
+        """For each group, the log age at which these draws agree best."""
+
+    def follow(
+        self, before: tuple[Array, Array], after: tuple[Array, Array], age: Array
+    ) -> tuple[Array, Array]:
+        """The first coordinate after a change of (shared, theta), and the log Jacobian."""
+
+
 @dataclass(frozen=True)
 class Structure:
     """The form of a problem, which is all that compilation depends on beside array shapes.
@@ -62,6 +74,8 @@ class Structure:
         A soft lower limit on the first shared coordinate, or without any on each group's first.
     sweeps
         Rounds of per-group Metropolis moves between NUTS trajectories.
+    ridge
+        For pooled groups of three coordinates, what lets Metropolis moves take over from NUTS.
     """
 
     log_likelihood: Callable[..., Array]
@@ -69,6 +83,7 @@ class Structure:
     bounds: tuple[float, float] | None = None
     floor: float | None = None
     sweeps: int = 0
+    ridge: Ridge | None = None
 
     @property
     def pooled(self) -> bool:
@@ -88,6 +103,15 @@ class Structure:
             return theta
         is_scale = np.arange(theta.shape[-1]) == theta.shape[-1] - 2
         return namespace(theta).where(is_scale, self.log_scale(theta[..., -2:-1]), theta)
+
+    def unconstrain(self, theta: Array) -> Array:
+        """The inverse of :meth:`constrain`, in NumPy."""
+        if self.bounds is None:
+            return theta
+        (low, high), free = self.bounds, theta.copy()
+        value = np.clip(theta[..., -2], low + 1e-12, high - 1e-12)
+        free[..., -2] = value + log1mexp(value - low) - log1mexp(high - value)
+        return free
 
     def group_log_likelihood(self, shared: Array, theta: Array, data: object) -> Array:
         """The log-likelihood of each group at free coordinates, with its share of the floor."""
@@ -118,11 +142,15 @@ class Structure:
 
     def log_density(self, target: Target, point: Point) -> Array:
         """The log posterior density, up to a constant."""
-        xp, prior = namespace(point.theta), target.prior
-        mean, log_sd = self.population(prior, point.eta, point.log_tau)
+        mean, log_sd = self.population(target.prior, point.eta, point.log_tau)
         groups = self.group_log_likelihood(point.shared, point.theta, target.data)
         total = (groups + self.group_log_prior(mean, log_sd, point.theta)).sum()
-        total -= 0.5 * xp.square((point.shared - prior.shared_mean) / prior.shared_sd).sum()
+        return total + self.top_log_prior(target.prior, point)
+
+    def top_log_prior(self, prior: Prior, point: Point) -> Array:
+        """The log density of the shared coordinates, eta and log tau."""
+        xp = namespace(point.theta)
+        total = -0.5 * xp.square((point.shared - prior.shared_mean) / prior.shared_sd).sum()
         if self.pooled:
             total -= 0.5 * xp.square((point.eta - prior.mean) / prior.sd).sum()
             ratio = xp.square(xp.exp(point.log_tau) / prior.spread_scale) / prior.spread_df

@@ -175,7 +175,7 @@ def backtest(
 
 
 def _one_origin(
-    estimator: Estimator,
+    model: Estimator,
     X: pd.DataFrame,
     date: pd.Timestamp,
     horizon: Horizon,
@@ -183,7 +183,6 @@ def _one_origin(
 ) -> tuple[Backtest, bool, list[Complaint]]:
     """Also returns the warnings, which a worker process could not otherwise pass on."""
     # Times from now in the table were reckoned from its own freeze date, and tell of the future.
-    model = clone(estimator)
     for own in leaves(model):
         own.set_params(freeze_date=date, joins_col=False, leaves_col=False)
     # Whether drift is needed is what the backtest itself will show.
@@ -216,7 +215,8 @@ def rolling_backtest(
     horizon : sequence
         The ends of the periods from each origin: numbers, Timedeltas or DateOffsets.
     n_jobs : int, optional
-        Origins run at once, through joblib, so its backends (Dask among them) apply.
+        Origins run at once, through joblib, so its backends (Dask among them) apply. With
+        ``warm_start=True`` in the estimator they run in turn, each from the one before.
     **options
         ``baseline``, ``by``, ``cumulative``, ``risk_set``, ``level``, ``method`` and
         ``retirement``, as in :func:`backtest`.
@@ -241,9 +241,14 @@ def rolling_backtest(
     seed, estimator = check.seed_from(leaves(estimator)[0].random_state), clone(estimator)
     for own in leaves(estimator):
         own.set_params(random_state=seed)
-    runs = Parallel(n_jobs=n_jobs)(
-        delayed(_one_origin)(estimator, frame, d, horizon, options) for d in dates
-    )
+    if any(own.warm_start for own in leaves(estimator)):
+        # In order of time, so that no fit starts from what was learned later.
+        found = {d: _one_origin(estimator, frame, d, horizon, options) for d in sorted(set(dates))}
+        runs = [found[date] for date in dates]
+    else:
+        runs = Parallel(n_jobs=n_jobs)(
+            delayed(_one_origin)(clone(estimator), frame, d, horizon, options) for d in dates
+        )
     for date, (*_, complaints) in zip(dates, runs, strict=True):
         for message, category in complaints:
             warn(f"At the freeze date {date}: {message}", category)

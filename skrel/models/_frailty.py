@@ -157,7 +157,8 @@ class FrailModel(Model):
     @property
     def structure(self) -> Structure:
         sweeps = SWEEPS if self.base.multimodal else 0
-        return Structure(self.likelihood, self.parameters.spread_index, self.bounds, None, sweeps)
+        index = self.parameters.spread_index
+        return Structure(self.likelihood, index, self.bounds, None, sweeps, self.base.ridge)
 
     def arrange(self, lives: Lives, n_groups: int) -> Data:
         assert self.cells is not None

@@ -9,9 +9,10 @@ from typing import Self
 import numpy as np
 
 from skrel import _arguments as check
-from skrel._typing import Floats
+from skrel._typing import Array, Floats
 from skrel.lifetime._curves import GLFP, SingleMode
 from skrel.lifetime._families import resolve_family
+from skrel.lifetime._numerics import namespace
 from skrel.models._model import Arguments, CurveModel, Shape
 from skrel.models._parameters import (
     NEVER,
@@ -53,6 +54,37 @@ def _parameter(
 
 
 @dataclass(frozen=True)
+class _DefectiveRidge:
+    """Many failures fix S = (1 - pi F1) exp(-H2) at a middling age, and leave its parts free."""
+
+    curve: GLFP
+
+    def _parts(self, shared: Array, theta: Array, age: Array) -> tuple[Array, ...]:
+        """F1, H2, pi and 1 - pi."""
+        own = self.curve.parameters(shared[..., :2], theta)
+        early = -namespace(theta).expm1(-self.curve.early.cumulative_hazard(own[:3], age))
+        return early, self.curve.wearout.cumulative_hazard(own[3:6], age), *own[7:]
+
+    def pinned_age(self, shared: Array, theta: Array, pivot: Array) -> Array:
+        ages = pivot - np.linspace(0.2, 5, 25)[:, None]
+        failed, worn, defective, _ = self._parts(shared, theta, ages[:, None])
+        early = -np.log1p(-defective * failed)
+        # Where wear-out has taken over, pi cannot answer for it.
+        doubt = np.log(early + worn).std(axis=1) / np.median(early / (early + worn), axis=1)
+        return ages[np.nan_to_num(doubt, nan=np.inf).argmin(axis=0), np.arange(len(pivot))]
+
+    def follow(
+        self, before: tuple[Array, Array], after: tuple[Array, Array], age: Array
+    ) -> tuple[Array, Array]:
+        failed, worn, defective, sound = self._parts(*before, age)
+        now_failed, now_worn, *_ = self._parts(*after, age)
+        xp = namespace(failed)
+        slope = failed * xp.exp(now_worn - worn) / now_failed
+        new = defective * slope - xp.expm1(now_worn - worn) / now_failed
+        return xp.log(new / (1 - new)), xp.log(slope * defective * sound / (new * (1 - new)))
+
+
+@dataclass(frozen=True)
 class GlfpModel(CurveModel):
     """``early_p`` and ``wearout_p`` are the shares of each mode's quantile."""
 
@@ -89,6 +121,10 @@ class GlfpModel(CurveModel):
     @cached_property
     def parameters(self) -> ParameterSet:
         return ParameterSet(self.named, single=self.named[-1].spread is None)
+
+    @property
+    def ridge(self) -> _DefectiveRidge | None:
+        return _DefectiveRidge(self.curve) if self.parameters.pooled else None
 
     @property
     def guesses(self) -> Floats:

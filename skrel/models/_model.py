@@ -11,7 +11,7 @@ import numpy as np
 from skrel._typing import Array, Floats
 from skrel.data._covariates import Covariate
 from skrel.inference._moves import SWEEPS
-from skrel.inference._target import Structure
+from skrel.inference._target import Ridge, Structure
 from skrel.lifetime._censoring import Censoring, HiddenData, HiddenLikelihood
 from skrel.lifetime._curves import Curve
 from skrel.lifetime._families import Family
@@ -101,6 +101,11 @@ class Model(ABC):
         return False
 
     @property
+    def ridge(self) -> Ridge | None:
+        """What the data pin down, if that makes a ridge which NUTS may fail to follow."""
+        return None
+
+    @property
     def guesses(self) -> Floats:
         """Starting points, a row each. The last entry is relative to the group's oldest log age."""
         return np.zeros((1, sum(len(p.priors) for p in self.parameters.grouped)))
@@ -109,7 +114,7 @@ class Model(ABC):
     def structure(self) -> Structure:
         """The form of the posterior."""
         index, sweeps = self.parameters.spread_index, SWEEPS if self.multimodal else 0
-        return Structure(self.likelihood, index, self.bounds, self.floor, sweeps)
+        return Structure(self.likelihood, index, self.bounds, self.floor, sweeps, self.ridge)
 
 
 @dataclass(frozen=True)

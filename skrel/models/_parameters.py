@@ -188,6 +188,29 @@ class ParameterSet:
         theta = np.concatenate(gather(self.grouped), axis=-1)
         return _stack(gather(self.shared), theta.shape[:1]), theta
 
+    def _population(self, posterior: Draws) -> tuple[Floats, Floats]:
+        etas, taus = [], []
+        for p in self.pooled:
+            etas.append(p.coordinates(_merge_chains(posterior[f"{p.name}_eta"])))
+            tau = _merge_chains(posterior[f"{p.name}_tau"])
+            taus.append(p.coordinates(tau) if p.basis is None else tau[:, None])
+        lead = _merge_chains(posterior[self.all[0].name]).shape[:1]
+        return _stack(etas, lead), _stack(taus, lead)
+
+    def points(self, posterior: Draws, age_unit: float) -> Point:
+        """The inverse of :meth:`posterior`, with the chains joined."""
+
+        def shift(parameters: list[Parameter]) -> Floats:
+            return np.array([p.is_age * np.log(age_unit) for p in parameters for _ in p.priors])
+
+        (shared, theta), (eta, tau) = self.coordinates(posterior), self._population(posterior)
+        return Point(
+            shared - shift(self.shared),
+            eta - shift(self.pooled),
+            np.log(tau),
+            theta - shift(self.grouped),
+        )
+
     def moved(self, posterior: Draws, theta: Floats) -> Draws:
         """The posterior with other coordinates (draw, group, d) for the groups; eta follows."""
         lead, posterior = next(iter(posterior.values())).shape[:2], dict(posterior)
@@ -237,12 +260,8 @@ class ParameterSet:
         if not self.pooled:
             theta = self.coordinates(posterior)[1]
             return theta[np.arange(len(theta)), rng.integers(theta.shape[1], size=len(theta))]
-        etas, taus = [], []
-        for p in self.pooled:
-            etas.append(p.coordinates(_merge_chains(posterior[f"{p.name}_eta"])))
-            tau = _merge_chains(posterior[f"{p.name}_tau"])
-            taus.append(p.coordinates(tau) if p.basis is None else tau[:, None] + 0 * etas[-1])
-        eta, tau = np.hstack(etas), np.hstack(taus)
+        eta, tau = self._population(posterior)
+        tau = tau[:, self.spread_index]
         z = rng.normal(size=eta.shape)
         if bounds is not None:
             low, high = ((bound - eta[:, -2]) / tau[:, -2] for bound in bounds)

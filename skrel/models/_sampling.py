@@ -1,11 +1,12 @@
 """Fit a model to the units: reduce the likelihood, sample, and check against the exact one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from skrel._typing import Draws, Floats
+from skrel._typing import Bools, Draws, Floats
 from skrel.drift._first_format import FirstDrift
 from skrel.drift._fit import central
 from skrel.drift._record import Drift
@@ -17,7 +18,7 @@ from skrel.inference._convergence import (
     is_converged,
 )
 from skrel.inference._problem import Problem
-from skrel.inference._sampler import Plan, Run, sample
+from skrel.inference._sampler import Plan, Run, WarmStart, sample
 from skrel.inference._target import Point, Target
 from skrel.lifetime._blocks import padded_groups
 from skrel.lifetime._life import Life
@@ -29,9 +30,17 @@ from skrel.models._model import Model
 TOLERANCE = 0.05
 _FINEST_LEVEL = 3
 _PROBES = 8
+_GROSS_ERROR = 5.0
 #: With fewer groups, the likelihood is too small a part of the work to be cut further.
 _MANY_GROUPS = 30
 _UNITS_AT_ONCE = 500_000
+
+
+class Earlier(NamedTuple):
+    """Draws to start from. They are ``close`` if the posterior should have moved only a little."""
+
+    posterior: Draws
+    close: bool
 
 
 @dataclass(frozen=True)
@@ -111,29 +120,37 @@ def in_unit(lives: Lives, age_unit: float) -> Lives:
 
 
 class _Probes:
-    """The exact likelihood at draws from every chain, and at each group's smallest sigma.
+    """The exact likelihood at some points, each a pair of shared and groups' coordinates."""
 
-    A false mode of a reduced likelihood is a spike between nodes, hence the last.
-    """
+    def __init__(self, model: Model, lives: Lives, points: list[tuple[Floats, Floats]]) -> None:
+        self._model, self._points = model, points
+        parts = np.array_split(
+            np.arange(len(lives.count)), 1 + len(lives.count) // _UNITS_AT_ONCE * model.additive
+        )
+        self._exact = sum(
+            self._values(model.arrange(lives.take(part), len(points[0][1])).terms(None))
+            for part in parts
+        )
 
-    def __init__(self, model: Model, lives: Lives, points: Point) -> None:
+    @classmethod
+    def of_draws(cls, model: Model, lives: Lives, points: Point) -> "_Probes":
+        """At draws from every chain, and at each group's smallest sigma.
+
+        A false mode of a reduced likelihood is a spike between nodes, hence the last.
+        """
         shared, theta = (
             a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for a in (points.shared, points.theta)
         )
         rows = np.linspace(0, len(theta) - 1, max(_PROBES, 2 * len(points.theta))).astype(int)
         steepest = theta[theta[..., -2].argmin(axis=0), np.arange(theta.shape[1])]
-        self._model = model
-        self._points = [
-            *zip(shared[rows], theta[rows], strict=True),
-            (shared.mean(axis=0), steepest),
-        ]
-        parts = np.array_split(
-            np.arange(len(lives.count)), 1 + len(lives.count) // _UNITS_AT_ONCE * model.additive
-        )
-        self._exact = sum(
-            self._values(model.arrange(lives.take(part), len(steepest)).terms(None))
-            for part in parts
-        )
+        pairs = zip(shared[rows], theta[rows], strict=True)
+        return cls(model, lives, [*pairs, (shared.mean(axis=0), steepest)])
+
+    def sound(self, reduced: tuple[object, ...]) -> Bools:
+        """Which points to keep: none, if one that the reduction misjudges may really be good."""
+        exact = np.nan_to_num(np.sum(self._exact, axis=1), nan=-np.inf)
+        sound = np.abs(self._values(reduced).sum(axis=1) - exact) < _GROSS_ERROR
+        return sound & (sound | (exact < exact.max() - 10 * _GROSS_ERROR)).all()
 
     def _values(self, terms: tuple[object, ...]) -> Floats:
         with np.errstate(all="ignore"):
@@ -157,6 +174,23 @@ def _oldest(lives: Lives, n_groups: int) -> Floats:
     return np.log(np.where(oldest > 0, oldest, 1.0))
 
 
+def _start(model: Model, earlier: Earlier, padded: int) -> WarmStart:
+    """The draws in the sampler's coordinates. Padding and fixed parameters follow their priors."""
+    parameters, structure, rng = model.parameters, model.structure, np.random.default_rng(0)
+    shared, eta, log_tau, theta = parameters.points(earlier.posterior, model.age_unit)
+    prior, (size, n_groups, width) = parameters.prior(model.age_unit), theta.shape
+    free = np.array([p.fixed is None for p in parameters.grouped for _ in p.priors])
+    for k in np.flatnonzero(~free) if structure.pooled else ():
+        eta[:, k], j = rng.normal(prior.mean[k], prior.sd[k], size), structure.spread_index[k]
+        log_tau[:, j] = np.log(prior.spread_scale[j] * abs(rng.standard_t(4, size)))
+    mean, precision = structure.normal_approximation(
+        *structure.population(prior, eta[:, None], log_tau[:, None])
+    )
+    whole = mean + rng.normal(size=(size, padded, width)) / np.sqrt(precision)
+    whole[:, :n_groups, free] = structure.unconstrain(theta)[..., free]
+    return WarmStart(Point(shared, eta, log_tau, whole), earlier.close)
+
+
 def fit_model(
     model: Model,
     lives: Lives,
@@ -165,6 +199,7 @@ def fit_model(
     seed: int,
     *,
     reduce: bool,
+    earlier: Earlier | None = None,
 ) -> Fit:
     """Sample the posterior, refining the reduced likelihood until its error does not matter."""
     age_unit = model.age_unit
@@ -174,12 +209,17 @@ def fit_model(
     guesses = np.repeat(model.guesses[:, None], padded, axis=1)
     guesses[..., -1] += pivot
     report = partial(model.parameters.posterior, n_groups=n_groups, age_unit=age_unit)
+    if earlier is not None:
+        plan = replace(plan, start=_start(model, earlier, padded))
 
-    def run_with(terms: tuple[object, ...]) -> Run:
-        problem = Problem(structure, Target(prior, terms, pivot))
-        return sample(
-            problem, prior.shared_mean, guesses, report, plan, np.random.default_rng(seed)
-        )
+    def run_with(terms: tuple[object, ...], exact: bool = False) -> Run:
+        def sound(ends: Point) -> Bools:
+            points = zip(ends.shared, structure.constrain(ends.theta), strict=True)
+            return _Probes(model, lives, list(points)).sound(terms)
+
+        problem, rng = Problem(structure, Target(prior, terms, pivot)), np.random.default_rng(seed)
+        own = plan if exact else replace(plan, sound=sound)
+        return sample(problem, prior.shared_mean, guesses, report, own, rng)
 
     def result(run: Run, error: float) -> Fit:
         posterior = model.parameters.pinned(report(run.points))
@@ -195,8 +235,8 @@ def fit_model(
         if probes is not None and probes.error(terms, n_groups) > TOLERANCE:
             continue
         run = run_with(terms)
-        probes = _Probes(model, lives, run.points)
+        probes = _Probes.of_draws(model, lives, run.points)
         if (error := probes.error(terms, n_groups)) <= TOLERANCE:
             return result(run, error)
         del run
-    return result(run_with(data.terms(None)), 0.0)
+    return result(run_with(data.terms(None), exact=True), 0.0)
