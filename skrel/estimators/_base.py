@@ -28,7 +28,7 @@ from skrel.fitted._fitting import draw, plan_of
 from skrel.fitted._record import Fitted, Record, fitted, stored
 from skrel.fitted._summary import drift_table
 from skrel.fitted._training import Training, layout_of
-from skrel.inference._sampler import Plan
+from skrel.inference._chains import Plan
 from skrel.lifetime._families import Family, resolve_family
 from skrel.models._model import Arguments, Model
 from skrel.repair._record import Repair

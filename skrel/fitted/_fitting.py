@@ -22,7 +22,7 @@ from skrel.fitted._summary import row_labels
 from skrel.fitted._support import support_doubts
 from skrel.fitted._training import Training
 from skrel.fitted._warm_start import earlier_draws
-from skrel.inference._sampler import Plan
+from skrel.inference._chains import Plan
 from skrel.lifetime._life import Life
 from skrel.models._model import Arguments
 from skrel.models._sampling import Fit, central_life, fit_model

@@ -11,7 +11,7 @@ from skrel.drift._cells import log_slopes
 from skrel.drift._fit import central, nudged
 from skrel.fitted._training import Training
 from skrel.forecast._batches import slices
-from skrel.inference._sampler import Plan
+from skrel.inference._chains import Plan
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._life import Life
 from skrel.lifetime._paths import Lives

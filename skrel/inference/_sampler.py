@@ -1,280 +1,24 @@
-"""Run the chains: find the modes, warm up together, and sample until the draws can be trusted."""
+"""Warm the chains up, and sample until the draws can be trusted, changing course as needed."""
 
-from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 
-from skrel._typing import Bools, Draws, Floats
-from skrel.inference._adaptation import first_geometry, learn_geometry
-from skrel.inference._convergence import MAX_DIVERGENT_SHARE, Mixing, is_converged, mixing
-from skrel.inference._kernel import STRETCH, Settings, Stretch
+from skrel._typing import Floats
+from skrel.inference._chains import Chains, Plan, Report, Run, flatten
+from skrel.inference._convergence import MAX_DIVERGENT_SHARE
+from skrel.inference._kernel import STRETCH
 from skrel.inference._metropolis import Proposals
-from skrel.inference._moves import SWEEPS, Mixture, fit_mixture
-from skrel.inference._nuts import MAX_DEPTH
+from skrel.inference._moves import SWEEPS
 from skrel.inference._problem import Problem
-from skrel.inference._start import refreshed, starting_cloud
 from skrel.inference._target import Point
-from skrel.inference._transport import Geometry, to_point, to_position
-
-Report = Callable[[Point], Draws]
 
 DEFAULT_DRAWS = 1000
-#: Shares of the warm-up after which the geometry is learned anew. The rest tunes the steps.
-_WINDOWS = (0.08, 0.15, 0.42)
-#: The share of the warm-up that is left after a close start.
-_RETUNING = 0.15
 #: With fewer effective draws NUTS gives way at once. The Metropolis moves learn from runs so long.
 _STUCK, _SETTLING = 100, (250, 500)
-_SUSPECT_R_HAT = 1.1
-_DEPTH_WITH_SWEEPS = 5
-_MANY_COORDINATES, _LONG_ENOUGH = 400, 2.2
-_TARGET_ACCEPT = 0.85
-_VALUES_AT_ONCE, _JUDGED = 2**17, 64
 #: An automatic run gives up at this many times its first length, or after this many fresh starts.
 _MOST_THINNING, _MOST_RESTARTS = 16, 5
-
-
-class WarmStart(NamedTuple):
-    """Draws from a like posterior, NaN for a new group. ``close`` ones need no window to follow."""
-
-    points: Point
-    close: bool
-
-
-@dataclass(frozen=True)
-class Plan:
-    """How long to run. ``num_samples=None`` runs on, and thins, until the chains have converged."""
-
-    num_chains: int = 4
-    num_warmup: int | None = None
-    num_samples: int | None = None
-    n_threads: int = 1
-    #: The draws that an automatic run keeps, if not the usual 1,000 a chain and 4,000 at least.
-    kept: int | None = None
-    start: WarmStart | None = None
-    #: For an approximate likelihood: which of the chains' ends are not in a false mode of it.
-    sound: Callable[[Point], Bools] | None = None
-    #: Told how many iterations are newly planned and how many are newly done.
-    progress: Callable[[int, int], None] = lambda planned, done: None
-
-
-class Run(NamedTuple):
-    """Draws shaped (chain, draw, ...), and what it took to get them."""
-
-    points: Point
-    mixing: Mixing
-    divergences: int
-    transitions: int
-    leapfrogs: int
-
-    @property
-    def converged(self) -> bool:
-        """Whether R-hat, both effective sizes and the divergences are within their limits."""
-        return is_converged(self.mixing, self.divergences, self.transitions)
-
-
-def _flatten(points: Point) -> Point:
-    return Point(*(a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for a in points))
-
-
-class _Chains:
-    """The state of all chains. Seeds are drawn here, so threads cannot change the result."""
-
-    geometry: Geometry
-    positions: Floats
-    stiffness: Floats
-
-    def __init__(
-        self, problem: Problem, plan: Plan, rng: np.random.Generator, pool: Executor
-    ) -> None:
-        self.problem, self.plan, self.rng, self.pool = problem, plan, rng, pool
-        self.mixture: Mixture | None = None
-        self.step_size, self.close = 0.3, False
-        self.divergences = self.transitions = self.leapfrogs = 0
-
-    @property
-    def could_move_groups(self) -> bool:
-        """Whether per-group moves are off, in few enough coordinates for them to work."""
-        return not self.problem.structure.sweeps and self.geometry.z_scale.shape[1] <= 6
-
-    def begin(self, shared: Floats, guesses: Floats) -> None:
-        size = max(48, 4 * guesses.shape[-1], self.plan.num_chains)
-        tight, wide = starting_cloud(self.problem, shared, guesses, size, self.rng)
-        # A scattered point may have landed behind a wall; such a group starts at its mode.
-        drop = self.problem.likelihood(tight.shared, tight.theta)[0]
-        drop -= self.problem.likelihood(wide.shared, wide.theta)[0]
-        wide = wide._replace(theta=np.where((drop < 30)[..., None], wide.theta, tight.theta))
-        if self.plan.start is None:
-            first = Point(*(array[: self.plan.num_chains] for array in wide))
-            self._adopt(first_geometry(self.problem, tight, wide), wide, first)
-            return
-        # A group that the new data contradict starts afresh. The modes just found stay on offer.
-        old = self.plan.start.points
-        cloud = old._replace(theta=refreshed(self.problem, old, wide, self.rng))
-        rows = np.linspace(0, len(cloud.theta) - 1, self.plan.num_chains).astype(int)
-        offered = cloud._replace(theta=np.concatenate([cloud.theta, wide.theta]))
-        self._adopt(learn_geometry(self.problem, cloud), offered, Point(*(a[rows] for a in cloud)))
-        self.close = self.plan.start.close and cloud.theta is old.theta
-
-    def _adopt(self, geometry: Geometry, cloud: Point, current: Point) -> None:
-        self.geometry = geometry
-        self.positions = to_position(self.problem.structure, self.problem.target, geometry, current)
-        if self.problem.structure.sweeps:
-            self.mixture = fit_mixture(cloud.theta[:: 1 + len(cloud.theta) // 2500], self.rng)
-
-    def learn(self, points: Point) -> None:
-        """Adapt to a window's draws, whose last is the present state."""
-        if points.theta.shape[0] * points.theta.shape[1] >= 20 + 4 * points.theta.shape[-1]:
-            cloud, current = _flatten(points), Point(*(array[:, -1] for array in points))
-            self._adopt(learn_geometry(self.problem, cloud), cloud, current)
-
-    def _shrink(self, factor: Floats) -> None:
-        """Take shorter steps in some coordinates."""
-        geometry, n_top = self.geometry, len(self.geometry.top_mean)
-        self.positions = self.positions / factor
-        self.geometry = geometry._replace(
-            top_factor=geometry.top_factor * factor[:n_top],
-            z_scale=geometry.z_scale * factor[n_top:].reshape(geometry.z_scale.shape),
-        )
-
-    def soften(self) -> None:
-        """Shorten the steps in the coordinates that met steep gradients, so the rest can stride."""
-        stiffness, n_top = (
-            np.clip(np.nan_to_num(self.stiffness), 1, 1e3),
-            len(self.geometry.top_mean),
-        )
-        factor = np.maximum(stiffness / 1.5, 1) ** -0.5
-        if self.problem.structure.sweeps:
-            # The per-group moves mix these coordinates, so NUTS may all but leave them alone.
-            factor[n_top:] = 1 / stiffness[n_top:]
-        self._shrink(factor)
-
-    def calm(self, points: Point) -> None:
-        """Answer divergences with smaller steps."""
-        self.step_size *= 0.6
-        self.divergences = self.transitions = 0
-        if not self.problem.structure.sweeps:
-            self.learn(points)
-            return
-        # A wall too thin for any draw to have felt it: leave scale and location to the moves.
-        groups = np.ones_like(self.geometry.z_scale)
-        groups[:, -2:] = 0.1
-        self._shrink(np.append(np.ones_like(self.geometry.top_mean), groups))
-
-    def _useful_depth(self) -> int:
-        """The most doublings that a trajectory gains from.
-
-        Among many standardized coordinates a U-turn comes at length pi, so one that is just short
-        of it would be doubled for nothing.
-        """
-        if self.problem.structure.sweeps:
-            return _DEPTH_WITH_SWEEPS
-        if self.positions.shape[1] < _MANY_COORDINATES:
-            return MAX_DEPTH
-        return max(1, int(np.ceil(np.log2(1 + _LONG_ENOUGH / self.step_size))))
-
-    def advance(
-        self, draws: int, *, thin: int = 1, target_accept: float = 0.0, depth: int = MAX_DEPTH
-    ) -> Point:
-        """Take ``draws`` more draws in every chain."""
-        self.plan.progress(draws * thin * self.plan.num_chains, 0)
-        seeds = self.rng.integers(2**63, size=(self.plan.num_chains, draws))
-        length = max(1, STRETCH // thin)
-        depth = min(depth, self._useful_depth())
-
-        structure, target = self.problem.structure, self.problem.target
-        like = to_point(structure, target, self.geometry, self.positions[0])[0]
-        points = Point(*(np.empty((self.plan.num_chains, draws, *a.shape)) for a in like))
-        # The map's temporaries are several times its result, so many groups go in small parts.
-        at_once = max(1, _VALUES_AT_ONCE // self.positions.shape[1])
-
-        def run_chain(chain: int) -> Stretch:
-            position, sums, step_size = self.positions[chain], [], self.step_size
-            for start in range(0, draws, length):
-                count = min(length, draws - start)
-                settings = Settings(
-                    seeds[chain, start], count, thin, step_size, target_accept, depth
-                )
-                part = self.problem.run(self.geometry, self.mixture, position, settings)
-                for k in range(0, count, at_once):
-                    with np.errstate(all="ignore"):
-                        some = part.positions[k : k + at_once]
-                        mapped = to_point(structure, target, self.geometry, some)[0]
-                    for whole, values in zip(points, mapped, strict=True):
-                        whole[chain, start + k : start + k + len(some)] = values
-                position = part.positions[-1].copy()
-                sums.append(part[2:])
-                if target_accept and count >= 10:
-                    step_size = float(part.step_size)
-                self.plan.progress(0, count * thin)
-            return Stretch(position, step_size, *map(sum, zip(*sums, strict=True)))
-
-        results = self.pool.map(run_chain, range(self.plan.num_chains))
-        total = Stretch(*map(np.array, zip(*results, strict=True)))
-        self.positions, step_sizes, divergences, leapfrogs = total[:4]
-        self.step_size = float(np.median(step_sizes))
-        self.stiffness = np.sqrt(total.squared_gradient.mean(axis=0) / (draws * thin))
-        self.divergences += int(divergences.sum())
-        self.transitions += draws * thin * self.plan.num_chains
-        self.leapfrogs += int(leapfrogs.sum())
-        return points
-
-    def tune(self, iterations: int) -> None:
-        """Measure the stiffness and soften it, then settle the step size."""
-        measuring = round(0.55 * iterations)
-        if measuring >= 20:
-            self.advance(measuring, target_accept=_TARGET_ACCEPT, depth=self._depth(3))
-            self.soften()
-            iterations -= measuring
-        if iterations:
-            self.advance(iterations, target_accept=_TARGET_ACCEPT)
-        self.divergences = self.transitions = 0
-
-    def _depth(self, window: int) -> int:
-        # Short trajectories at first: the geometry is still too poor to deserve long ones.
-        return 4 if self.problem.structure.sweeps else 5 + window
-
-    def warm_up(self, iterations: int) -> None:
-        windows = [round(share * iterations) for share in _WINDOWS]
-        if self.close:
-            self.tune(round(_RETUNING * iterations))
-            return
-        if self.plan.start is not None:
-            windows, iterations = [0, 0, windows[-1]], iterations - sum(windows[:-1])
-        for index, draws in enumerate(windows):
-            if draws:
-                self.learn(
-                    self.advance(draws, target_accept=_TARGET_ACCEPT, depth=self._depth(index))
-                )
-        self.tune(iterations - sum(windows))
-
-    def sound(self, points: Point, run: Run) -> Bools:
-        """Which chains are not in a false mode. Only a run that has hardly mixed is examined."""
-        if self.plan.sound is None or run.mixing.r_hat.max() < _SUSPECT_R_HAT:
-            return np.ones(self.plan.num_chains, dtype=bool)
-        return self.plan.sound(Point(*(array[:, -1] for array in points)))
-
-    def restart_from(self, points: Point, sound: Bools, draws: int) -> Point:
-        """Warm up and sample again, with every chain at a draw of the sound ones."""
-        cloud = _flatten(Point(*(array[sound] for array in points)))
-        rows = np.linspace(0, len(cloud.theta) - 1, self.plan.num_chains).astype(int)
-        self._adopt(learn_geometry(self.problem, cloud), cloud, Point(*(a[rows] for a in cloud)))
-        self.step_size = 0.3
-        self.tune(300)
-        return self.advance(draws)
-
-    def judge(self, points: Point, report: Report) -> Run:
-        """Measure how well the reported quantities have mixed."""
-        points = points._replace(theta=self.problem.structure.constrain(points.theta))
-        columns = [array.reshape(*array.shape[:2], -1) for array in report(points).values()]
-        if sum(array.size for array in columns) < 8 * _VALUES_AT_ONCE:
-            columns = [np.concatenate(columns, axis=-1)]
-        parts = [a[..., k : k + _JUDGED] for a in columns for k in range(0, a.shape[2], _JUDGED)]
-        figures = Mixing(*map(np.concatenate, zip(*self.pool.map(mixing, parts), strict=True)))
-        return Run(points, figures, self.divergences, self.transitions, self.leapfrogs)
 
 
 def _extended(points: Point, more: Point) -> Point:
@@ -283,7 +27,7 @@ def _extended(points: Point, more: Point) -> Point:
     return Point(*(np.concatenate([a[:, 1::2], b], axis=1) for a, b in pairs))
 
 
-def _walk_until_converged(chains: _Chains, points: Point, report: Report) -> Run:
+def _walk_until_converged(chains: Chains, points: Point, report: Report) -> Run:
     """Leave NUTS for Metropolis moves, learn those in stages, and double the run as needed."""
     problem, plan, draws = chains.problem, chains.plan, points.theta.shape[1]
 
@@ -303,17 +47,17 @@ def _walk_until_converged(chains: _Chains, points: Point, report: Report) -> Run
         return Point(*map(np.array, zip(*results, strict=True)))
 
     for length in *_SETTLING, draws:
-        proposals = Proposals.learn(problem.structure, problem.target, _flatten(points), chains.rng)
+        proposals = Proposals.learn(problem.structure, problem.target, flatten(points), chains.rng)
         points = walk(proposals, length, 1)
     chains.divergences, thin = 0, 1
     while not (run := chains.judge(points, report)).converged and 2 * thin < _MOST_THINNING:
         thin *= 2
-        proposals = Proposals.learn(problem.structure, problem.target, _flatten(points), chains.rng)
+        proposals = Proposals.learn(problem.structure, problem.target, flatten(points), chains.rng)
         points = _extended(points, walk(proposals, draws // 2, thin))
     return run
 
 
-def _sample_until_converged(chains: _Chains, draws: int, report: Report) -> Run:
+def _sample_until_converged(chains: Chains, draws: int, report: Report) -> Run:
     """Double the run while it mixes too slowly; start it again, more carefully, if it diverges."""
     thin, restarts, purged, points = 1, 0, False, chains.advance(draws)
     while not (run := chains.judge(points, report)).converged:
@@ -358,7 +102,7 @@ def sample(
 ) -> Run:
     """Draw from a posterior. Convergence is judged on what ``report`` makes of the draws."""
     with ThreadPoolExecutor(plan.n_threads) as pool, np.errstate(all="ignore"):
-        chains = _Chains(problem, plan, rng, pool)
+        chains = Chains(problem, plan, rng, pool)
         # One core compiles the sampler while another compiles the likelihood and finds the modes.
         ahead = (
             pool.submit(problem.compile_ahead, *guesses.shape[1:]) if plan.n_threads > 1 else None

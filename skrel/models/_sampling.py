@@ -10,6 +10,7 @@ from skrel._typing import Bools, Draws, Floats
 from skrel.drift._first_format import FirstDrift
 from skrel.drift._fit import central
 from skrel.drift._record import Drift
+from skrel.inference._chains import Plan, Run, WarmStart
 from skrel.inference._convergence import (
     MAX_DIVERGENT_SHARE,
     MAX_R_HAT,
@@ -18,7 +19,7 @@ from skrel.inference._convergence import (
     is_converged,
 )
 from skrel.inference._problem import Problem
-from skrel.inference._sampler import Plan, Run, WarmStart, sample
+from skrel.inference._sampler import sample
 from skrel.inference._target import Point, Target
 from skrel.lifetime._blocks import padded_groups
 from skrel.lifetime._life import Life

@@ -14,7 +14,7 @@ from skrel.estimators._weibull import HierWeibull
 from skrel.fitted._training import Training
 from skrel.forecast._distribution import CountDistribution
 from skrel.forecast._poisson_binomial import Mixture, add_counts
-from skrel.inference._sampler import Plan
+from skrel.inference._chains import Plan
 from skrel.lifetime._blocks import lengthen, padded_groups
 from skrel.lifetime._likelihood import CurveData, Terms
 from skrel.lifetime._paths import Lives, Paths
