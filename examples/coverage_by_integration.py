@@ -3,7 +3,7 @@
     python examples/coverage_by_integration.py [--datasets 400] [--quick]
 
 It tells a fault of the code from a property of the model. The simulated groups are forecast under
-the paper's priors, and again with their population known, where bounds must cover at their level.
+several priors, and again with their population known, where bounds must cover at their level.
 """
 
 import numpy as np
@@ -51,20 +51,19 @@ def cell_masses(axis: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.nd
     return np.where(masses > 1e-30, masses, 0.0)
 
 
-def populations(known: bool) -> tuple[list[np.ndarray], np.ndarray]:
+def populations(
+    centres: list[LogNormal] | None, scales: list[float]
+) -> tuple[list[np.ndarray], np.ndarray]:
     """The cells' masses along each axis, and the log prior of each pair of populations."""
-    if known:
+    if centres is None:
         masses = [cell_masses(axis, t.mu, t.sigma) for axis, t in zip(AXES, TRUTH, strict=True)]
         return masses, np.zeros((1, 1))
     masses, log_priors = [], []
-    for axis, grids, interval in zip(AXES, POPULATIONS, PRIORS.values(), strict=True):
-        (mean, spread), prior = (
-            map(np.ravel, np.meshgrid(*grids)),
-            LogNormal.from_interval(*interval),
-        )
+    for axis, grids, prior, scale in zip(AXES, POPULATIONS, centres, scales, strict=True):
+        mean, spread = map(np.ravel, np.meshgrid(*grids))
         masses.append(cell_masses(axis, mean, spread))
         log_priors.append(
-            stats.norm.logpdf(mean, prior.mu, prior.sigma) + stats.t.logpdf(spread, 4)
+            stats.norm.logpdf(mean, prior.mu, prior.sigma) + stats.t.logpdf(spread / scale, 4)
         )
     return masses, np.add.outer(*log_priors)
 
@@ -100,8 +99,17 @@ def coverage(seed: int, masses: list[np.ndarray], log_prior: np.ndarray) -> np.n
 
 def main() -> None:
     arguments = command_line(__doc__, datasets={"type": int, "default": 400})
-    for name, known in ("The paper's priors", False), ("The population known", True):
-        model, seeds = populations(known), range(2 if arguments.quick else arguments.datasets)
+    paper = [LogNormal.from_interval(*interval) for interval in PRIORS.values()]
+    default = LogNormal.from_interval(DESIGN.ages[0] / 1000, DESIGN.ages[0] * 1000)
+    cases = {
+        "The paper's priors": (paper, [1, 1]),
+        "The default priors": ([default, paper[1]], [1, 1]),
+        "Spread priors on the true scale": (paper, [t.sigma for t in TRUTH]),
+        "The population's centre known": ([LogNormal(t.mu, 0.02) for t in TRUTH], [1, 1]),
+        "The population known": (None, []),
+    }
+    for name, priors in cases.items():
+        model, seeds = populations(*priors), range(2 if arguments.quick else arguments.datasets)
         table = pd.DataFrame([coverage(s, *model) for s in seeds], columns=["lower", "upper"])
         print(f"{name}: 90% bounds, simulated data\n{table.agg(['mean', 'sem']).round(3)}")
 

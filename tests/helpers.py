@@ -146,3 +146,17 @@ def mean_error(draws):
     """The standard error of the mean of draws shaped (chain, draw), from batch means."""
     batches = np.asarray(draws).reshape(40, -1).mean(axis=1)
     return batches.std(ddof=1) / np.sqrt(len(batches))
+
+
+def assert_same_posterior(model, reference):
+    """Each parameter's draws fall below the reference's quartiles as often as they should."""
+    assert model.converged_
+    assert reference.converged_
+    sizes = [m.summary()[["ess_bulk", "ess_tail"]].min(axis=None) for m in (model, reference)]
+    shares = np.array([0.25, 0.5, 0.75])
+    error = np.sqrt(shares * (1 - shares) * (1 / sizes[0] + 1 / sizes[1]))[:, None]
+    for name, draws in reference.posterior_.items():
+        if np.ptp(draws):
+            own, draws = (a.reshape(-1, a[0, 0].size) for a in (model.posterior_[name], draws))
+            below = (own[:, None] < np.quantile(draws, shares, axis=0)).mean(axis=0)
+            assert within_error(below, shares[:, None], error), name

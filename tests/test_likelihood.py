@@ -144,3 +144,25 @@ def test_the_number_at_risk_is_a_plain_count_however_the_rows_are_batched(seed, 
     assert list(steps.at_risk) == list(watched @ weight)
     widths = np.where(steps.first, ages[:, 0], np.diff(ages[:, 0], prepend=0))
     assert widths @ steps.at_risk == (stop - start) @ weight
+
+
+@given(st.integers(0, 99), st.floats(0.3, 2.0), st.booleans(), st.sampled_from([3, 40, 400]))
+def test_eight_nodes_a_group_match_a_row_by_row_sum(seed, sigma, late, size):
+    rng = np.random.default_rng(seed)
+    entry = rng.uniform(0.1, 2, 3 * size) * late
+    life = 6 * ((entry / 6) ** (1 / sigma) + rng.exponential(size=3 * size)) ** sigma
+    lower = np.minimum(life, entry + rng.uniform(0.1, 5, 3 * size))
+    table = pd.DataFrame({"entry": entry, "lower": lower, "group": np.arange(3 * size) % 3})
+    table = table.assign(upper=np.where(life == lower, life, np.nan), count=1)
+    quantile = 6 * (-np.log(0.95)) ** sigma
+    model = known(HierWeibull(), table, quantile=quantile, sigma=sigma)
+    assert fitted(model).training.arranged().terms(_likelihood.POWER_LAW).spans is None
+    expected = naive_log_likelihood(Lifetime("weibull", quantile, sigma), table)
+    error = fitted_log_likelihood(model, _likelihood.POWER_LAW) - expected
+    assert abs(error) < _sampling.TOLERANCE
+
+
+def test_a_steep_hazard_cannot_hide_beyond_the_last_node():
+    table = pd.DataFrame({"duration": np.linspace(1, 9, 60), "event": [0] * 59 + [1]})
+    model = known(HierWeibull(), table, quantile=8.9, sigma=1e-3)
+    assert fitted_log_likelihood(model, _likelihood.POWER_LAW) < fitted_log_likelihood(model) < 0

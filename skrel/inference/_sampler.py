@@ -67,7 +67,8 @@ def _sample_until_converged(chains: Chains, draws: int, report: Report) -> Run:
                 break
             points, purged = chains.restart_from(points, sound, draws), True
             continue
-        if chains.problem.structure.ridge and (ess < _STUCK or restarts + thin > 2):
+        stuck = not np.min(run.mixing.ess_bulk) >= _STUCK or restarts > 2 or thin > 2
+        if stuck and chains.problem.structure.ridge:
             return _walk_until_converged(chains, points, report)
         if run.divergences >= MAX_DIVERGENT_SHARE * run.transitions and restarts < _MOST_RESTARTS:
             restarts += 1
