@@ -20,8 +20,9 @@ if TYPE_CHECKING:
 
 
 def data_file(name: str) -> Path | None:
-    """A file of the public field data, if SKREL_DATA says where they are."""
-    return Path(os.environ["SKREL_DATA"], name) if "SKREL_DATA" in os.environ else None
+    """A file of the public field data, if SKREL_DATA has it."""
+    path = Path(os.environ.get("SKREL_DATA", ""), name)
+    return path if "SKREL_DATA" in os.environ and path.exists() else None
 
 
 def timed(function: Callable[..., Any], *arguments: object, **options: object) -> tuple[Any, float]:

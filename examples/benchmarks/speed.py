@@ -3,8 +3,15 @@
 python examples/benchmarks/speed.py [case ...]
 """
 
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +21,18 @@ import workloads
 from measure import Figures, data_file, quality, run, timed
 from scipy import stats
 
-from skrel import CumulativeDamage, HierGLFP, HierWeibull, PropHazards
-from skrel.simulation import Design, coverage_study, simulate_fleet
+from skrel import (
+    CompetingRisks,
+    CumulativeDamage,
+    HierGLFP,
+    HierWeibull,
+    PropHazards,
+    Repairable,
+    io,
+    write_report,
+)
+from skrel.preprocessing import DatesToAges
+from skrel.simulation import Design, coverage_study, simulate_fleet, simulate_warranty_fleet
 
 
 def backblaze(
@@ -37,10 +54,13 @@ def backblaze(
         seconds = timed(model.fit, table)[1]
         figures |= {f"{k}_{seed}": v for k, v in ({"fit_s": seconds} | quality(model)).items()}
     if copies == 1 and paper and not options:
-        figures["weekly_by_model_s"] = timed(
-            model.predict_interval, WEEKS, by="group", cumulative=False
-        )[1]
-        figures["cumulative_by_model_s"] = timed(model.predict_interval, WEEKS, by="group")[1]
+        for name, own in {
+            "weekly_by_model_s": {"by": "group", "cumulative": False},
+            "cumulative_by_model_s": {"by": "group"},
+            "another_level_s": {"by": "group", "level": 0.8},
+            "total_s": {},
+        }.items():
+            figures[name] = timed(model.predict_interval, WEEKS, **own)[1]
     return figures
 
 
@@ -87,16 +107,21 @@ def gradient() -> Figures:
     return {"reduced_ms": reduced, "row_by_row_ms": plain, "ratio": plain / reduced}
 
 
-def growth(groups: int, units: int) -> Figures:
+def growth(groups: int, units: int, again: bool = True) -> Figures:
     """HierWeibull on a simulated fleet: the first fit, which compiles, and a second."""
     table = simulate_fleet(groups, units // groups, age=(0, 9), random_state=0).data
     model, cold = timed(HierWeibull(random_state=0).fit, table)
-    return {"cold_s": cold, "warm_s": timed(model.fit, table)[1]} | quality(model)
+    return {"cold_s": cold, "warm_s": again and timed(model.fit, table)[1]} | quality(model)
 
 
 def warranty(kind: type, size: int = 63_132) -> Figures:
-    work, months = workloads.warranty(size, kind), pd.period_range("2017-01", "2017-12", freq="M")
-    model, seconds = timed(work.estimator.fit, work.table)
+    """A simulated fleet like that of the paper's section 5.3."""
+    mechanism = "damage" if kind is CumulativeDamage else "hazard"
+    sales = simulate_warranty_fleet(size, mechanism=mechanism, random_state=0).data
+    table = DatesToAges(freeze_date="2016-12-31").fit_transform(sales)
+    effects = {"covariates": ["country"], "seasonal": "month", "time_unit": "day"}
+    model = kind(group_col="cluster", distribution="frechet", random_state=0, **effects)
+    seconds, months = timed(model.fit, table)[1], pd.period_range("2017-01", "2017-12", freq="M")
     forecast = timed(model.predict_interval, months, cumulative=False)[1]
     return {"fit_s": seconds, "forecast_s": forecast} | quality(model)
 
@@ -140,6 +165,87 @@ def decisions() -> Figures:
     }
 
 
+def dated(name: str, origin: int) -> tuple[pd.DataFrame, dict]:
+    """A real fleet's table, and the arguments that stop it at one of the scoreboard's origins."""
+    from scoreboard import read_fleet
+
+    warnings.simplefilter("ignore")
+    folder = data_file("fleets")
+    date = pd.Timestamp(json.loads((folder / "origins.json").read_text())[name]["origins"][origin])
+    table = read_fleet(folder, name)
+    settings = {"time_unit": "day", "freeze_date": date, "random_state": 0}
+    return table[table["entry_date"] < date], settings
+
+
+def wind() -> Figures:
+    """Twelve quarters by group, with drift, and with a date on which each turbine leaves."""
+    table, settings = dated("dk_wind", 4)
+    plain = HierWeibull(**settings).fit(table)
+    model, drift = timed(HierWeibull(drift=True, **settings).fit, table)
+    fleet = model.fleet_.assign(leaves=lambda t: np.linspace(100, 3000, len(t)))
+    forecast = timed(model.predict_interval, 91 * np.arange(1, 13), fleet, by="group")[1]
+    return {"plain_fit_s": timed(plain.fit, table)[1], "drift_fit_s": drift, "forecast_s": forecast}
+
+
+def lapses() -> Figures:
+    """A posterior that NUTS cannot cross."""
+    table, settings = dated("us_lapse", 3)
+    model, seconds = timed(HierGLFP(**settings).fit, table)
+    return {"fit_s": seconds} | quality(model)
+
+
+def refit(kind: type) -> Figures:
+    """Backblaze with 30 more days, from scratch and from the last fit, once compiled."""
+    table, settings = dated("backblaze", 7)
+    now = settings.pop("freeze_date")
+    warm = kind(warm_start=True, freeze_date=now - pd.Timedelta(days=30), **settings).fit(table)
+    kind(freeze_date=now, num_warmup=0, num_samples=1, **settings).fit(table)
+    scratch = timed(kind(freeze_date=now, **settings).fit, table)[1]
+    seconds = timed(warm.set_params(freeze_date=now).fit, table)[1]
+    return {"from_scratch_s": scratch, "warm_start_s": seconds} | quality(warm)
+
+
+def cache() -> Figures:
+    """The heat exchanger in a new process: as it fills JAX's compilation cache, and after."""
+    code = "import skrel; skrel.HierWeibull(group_col='plant').fit(skrel.datasets.{}())"
+    command = [sys.executable, "-c", code.format("load_heat_exchanger")]
+    with tempfile.TemporaryDirectory() as folder:
+        own = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        start = partial(timed, subprocess.run, command, env=os.environ | own, check=True)
+        return {"first_s": start()[1], "cached_s": start()[1]}
+
+
+def episodes(units: int) -> Figures:
+    """A repairable fleet, of which each unit has about three episodes."""
+    from repair_truth import Repairs
+
+    table = Repairs.simulate(units, 0).episodes()
+    model, seconds = timed(Repairable(HierWeibull(random_state=0)).fit, table)
+    forecast = timed(model.predict_interval, 365)[1]
+    figures = {"rows": len(table), "fit_s": seconds, "forecast_s": forecast}
+    return figures | {"converged": model.converged_}
+
+
+def claims() -> Figures:
+    """A million sales from files to a report, with modes, both limits, late reports and drift."""
+    from claims_to_report import write_extracts
+
+    with tempfile.TemporaryDirectory() as name:
+        write_extracts(folder := Path(name), 1_000_000)
+        files = folder / "sales.csv", folder / "claims.csv"
+        cover = {"freeze_date": "2024-12-31", "age_limit": 730, "usage_limit": 24_000}
+        table, read = timed(io.from_claims, *files, **cover)
+        life = HierWeibull(
+            time_unit="day", reporting_delay="report_date", drift=True, random_state=0
+        )
+        model, fit = timed(CompetingRisks(life).fit, table)
+        report = timed(write_report, model, folder / "report.html", 365)[1]
+    return {"read_s": read, "fit_s": fit, "report_s": report}
+
+
 def study() -> Figures:
     """Data sets a second in the five-group design, with its forecasts and both rivals."""
     design, priors = (
@@ -161,6 +267,15 @@ if __name__ == "__main__":
             "backblaze_drift": partial(backblaze, drift=True),
             **{f"units_1e{k}": partial(growth, 10, 10**k) for k in range(3, 8)},
             **{f"groups_{n}": partial(growth, n, 500 * n) for n in (3, 10, 100, 1000)},
+            "groups_10000": partial(growth, 10_000, 2_000_000, again=False),
+            "wind": wind,
+            "lapses": lapses,
+            "refit_weibull": partial(refit, HierWeibull),
+            "refit_glfp": partial(refit, HierGLFP),
+            "cache": cache,
+            "episodes_1e5": partial(episodes, 35_000),
+            "episodes_1e6": partial(episodes, 350_000),
+            "claims": claims,
             "damage": partial(warranty, CumulativeDamage),
             "hazards": partial(warranty, PropHazards),
             "damage_x10": partial(warranty, CumulativeDamage, 631_320),

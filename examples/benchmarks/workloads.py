@@ -1,4 +1,4 @@
-"""The three jobs on which skrel meets its peers: the estimator, the table, and the peers' data.
+"""The jobs on which skrel meets its peers: the estimator, the table, and the peers' data.
 
 The peers' priors and unit of age are read from inside skrel, so that they cannot differ.
 """
@@ -12,11 +12,9 @@ import numpy as np
 import pandas as pd
 from measure import data_file
 
-from skrel import CumulativeDamage, HierGLFP, HierWeibull
+from skrel import HierGLFP, HierWeibull
 from skrel.datasets import load_heat_exchanger
-from skrel.estimators._estimator import fit_quietly
 from skrel.fitted._training import Training
-from skrel.lifetime._months import SEASON_BASIS
 
 Data = dict[str, Any]
 
@@ -45,15 +43,6 @@ class Workload:
         likelihood = self.setup.model.likelihood
         terms = self.setup.arranged().terms(None if exact else 0)
         return lambda shared, theta: likelihood(shared, theta, terms).sum()
-
-    def draws(self, size: int) -> list[Data]:
-        """Posterior draws from a short skrel fit, under the names of the peers' parameters."""
-        self.estimator.set_params(num_warmup=200, num_samples=1, num_chains=size)
-        fit_quietly(self.estimator, self.table)
-        shared, theta = self.setup.model.parameters.coordinates(self.estimator.posterior_)
-        theta[..., -1] -= np.log(self.setup.model.age_unit)
-        shared[:, 1:] -= np.log(self.setup.model.age_unit)
-        return [named(*draw) for draw in zip(shared, theta, strict=True)]
 
 
 def named(shared: np.ndarray, theta: np.ndarray, least_tau: float = 0.01) -> Data:
@@ -109,32 +98,6 @@ def _drives(table: pd.DataFrame, unit: float, merged: bool) -> Data:
     }
 
 
-def _systems(table: pd.DataFrame, unit: float, merged: bool) -> Data:
-    origin = table["entry_date"].min()
-    start = (table["entry_date"] - origin).dt.days
-    columns = {
-        "group": table["cluster"] - 1,
-        "survives": table["event"] == 0,
-        "canada": 1.0 * (table["country"] == "Canada"),
-        "start": start,
-        "end": start + table["duration"].astype(int),
-        "count": 1,
-    }
-    rows = _rows(pd.DataFrame(columns).query("end > start"), merged)
-    month = pd.date_range(origin, periods=rows["end"].max() + 1).month.to_numpy()
-    days_so_far = np.vstack([np.zeros(12), np.eye(12)[month - 1].cumsum(axis=0)])
-    return {
-        "N": len(rows),
-        "failures_in": np.bincount(rows["group"][~rows["survives"]]),
-        "survivors_in": np.bincount(rows["group"][rows["survives"]]),
-        "exposure": (days_so_far[rows["end"]] - days_so_far[rows["start"]]) / unit,
-        "canada": rows["canada"].to_numpy(),
-        "month": month[rows["end"]],
-        "count": rows["count"].to_numpy(),
-        "basis": SEASON_BASIS,
-    }
-
-
 def heat_exchanger() -> Workload:
     """The paper's section 5.1, with its informative prior on t_p."""
     priors = {"quantile_prior": (0.63, 31.78), "sigma_prior": (0.08, 4)}
@@ -149,21 +112,3 @@ def backblaze(quick: bool = False) -> Workload:
 
     table = drives(None if quick else data_file("backblaze_paper.csv.gz"), quick=quick)[0]
     return Workload(HierGLFP(time_unit="hour", random_state=0, **BACKBLAZE_PRIORS), table, _drives)
-
-
-def warranty(size: int = 63_132, kind: type = CumulativeDamage) -> Workload:
-    """A simulated fleet like that of the paper's section 5.3."""
-    from skrel.preprocessing import DatesToAges
-    from skrel.simulation import simulate_warranty_fleet
-
-    mechanism = "damage" if kind is CumulativeDamage else "hazard"
-    sales = simulate_warranty_fleet(size, mechanism=mechanism, random_state=0).data
-    estimator = kind(
-        group_col="cluster",
-        distribution="frechet",
-        covariates=["country"],
-        seasonal="month",
-        time_unit="day",
-        random_state=0,
-    )
-    return Workload(estimator, DatesToAges(freeze_date="2016-12-31").fit_transform(sales), _systems)
