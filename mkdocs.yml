@@ -16,6 +16,7 @@ nav:
   - checking.md
   - pipelines.md
   - mathematics.md
+  - datasets.md
   - validation.md
   - performance.md
   - architecture.md
