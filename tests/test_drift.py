@@ -374,3 +374,19 @@ def test_a_real_fleet_needs_drift_and_is_covered_with_it():
     assert plain["warned"].all()
     assert list(model["observed"]) == [92, 320, 750]
     assert model["covered"].all()
+
+
+@slow
+def test_seasons_survive_periods_that_are_years_long():
+    """Old units, all watched from one day, leave nothing to cut their exposure into seasons."""
+    rng, days = np.random.default_rng(0), pd.date_range("2000-01-01", "2024-12-31")
+    effect = np.where(np.isin(np.arange(1, 13), [12, 1, 2]), np.log(3), 0.0)
+    hazard = np.cumsum(np.exp(effect[days.month - 1]) / 25_000)
+    entry, day = rng.integers(1, 30_000, 4000), np.searchsorted(hazard, rng.exponential(size=4000))
+    event, day = day < len(days), np.clip(day, 1, len(days) - 1)
+    table = pd.DataFrame({"entry": entry, "duration": entry + day, "event": event})
+    model = PropHazards(seasonal="month", time_unit="day", drift=True, random_state=0)
+    draws = model.fit(table.assign(exit_date=days[day])).posterior_["seasonal"].reshape(-1, 12)
+    error = np.sqrt(np.exp(effect).sum() / np.exp(effect) / event.sum())
+    assert within_error(draws.mean(axis=0), effect - effect.mean(), error)
+    assert (draws.std(axis=0) < 1.5 * error).all()

@@ -184,7 +184,14 @@ def _exact_cells(grid: Grid, bands: Floats, history: History, unit: Ints) -> Int
 
 
 def count_cells(
-    history: History, grid: Grid, life: Life, censoring: Censoring, *, effort: float, by_age: bool
+    history: History,
+    grid: Grid,
+    life: Life,
+    censoring: Censoring,
+    *,
+    effort: float,
+    by_age: bool,
+    seasonal: bool = False,
 ) -> Cells:
     """Tally the history. ``life`` has the anchor as its first draw, then any nudged ones."""
     bands = grid.age_edges if by_age else np.array([0.0, np.inf])
@@ -225,6 +232,12 @@ def count_cells(
         for own in range(len(score)):
             rows = np.flatnonzero(group[index] == own)
             information[own] = contrast[rows].T @ (contrast[rows] * mass[rows, None])
+            if seasonal:
+                # A long piece averages the months away, while each failure knows its own.
+                rows = rows[rows >= n_exposed]
+                seen = contrast[rows].T @ (contrast[rows] * failures[rows - n_exposed, None])
+                excess, axes = np.linalg.eigh(seen - information[own])
+                information[own] += (axes * np.maximum(excess, 0.0)) @ axes.T
     totals = np.bincount(of_exposure, expected, size)
     return Cells(
         group,

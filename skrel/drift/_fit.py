@@ -42,6 +42,7 @@ class Start(NamedTuple):
     mean: Floats
     fleet_sd: Floats
     group_sd: Floats
+    seasonal: bool
 
 
 def central(shared: Floats, theta: Floats) -> tuple[Floats, Floats]:
@@ -146,8 +147,9 @@ def fit_drift(
     life, grid = nudged(start.life_of, shared, anchor), history.grid(history.period)
     grid = grid._replace(edges=lengthening(grid.edges))
     # Covariates set units apart in ways that no order of them captures, so more are needed.
+    effort = 6 if life.needs_episodes else 1
     cells = count_cells(
-        history, grid, life, censoring, effort=6 if life.needs_episodes else 1, by_age=True
+        history, grid, life, censoring, effort=effort, by_age=True, seasonal=start.seasonal
     )
     joint = Joint(cells, grid, CurvePrior(start.mean - anchor, start.fleet_sd, start.group_sd))
     settled = joint.search()

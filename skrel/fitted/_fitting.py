@@ -51,7 +51,8 @@ def with_drift(training: Training, fit: Fit, history: History) -> Fit:
     def life_of(shared: Floats, theta: Floats) -> Life:
         return training.in_cover(model.life(shared, theta), as_fitted=True)
 
-    start = Start(life_of, *parameters.coordinates(fit.posterior), *prior)
+    seasonal = "seasonal" in fit.posterior
+    start = Start(life_of, *parameters.coordinates(fit.posterior), *prior, seasonal)
     with np.errstate(all="ignore"):
         rng = np.random.default_rng([fit.seed, 1])
         drift, theta = fit_drift(start, history, training.reader.censoring, rng)
