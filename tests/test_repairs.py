@@ -447,6 +447,22 @@ def test_what_is_refused(fleet, model):
         observed_vs_expected(model)
 
 
+def test_a_missing_last_episode_is_noticed_where_few_units_fail():
+    table = Repairs.simulate(300, 9, scale=2500).episodes().drop(columns="exit_date")
+    ever = table.groupby("unit")["event"].transform("max") > 0
+    assert table["unit"][ever].nunique() < 75
+    with pytest.warns(DataWarning, match="one more episode"):
+        Repairable(life(shape_prior=1.5)).fit(table[(table["event"] == 1) | ~ever])
+
+
+def test_units_under_another_name_are_noticed(fleet, model):
+    table = fleet.episodes().rename(columns={"unit": "machine"})
+    with pytest.warns(DataWarning, match="unit_col='machine' and use skrel.Repairable"):
+        life().fit(table.drop(columns="exit_date"))
+    advised = Repairable(life(unit_col="machine")).fit(table)
+    pd.testing.assert_frame_equal(advised.predict_interval(100), model.predict_interval(100))
+
+
 def test_units_that_fail_once_add_up_to_the_fleet(heat):
     units = heat.predict_units([1, 3])
     assert units.groupby("horizon")["expected"].sum().tolist() == pytest.approx(

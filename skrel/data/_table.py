@@ -246,7 +246,8 @@ def _sort_episodes(table: Table, frame: pd.DataFrame, layout: Layout, column: pd
         (
             step < -slack,
             "overlapping episodes",
-            "Each 'entry' must be the age, from new, at which the episode before it ended.",
+            "Each 'entry' must be the age, from new, at which the episode before it ended. If "
+            "'duration' is the time since the last repair, take its cumulative sum in each unit.",
         ),
         (np.diff(table.count)[later - 1] != 0, "a count that changes", "Split it into two units."),
     ]

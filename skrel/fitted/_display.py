@@ -59,7 +59,9 @@ def _repairs(record: Record) -> dict[str, str]:
                 text += f"; frailty variance {np.median(own.fit.posterior['frailty']):.2g}"
             if (raised := repair.follow_ups) is not None:
                 text += f"; {raised.chance:.0%} of failures bring another"
-                text += f" within {raised.edges[-1]:.3g}"
+                wait = raised.wait(np.zeros(1), -np.log1p(-np.full(1, raised.chance / 2)))[0]
+                unit = f" {record.time_unit}s" if record.time_unit else ""
+                text += f", half of them within {wait:.2g}{unit}"
             found["Repair" if mode is None else f"Repair of {mode}"] = text
     return found
 

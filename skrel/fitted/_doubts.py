@@ -5,7 +5,7 @@ import pandas as pd
 
 from skrel._typing import Floats
 from skrel.data._labels import respellings
-from skrel.data._namesakes import inverted_doubts, namesake_doubts
+from skrel.data._namesakes import inverted_doubts, namesake_doubts, used_columns
 from skrel.data._standing import past_limits, straddling
 from skrel.data._table import pace_doubts, read_rows
 from skrel.data._values import listing
@@ -20,6 +20,7 @@ Complaint = tuple[str, type[Warning]]
 
 #: The standard error, in the logarithm, past which the share of prompt reports is in doubt.
 _SHAKY_DELAY = 0.25
+_ROWS_SEARCHED = 20_000
 
 
 def idle_arguments(arguments: Arguments, training: Training) -> list[Complaint]:
@@ -95,12 +96,14 @@ def _outcome_doubts(training: Training) -> list[str]:
         np.bincount(group[r], table.count[r], len(groups)) for r in (failed, survives)
     )
     if training.repair is not None:
-        if table.count @ (table.last & failed) <= max(2, 0.5 * survivors.sum()):
+        ever = table.count @ (table.last & (np.bincount(table.unit, failed) > 0)[table.unit])
+        if table.count @ (table.last & failed) <= max(2, 0.5 * min(survivors.sum(), ever)):
             return []
         return [
             "Many units' last episodes end in a failure, so their time since is not counted, and "
-            "the forecast runs high. Give each unit one more episode, from its last failure until "
-            "now or until it left, with 'event' 0; and give one to each unit that never failed."
+            "the forecast may be far off. Give each unit one more episode, from its last failure "
+            "until now or until it left, with 'event' 0; and give one to each unit that never "
+            "failed."
         ]
     if not survivors.any():
         return [
@@ -119,6 +122,28 @@ def _outcome_doubts(training: Training) -> list[str]:
             "so the survivors are forecast to fail too soon. If those are ages at inspection, give "
             "each failure an interval: 'upper' that age, and 'lower' the inspection before, or 0."
         ]
+    return []
+
+
+def _repeat_doubts(training: Training) -> list[str]:
+    """A column that is not read, and whose rows follow one another like the episodes of a unit."""
+    (frame, table), layout = training.rows[:2], training.layout
+    table = table.take(np.flatnonzero(table.row < _ROWS_SEARCHED))
+    follows = np.isin(table.entry, table.exit[table.failed & (table.exit > 0)])
+    if follows.sum() < 3 or layout.column(frame, "unit", optional=True) is not None:
+        return []
+    for label in frame.columns.difference(used_columns(frame, layout), sort=False):
+        unit = pd.factorize(frame[label].iloc[table.row].astype(str))[0]
+        order = np.lexsort((table.exit, table.entry, unit))
+        before, after = order[:-1], order[1:]
+        step = (table.entry[after] - table.exit[before])[same := unit[before] == unit[after]]
+        again = (table.failed[before][same] & (step == 0)).sum()
+        if (step >= 0).all() and again >= max(3, len(step) / 2):
+            return [
+                f"Rows with the same {label!r} go on after a failure, but each is taken for "
+                f"another unit that fails once. To forecast all failures, pass unit_col={label!r} "
+                "and use skrel.Repairable(estimator)."
+            ]
     return []
 
 
@@ -153,7 +178,9 @@ def doubts(training: Training) -> list[Complaint]:
     if training.repair is not None:
         refuse_unrepairable(training)
     messages = namesake_doubts(frame, layout) + inverted_doubts(frame, layout)
-    messages += pace_doubts(table, frame, layout) + _delay_doubts(training)
+    messages += (
+        pace_doubts(table, frame, layout) + _delay_doubts(training) + _repeat_doubts(training)
+    )
     messages += (
         _limit_doubts(training)
         + _outcome_doubts(training)

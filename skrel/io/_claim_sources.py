@@ -174,6 +174,8 @@ def _other_columns(frame: pd.DataFrame, read: list[pd.Series | None]) -> pd.Data
             f"sales.rename(columns={{{clashes[0]!r}: 'sales_{clashes[0]}'}})."
             + " A row of sales is one unit: for quantities, use from_shipments."
             * ("count" in clashes)
+            + " A column of the dates on which units left service can be given as age_limit."
+            * bool({"leaves", "exit_date"} & set(clashes))
         )
     return others
 

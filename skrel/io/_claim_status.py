@@ -121,6 +121,8 @@ def account(claims: Claims, matches: Matches, status: pd.Categorical, sold: dict
             f"More than one unit of sales could be {ids(matches.ambiguous)}: write the id exactly "
             "as it is there, and in the same type."
         )
+    if counts["duplicated"]:
+        parts.append("If equal rows are separate claims, add a column that numbers them.")
     if counts["same day"]:
         added = ", with their costs added up" if "cost" in claims.details else ""
         parts.append(f"Claims on the same day as a unit's first make one failure with it{added}.")

@@ -1,6 +1,8 @@
 """The mean cumulative function of a repairable fleet."""
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 
 from skrel._inputs import Labels
 from skrel.diagnostics._mean_cumulative import mean_cumulative_function
@@ -32,7 +34,8 @@ def plot_mean_cumulative(
         age, _, mcf, lower, upper, fitted = rows.iloc[:, -6:].to_numpy(dtype=float).T
         (line,) = ax.plot(age, mcf, color=f"C{index}", linewidth=1.2)
         shade = ax.fill_between(age, lower, upper, color=f"C{index}", alpha=0.18, linewidth=0)
-        (dashes,) = ax.plot(age, fitted, "--", color="black", linewidth=0.9)
+        dark = 0.55 * np.array(to_rgb(f"C{index}")) * (len(groups) > 1)
+        (dashes,) = ax.plot(age, fitted, "--", color=dark, linewidth=1.0)
         name = group_name(model, own) if len(groups) > 1 else f"Data, with {level:.0%} band"
         entries.append(((shade, line), name))
     ax.set(xlabel=time_label(model), ylabel="Failures a unit", xlim=(0, None), ylim=(0, None))
