@@ -5,6 +5,7 @@ import json
 import os
 import zipfile
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -31,8 +32,13 @@ def simple(estimator=None, table=TABLE):
     return known(estimator or HierWeibull(), table, quantile=3, sigma=1)
 
 
-@pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        *product(["v1", "v2"], NAMES),
+        *product(["v2"], ["modes_and_usage", "minimal_repair", "renewal"]),
+    ],
+)
 def test_files_of_every_format_still_give_their_forecasts(version, name, tmp_path):
     """These files are never rewritten. expected.json holds what each gave when it was saved."""
     expected = json.loads((SAVED / version / "expected.json").read_text())[name]
