@@ -15,7 +15,7 @@ from skrel.fitted import _saving
 from skrel.io._archive import damaged as _damaged
 from skrel.report._write import write_report
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CompetingRisks",
     "CumulativeDamage",
