@@ -119,6 +119,9 @@ def test_claims_alone_an_inspection_and_a_mode_for_a_group_are_doubted():
     for lots in [24, 24.5], [12, 24], [22, 23, 24]:
         assert "ages at inspection" in said(pd.concat(inspected.assign(duration=a) for a in lots))
     assert said(pd.concat(inspected.assign(duration=month) for month in range(1, 9))) == ""
+    young = inspected[1:].assign(duration=1)
+    assert said(pd.concat([young, *(inspected.assign(duration=m) for m in range(6, 20))])) == ""
+    assert said(pd.concat(inspected.assign(duration=day) for day in range(200, 500))) == ""
     modes = TABLE.assign(mode=["seal", "board", None, None])
     with pytest.raises(ValueError, match="A failure mode is not a group"):
         exponential(modes, group_col="mode")

@@ -20,7 +20,7 @@ Complaint = tuple[str, type[Warning]]
 
 #: The standard error, in the logarithm, past which the share of prompt reports is in doubt.
 _SHAKY_DELAY = 0.25
-_ROWS_SEARCHED = 20_000
+_ROWS_SEARCHED, _MOST_INSPECTIONS = 20_000, 30
 
 
 def idle_arguments(arguments: Arguments, training: Training) -> list[Complaint]:
@@ -79,9 +79,11 @@ def inspections(training: Training) -> Floats:
     failures, survivors = (table.count[rows & tied].sum() for rows in (failed, survives))
     shared = failures > 0.9 * table.count[failed].sum()
     shared &= survivors > 0.8 * table.count[survives].sum() and failures >= 2 * len(ages)
-    # Ages that are merely rounded tie as well, but they begin within a few steps of zero.
+    # Ages that are merely rounded tie as well, but they are many, or begin a few steps from zero.
     most = pd.Series(table.lower[failed]).groupby(training.rows.group[failed]).nunique().max()
-    sparse = most == 1 or len(ages) <= 2 or ages[0] > 4 * np.median(np.diff(ages))
+    youngest = table.lower[survives].min()
+    late = 2 < len(ages) <= _MOST_INSPECTIONS and youngest > 4 * np.median(np.diff(ages))
+    sparse = most == 1 or len(ages) <= 2 or late
     return ages if shared and sparse else ages[:0]
 
 
