@@ -226,7 +226,7 @@ def _as_written(column: pd.Series) -> pd.Series:
         column = _from_numbers(column) if types.is_numeric_dtype(column) else _from_text(column)
     dates = column.dt.tz_localize(None).astype("datetime64[us]")
     since = dates.dropna().to_numpy() - _EPOCH
-    if len(since) and np.timedelta64(0) < np.abs(since).max() < np.timedelta64(3, "s"):
+    if len(since) and np.timedelta64(0, "s") < np.abs(since).max() < np.timedelta64(3, "s"):
         remedy = (
             "pandas.to_datetime takes numbers for nanoseconds. Pass the numbers themselves, or for "
             "Excel's use pandas.to_datetime(column, unit='D', origin='1899-12-30')."

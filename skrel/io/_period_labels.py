@@ -84,7 +84,7 @@ def _parse(text: str, dayfirst: bool) -> Label:
     if match := _NUMBERED.fullmatch(text):
         number = int(match[1])
         return (
-            pd.Timestamp(1899, 12, 30) + pd.Timedelta(days=number) if number in _SERIALS else number
+            pd.Timestamp(1899, 12, 30) + pd.Timedelta(number, "D") if number in _SERIALS else number
         )
     if (part := _part_of_year(text)) is not None:
         return part
