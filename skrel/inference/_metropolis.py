@@ -39,8 +39,12 @@ class _Whole(NamedTuple):
 
 
 class Proposals(NamedTuple):
-    """What is learned from earlier draws. ``age`` is where each group's curve is pinned."""
+    """What is learned from earlier draws. ``age`` is where each group's curve is pinned.
 
+    The first shared coordinate, a log scale, is kept above ``floor``.
+    """
+
+    floor: float
     mixture: Mixture
     age: Array
     shared_factor: Array
@@ -48,7 +52,12 @@ class Proposals(NamedTuple):
 
     @classmethod
     def learn(
-        cls, structure: Structure, target: Target, cloud: Point, rng: np.random.Generator
+        cls,
+        structure: Structure,
+        target: Target,
+        cloud: Point,
+        floor: float,
+        rng: np.random.Generator,
     ) -> "Proposals":
         """``cloud`` holds the draws of all chains."""
         assert structure.ridge is not None
@@ -63,7 +72,7 @@ class Proposals(NamedTuple):
             x = np.arcsinh((flat - middle) / (high - low + 1e-9))[:, None]
             whole = _Whole(fit_mixture(x, rng, _COMPONENTS, 0.01), middle, high - low + 1e-9, empty)
         spread = np.cov(cloud.shared.T) + 1e-12 * np.eye(cloud.shared.shape[1])
-        return cls(fit_mixture(theta, rng), age, np.linalg.cholesky(spread), whole)
+        return cls(floor, fit_mixture(theta, rng), age, np.linalg.cholesky(spread), whole)
 
 
 def _flat(structure: Structure, point: Point, empty: Array) -> tuple[Array, Array]:
@@ -96,7 +105,8 @@ class _Moves(NamedTuple):
         prior = self.target.prior
         below = jnp.maximum(jnp.log(_LEAST_TAU * prior.spread_scale) - point.log_tau, 0.0)
         total = self._group_prior(point).sum() + self.structure.top_log_prior(prior, point)
-        return total - 1e6 * jnp.square(below).sum()
+        total -= 1e6 * jnp.square(below).sum()
+        return jnp.where(point.shared[0] < self.proposals.floor, -jnp.inf, total)
 
     def _along_ridge(self, old: Point, new: Point, chosen: Array) -> tuple[Point, Array]:
         """Reset the chosen groups' first coordinate. Where no value will do, it is NaN."""

@@ -15,8 +15,10 @@ from skrel.inference._problem import Problem
 from skrel.inference._target import Point
 
 DEFAULT_DRAWS = 1000
-#: With fewer effective draws NUTS gives way at once. The Metropolis moves learn from runs so long.
-_STUCK, _SETTLING = 100, (250, 500)
+#: With fewer effective draws, in no more groups than these, NUTS gives way at once.
+_STUCK, _FEW_GROUPS = 100, 12
+#: The Metropolis moves learn from runs so long, and avoid a log scale below this.
+_SETTLING, _SPIKY = (250, 500), np.log(0.2)
 #: An automatic run gives up at this many times its first length, or after this many fresh starts.
 _MOST_THINNING, _MOST_RESTARTS = 16, 5
 
@@ -31,7 +33,12 @@ def _walk_until_converged(chains: Chains, points: Point, report: Report) -> Run:
     """Leave NUTS for Metropolis moves, learn those in stages, and double the run as needed."""
     problem, plan, draws = chains.problem, chains.plan, points.theta.shape[1]
 
-    def walk(proposals: Proposals, draws: int, thin: int) -> Point:
+    # These moves would find the spikes that hide between the nodes of an approximate likelihood.
+    floor = min(_SPIKY, points.shared[..., 0].min() - np.log(2)) if plan.sound else -np.inf
+
+    def walk(draws: int, thin: int) -> Point:
+        cloud = flatten(points)
+        proposals = Proposals.learn(problem.structure, problem.target, cloud, floor, chains.rng)
         plan.progress(draws * thin * plan.num_chains, 0)
         seeds = chains.rng.integers(2**63, size=(plan.num_chains, draws))
 
@@ -47,13 +54,13 @@ def _walk_until_converged(chains: Chains, points: Point, report: Report) -> Run:
         return Point(*map(np.array, zip(*results, strict=True)))
 
     for length in *_SETTLING, draws:
-        proposals = Proposals.learn(problem.structure, problem.target, flatten(points), chains.rng)
-        points = walk(proposals, length, 1)
+        points = walk(length, 1)
     chains.divergences, thin = 0, 1
     while not (run := chains.judge(points, report)).converged and 2 * thin < _MOST_THINNING:
+        if not chains.sound(points, run).all():
+            break
         thin *= 2
-        proposals = Proposals.learn(problem.structure, problem.target, flatten(points), chains.rng)
-        points = _extended(points, walk(proposals, draws // 2, thin))
+        points = _extended(points, walk(draws // 2, thin))
     return run
 
 
@@ -67,8 +74,8 @@ def _sample_until_converged(chains: Chains, draws: int, report: Report) -> Run:
                 break
             points, purged = chains.restart_from(points, sound, draws), True
             continue
-        stuck = not np.min(run.mixing.ess_bulk) >= _STUCK or restarts > 2 or thin > 2
-        if stuck and chains.problem.structure.ridge:
+        stuck = not np.min(run.mixing.ess_bulk) >= _STUCK and points.theta.shape[2] <= _FEW_GROUPS
+        if (stuck or restarts > 2 or thin > 2) and chains.problem.structure.ridge:
             return _walk_until_converged(chains, points, report)
         if run.divergences >= MAX_DIVERGENT_SHARE * run.transitions and restarts < _MOST_RESTARTS:
             restarts += 1
