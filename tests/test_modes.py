@@ -54,7 +54,7 @@ def incidence(model, mode, age, end, without=()):
 
 
 def test_each_modes_count_is_the_integral_of_its_hazard_among_the_survivors(model):
-    units = pd.DataFrame({"duration": [300.0], "count": [500]})
+    units = pd.DataFrame({"duration": [300.0], "count": [500], "age_limit": np.nan})
     for mode, count in model.predict_distribution(2000, units, by="mode").droplevel(0).items():
         chances = incidence(model, mode, 300, 2300)
         assert count.mean() == pytest.approx(500 * chances.mean(), rel=1e-3)
@@ -96,7 +96,7 @@ def test_the_modes_add_up_to_the_total(model, options):
 
 
 def test_simulated_failures_have_the_right_modes(model):
-    units = pd.DataFrame({"duration": [300.0], "count": [200], "site": ["x"]})
+    units = pd.DataFrame({"duration": [300.0], "count": [200], "site": ["x"], "age_limit": np.nan})
     exact = model.predict_distribution(900, units, by=["mode", "site"])
     simulated = model.predict_cost(
         900, units, by=["mode", "site"], cost=np.ones_like, num_simulations=4000
@@ -115,7 +115,7 @@ def test_simulated_failures_have_the_right_modes(model):
 def test_a_fix_spares_the_units_built_from_its_date(model):
     units = pd.DataFrame(
         {"duration": 300.0, "count": [100, 900], "built": ["2024-01-15", "2024-03-01"]}
-    )
+    ).assign(age_limit=np.nan)
     fixed = model.predict_interval(900, units, by="mode", fixed={"pump": ("built", "2024-03-01")})
     board = 100 * incidence(model, "board", 300, 1200) + 900 * incidence(
         model, "board", 300, 1200, ["pump"]

@@ -391,7 +391,7 @@ def test_each_mode_is_repaired_in_its_own_way(inside, tmp_path):
         by="mode",
         risk_set="frozen",
     )
-    recent = table[table["exit_date"] > NOW - 50 * DAY]
+    recent = table[table["exit_date"] >= NOW - 49 * DAY]
     assert result.periods["observed"].sum() == recent["event"].sum()
 
 

@@ -161,7 +161,7 @@ def test_a_backtest_uses_no_reading_from_the_future(pumps):
     )
     row = result.periods.iloc[0]
     assert within_error(row["observed"], row["mean"], (row["upper"] - row["lower"]) / 3.92)
-    assert backtest(then, fleet.table(), 200).totals["observed"].item() > row["observed"]
+    assert backtest(then, fleet.table(), 200).totals["observed"].item() == row["observed"]
     assert fit(fleet.table(), freeze_date=origin).fleet_[["usage", "cost"]].isna().all(axis=None)
 
 
