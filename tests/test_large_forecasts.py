@@ -42,6 +42,20 @@ def test_skeletons_and_pooled_draws_stay_within_their_bounds(monkeypatch, spread
         assert np.abs(a.cdf(counts) - b.cdf(counts)).max() < 0.4 * TOLERANCE
 
 
+def test_a_total_can_be_made_of_each_groups_skeleton(monkeypatch):
+    exact, find, sizes = fleet(0.3).predict_distribution(4), _draws.find_skeleton, []
+
+    def one_group_only(cohorts, *arguments, **options):
+        sizes.append(len(np.unique(cohorts.group)))
+        return find(cohorts, *arguments, **options) if sizes[-1] == 1 else None
+
+    monkeypatch.setattr(_draws, "_LARGE", 0)
+    monkeypatch.setattr(_draws, "find_skeleton", one_group_only)
+    quick, counts = fleet(0.3).predict_distribution(4), np.arange(exact.ppf(0.9999))
+    assert sizes == [2, 1, 1]
+    assert 0 < np.abs(quick.cdf(counts) - exact.cdf(counts)).max() < 0.4 * TOLERANCE
+
+
 @pytest.fixture
 def calls(monkeypatch):
     made, count = [], _counts.Counter.__call__

@@ -22,6 +22,8 @@ _WORTH_CONDENSING = 1000
 _LARGE, _LARGE_IF_ROUGH = 6e7, 3e6
 _LARGEST_PILOT = 6e7
 _FIRST_DRAWS = 32
+#: Skeletons by group pay for no more groups than these, with no more cohorts each.
+_MOST_GROUPS, _MOST_COHORTS = 200, 30
 
 #: Gets cohorts that stand for the fleet, their chances (cohort, window, draw), and the draws.
 Work = Callable[[Fleet, Floats, Ints], Result]
@@ -48,13 +50,17 @@ def _pilot(chances: Chances, fleet: Fleet) -> Ints:
     return np.unique(np.append(np.linspace(0, n_draws - 1, PILOT * 7 // 8).astype(int), extremes))
 
 
+def _enough(chances: Chances, n_cells: int) -> float:
+    """The cohorts that make a cell's forecast a large one."""
+    large = _LARGE_IF_ROUGH if chances.life.rough or chances.linear else _LARGE
+    return large / n_cells / chances.width / chances.life.n_draws
+
+
 def _skeleton(chances: Chances, fleet: Fleet, n_cells: int, n_threads: int) -> Skeleton | None:
-    life, size = chances.life, len(chances.times) * chances.n_parts
-    enough = (
-        (_LARGE_IF_ROUGH if life.rough or chances.linear else _LARGE)
-        / n_cells
-        / chances.width
-        / life.n_draws
+    life, size, enough = (
+        chances.life,
+        len(chances.times) * chances.n_parts,
+        _enough(chances, n_cells),
     )
     if len(fleet) < max(enough, 16) or life.n_draws < 3 * PILOT:
         return None
@@ -73,6 +79,25 @@ def _skeleton(chances: Chances, fleet: Fleet, n_cells: int, n_threads: int) -> S
                 used = cohorts.fleet.take(np.arange(cohorts.n_used))
                 return find_skeleton(used, p[: cohorts.n_used], linear=chances.linear)
         crowds.refine(faulty)
+
+
+def _skeleton_by_group(
+    chances: Chances, fleet: Fleet, n_cells: int, n_threads: int
+) -> Skeleton | None:
+    """Each group's skeleton, side by side: the groups' draws are too unlike to share a pilot."""
+    groups = np.unique(fleet.group)
+    if not 1 < len(groups) <= _MOST_GROUPS or len(fleet) < _enough(chances, n_cells):
+        return None
+    parts = [fleet.take(np.flatnonzero(fleet.group == group)) for group in groups]
+    found = [_skeleton(chances, part, n_cells * len(groups), n_threads) for part in parts]
+    whole = [
+        own or Skeleton(part, np.ones(len(part))) for own, part in zip(found, parts, strict=True)
+    ]
+    if not any(found) or sum(len(own.scale) for own in whole) > _MOST_COHORTS * len(groups):
+        return None
+    return Skeleton(
+        Fleet.joined([own.fleet for own in whole]), np.hstack([own.scale for own in whole])
+    )
 
 
 def _by_crowds(
@@ -112,7 +137,8 @@ def over_draws(
     chances: Chances, fleet: Fleet, work: Work[Result], n_cells: int, n_threads: int
 ) -> Iterator[Result]:
     """Call ``work`` on batches that hold each draw once. The fleet is one of ``n_cells``."""
-    if (skeleton := _skeleton(chances, fleet, n_cells, n_threads)) is None:
+    size = chances, fleet, n_cells, n_threads
+    if (skeleton := _skeleton(*size) or _skeleton_by_group(*size)) is None:
         return _by_crowds(chances, fleet, work, n_threads)
     (cohorts, scale), of = skeleton, chances.of(skeleton.fleet)
     batches = _batches(np.arange(chances.life.n_draws), cohorts, chances)

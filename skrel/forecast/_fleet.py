@@ -85,6 +85,12 @@ class Fleet:
         columns = pick([getattr(self, name) for name in names], rows)
         return Fleet(context=self.context, **dict(zip(names, columns, strict=True)))
 
+    @staticmethod
+    def joined(parts: list["Fleet"]) -> "Fleet":
+        """Parts of one fleet as one."""
+        names = [field.name for field in fields(Fleet)[:-1]]
+        return replace(parts[0], **{n: np.concatenate([vars(p)[n] for p in parts]) for n in names})
+
     def traits(self) -> list[Floats]:
         """Every column but the count and the age."""
         schedule = [self.joins, self.leaves, self.age_limit, self.use_rate]
