@@ -89,7 +89,8 @@ class Fleet:
     def joined(parts: list["Fleet"]) -> "Fleet":
         """Parts of one fleet as one."""
         names = [field.name for field in fields(Fleet)[:-1]]
-        return replace(parts[0], **{n: np.concatenate([vars(p)[n] for p in parts]) for n in names})
+        columns = {name: np.concatenate([vars(part)[name] for part in parts]) for name in names}
+        return Fleet(context=parts[0].context, **columns)
 
     def traits(self) -> list[Floats]:
         """Every column but the count and the age."""
