@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import slow
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -307,6 +308,7 @@ def test_bad_input_is_named(sales, claims, options, message):
         join(sales, claims, **options)
 
 
+@slow
 def test_the_table_fits_with_drift_and_late_reports_and_backtests():
     rng = np.random.default_rng(0)
     start = np.append([900, 300], rng.integers(0, 950, 1500))

@@ -41,7 +41,11 @@ UNCONVERGED = pytest.mark.filterwarnings("ignore::sklearn.exceptions.Convergence
 FIXTURES = Path(__file__).parent / "saved"
 
 
-@pytest.fixture(scope="module", params=ESTIMATORS, ids=lambda estimator: type(estimator).__name__)
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(e, marks=[slow] * isinstance(e, HierGLFP)) for e in ESTIMATORS],
+    ids=lambda estimator: type(estimator).__name__,
+)
 def model(request):
     return clone(request.param).set_params(random_state=0).fit(TABLE)
 

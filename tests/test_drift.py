@@ -295,6 +295,7 @@ def test_the_doubt_between_ageing_and_drift_reaches_the_parameters():
     assert within_error(joint.mean(axis=(0, 1)), 1, joint.std(axis=(0, 1)))
 
 
+@slow
 def test_late_reports_are_not_taken_for_a_fall_in_the_rate():
     fleet = calm_fleet(3, 3, 6000, by_week=np.repeat([1, 2], [50, 82]))
     delay, table = stats.expon(scale=40), fleet.data

@@ -268,6 +268,7 @@ def test_an_unseen_group_is_drawn_from_the_population_and_shared_by_its_units():
     assert model.predict_distribution(3, fleet[1::-1]).mean() == pytest.approx(count.mean())
 
 
+@slow
 def test_skrel_leaves_the_process_as_it_found_it(tmp_path, heat):
     (tmp_path / "model").write_bytes(pickle.dumps(heat))
     script = f"""

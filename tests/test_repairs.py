@@ -215,7 +215,7 @@ def test_costs_spares_and_times(model):
         )
 
 
-@pytest.mark.parametrize("watched", [np.inf, 500])
+@pytest.mark.parametrize("watched", [np.inf, pytest.param(500, marks=slow)])
 def test_renewal_is_chosen_and_forecast(watched):
     truth = Repairs.simulate(300, 5, renewal=True, shape=2.5, scale=120, watched=watched)
     model = Repairable(life(num_samples=500)).fit(truth.episodes())
@@ -229,6 +229,7 @@ def test_renewal_is_chosen_and_forecast(watched):
     assert table["model"] == pytest.approx(table["mcf"], rel=0.1)
 
 
+@slow
 def test_counts_are_units_repeated_and_gaps_add_no_exposure(fleet):
     table = fleet.episodes().query("unit < 200").drop(columns="exit_date")
     table = table[(table.index % 5 != 0) | (table["event"] == 0)]
@@ -395,6 +396,7 @@ def test_each_mode_is_repaired_in_its_own_way(inside, tmp_path):
     assert result.periods["observed"].sum() == recent["event"].sum()
 
 
+@slow
 def test_from_claims_to_repeated_failures(tmp_path):
     truth = Repairs.simulate(600, 8, follow_up=0.3)
     sales = pd.DataFrame({"unit": truth.units.index, "start_date": NOW - truth.units["now"] * DAY})

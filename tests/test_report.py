@@ -150,6 +150,7 @@ def test_labels_stay_text_and_the_page_loads_nothing(tmp_path):
         assert not any(re.search(b"<f[ >]", archive.read(name)) for name in archive.namelist())
 
 
+@slow
 def test_modes_of_a_loaded_model(tmp_path):
     table = mixed_table(0, size=200)
     table["mode"] = np.where(table["upper"].isna(), None, np.resize(["=a", "=a", "b"], 200))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Lifetime, within_error
+from helpers import Lifetime, slow, within_error
 from scipy import stats
 
 from skrel import HierWeibull
@@ -99,6 +99,7 @@ def test_coverage_is_the_bounds_probability_under_the_truth():
     )
 
 
+@slow
 def test_a_study_resumes_after_an_interruption(tmp_path, monkeypatch):
     design, calls = Design(n_groups=3, expected_failures=(1, 5, 5), p_delta=0.2), []
     monkeypatch.setattr(_coverage, "_TASK", 2)
