@@ -47,6 +47,7 @@ def test_batches_of_one_age_get_the_exact_conditional_test():
     assert ([units, failures] == found[["units", "observed"]].to_numpy().T).all()
 
 
+@slow
 def test_false_alarms_are_held_over_all_batches_and_a_young_bad_one_is_found():
     size = 24_000
     modes = {"board": (1.0, 4000.0, 0.0, 100.0)}

@@ -32,7 +32,7 @@ from unit_by_unit import (
 
 import skrel
 
-EXAMPLES = int(os.environ.get("SKREL_EXAMPLES", 20 if os.environ.get("SKREL_SLOW") else 8))
+EXAMPLES = int(os.environ.get("SKREL_EXAMPLES", 20 if os.environ.get("SKREL_SLOW") else 3))
 RUNS, COST_RUNS = 6000, 1500
 #: The futures that skrel simulates for a small fleet, and the draws for method="simulation".
 THEIR_RUNS, MANY_DRAWS = 20_000, 1000

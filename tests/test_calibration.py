@@ -7,12 +7,11 @@ from helpers import slow
 
 from skrel.lifetime import _blocks, _proportional
 
-FIRST, *OTHERS = calibration.PRIORS
 
-
+@slow
 @pytest.mark.parametrize(
     "estimator",
-    [FIRST, *(pytest.param(kind, marks=slow) for kind in OTHERS)],
+    calibration.PRIORS,
     ids=lambda kind: kind.__name__,
 )
 def test_the_truths_ranks_are_uniform(estimator, monkeypatch):

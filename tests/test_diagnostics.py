@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import exponential_quantile, known, mixed_table, within_error
+from helpers import exponential_quantile, known, mixed_table, slow, within_error
 from lifelines import KaplanMeierFitter
 from scipy import stats
 from sklearn.isotonic import IsotonicRegression
@@ -157,6 +157,7 @@ def test_compare_warns_when_a_unit_sways_the_fit_and_refuses_other_data():
         compare([model, exponential(mixed_table(0))])
 
 
+@slow
 def test_widening_priors_moves_a_forecast_that_leans_on_them(heat):
     firm = HierWeibull(
         group_col="plant",

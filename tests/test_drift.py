@@ -100,6 +100,7 @@ def test_expected_failures_by_period_match_a_sum_over_days(delay):
     )
 
 
+@slow
 def test_the_check_is_quiet_on_calm_fleets_and_finds_a_step():
     def alarms(n, **settings):
         fleets = (calm_fleet(seed, quantile=250, sigma=0.8, **settings) for seed in range(n))
@@ -272,6 +273,7 @@ def test_a_search_that_does_not_settle_is_not_converged(fits, monkeypatch):
         assert not HierWeibull(drift=True, **DAYS).fit(fits[0].data).converged_
 
 
+@slow
 def test_a_burst_is_not_taken_for_wear_out_and_calm_data_cost_little():
     table = calm_fleet(1, 3, 6000).data
     plain, calm = (HierWeibull(drift=drift, **DAYS).fit(table) for drift in (False, True))
@@ -315,6 +317,7 @@ def test_late_reports_are_not_taken_for_a_fall_in_the_rate():
         assert forecast.std() < 0.35 * truth
 
 
+@slow
 def test_shipments_and_charts_carry_their_dates_into_drift():
     fleet = calm_fleet(
         4, 1, 60_000, quantile=300, sigma=0.9, weeks=104, by_week=np.repeat([1, 2], [80, 76])

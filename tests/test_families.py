@@ -4,7 +4,7 @@ import jax
 import mpmath
 import numpy as np
 import pytest
-from helpers import STANDARD
+from helpers import STANDARD, slow
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -125,6 +125,7 @@ def test_the_default_methods_hold_in_the_tails_and_have_gradients():
     assert list(family.inverse_cumulative_hazard(np.array([0, np.inf]))) == [-np.inf, np.inf]
 
 
+@slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -67,6 +67,7 @@ def test_the_heat_exchanger_forecast_matches_stan(prior):
                 )
 
 
+@slow
 def test_the_lower_bound_passes_thirty_tubes_at_year_ten():
     model = HierWeibull(sigma_prior=SIGMA_PRIORS["informative"], num_samples=10_000, **PAPER).fit(
         load_heat_exchanger()
@@ -223,6 +224,7 @@ def test_a_simulated_glfp_fleet_recovers_its_truth():
     assert model.score(fleet.data) > wrong.score(fleet.data)
 
 
+@slow
 @pytest.mark.parametrize("estimator", [CumulativeDamage, PropHazards])
 def test_fixed_covariates_agree_with_lifelines_aft(estimator):
     rng, size = np.random.default_rng(0), 600

@@ -273,6 +273,7 @@ def test_groups_share_a_fixed_shape_with_new_ones():
     np.testing.assert_allclose(chances[::2], chances[1::2])
 
 
+@slow
 def test_one_inspection_leaves_the_shape_to_the_prior():
     table = pd.DataFrame({"lower": [0, 12], "upper": [12, None], "count": [30, 970]})
     with pytest.warns(PriorWarning, match="next to nothing about the shape"):

@@ -95,6 +95,7 @@ def test_the_modes_add_up_to_the_total(model, options):
         )
 
 
+@slow
 def test_simulated_failures_have_the_right_modes(model):
     units = pd.DataFrame({"duration": [300.0], "count": [200], "site": ["x"], "age_limit": np.nan})
     exact = model.predict_distribution(900, units, by=["mode", "site"])
@@ -137,6 +138,7 @@ def test_a_fix_goes_by_the_start_of_service_without_a_production_date(model):
     )
 
 
+@slow
 def test_claims_without_a_mode_are_shared_out(fleet, model):
     table = fleet.table()
     table["mode"] = table["mode"].mask(table.index % 5 == 0, " ")
@@ -208,6 +210,7 @@ def test_the_score_counts_the_mode(model):
     assert model.score(rows) == pytest.approx(np.log(density.mean()), abs=0.01)
 
 
+@slow
 def test_pipelines_saving_and_backtests(fleet, model, tmp_path):
     table = fleet.table()
     lower = FunctionTransformer(lambda t: t.assign(site="x"))
@@ -228,6 +231,7 @@ def test_pipelines_saving_and_backtests(fleet, model, tmp_path):
     assert updated.totals["observed"].sum() > result.totals["observed"].sum()
 
 
+@slow
 @pytest.mark.parametrize("drift", [False, True])
 def test_the_reserve_with_both_limits_and_late_reports(drift):
     fleet = Warranty.simulate(50_000, 2, delay=25)

@@ -159,6 +159,7 @@ def test_the_fleets_forecast_and_its_units(fleet, model):
     )
 
 
+@slow
 def test_a_fleet_of_ids_and_ages_has_the_records_that_the_fit_knew(fleet, model):
     table, whole = fleet.episodes(), model.predict_units(200)["expected"].to_numpy()
     last = table.groupby("unit").tail(1)
@@ -174,6 +175,7 @@ def test_a_fleet_of_ids_and_ages_has_the_records_that_the_fit_knew(fleet, model)
     )
 
 
+@slow
 @pytest.mark.parametrize("follow_up", [0, 0.3])
 def test_simulated_futures_agree_with_the_exact_ones_for_a_changing_fleet(follow_up):
     truth = Repairs.simulate(1500, 4, follow_up=follow_up)
@@ -215,7 +217,8 @@ def test_costs_spares_and_times(model):
         )
 
 
-@pytest.mark.parametrize("watched", [np.inf, pytest.param(500, marks=slow)])
+@slow
+@pytest.mark.parametrize("watched", [np.inf, 500])
 def test_renewal_is_chosen_and_forecast(watched):
     truth = Repairs.simulate(300, 5, renewal=True, shape=2.5, scale=120, watched=watched)
     model = Repairable(life(num_samples=500)).fit(truth.episodes())
@@ -267,6 +270,7 @@ def test_nelsons_estimate_and_its_robust_variance(fleet, model):
     ]
 
 
+@slow
 def test_backtests_count_every_failure_and_see_no_future(fleet, model):
     later = fleet.episodes(later=200)
     for risk_set in "updated", "frozen", "planned":
@@ -449,6 +453,7 @@ def test_what_is_refused(fleet, model):
         observed_vs_expected(model)
 
 
+@slow
 def test_a_missing_last_episode_is_noticed_where_few_units_fail():
     table = Repairs.simulate(300, 9, scale=2500).episodes().drop(columns="exit_date")
     ever = table.groupby("unit")["event"].transform("max") > 0

@@ -85,6 +85,7 @@ def test_doubt_about_the_rates_widens_the_interval(pumps):
     assert agrees(few, expected_claims(fleet, 365).sum())
 
 
+@slow
 def test_groups_have_their_own_rates_and_limits():
     light = Warranty.simulate(40_000, 4, modes=PUMP, usage_limit=20_000)
     heavy = Warranty.simulate(40_000, 5, modes=PUMP, usage_limit=40_000, rates="two kinds")
@@ -104,6 +105,7 @@ def test_counts_are_rows_repeated(pumps):
     )
 
 
+@slow
 def test_late_entry_and_intervals(pumps):
     fleet, _ = pumps
     table = fleet.table()

@@ -66,6 +66,7 @@ def test_without_it_the_last_fit_leaves_no_trace(table):
     pd.testing.assert_frame_equal(model.summary(), clone(model).fit(table).summary())
 
 
+@slow
 def test_backtests_run_forward_in_time(table, iterations):
     dates, estimator = [NOW - 60 * DAY, NOW - 90 * DAY], HierWeibull(warm_start=True, **SETTINGS)
     warm = rolling_backtest(estimator, table, dates, 30).periods
