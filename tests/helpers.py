@@ -12,6 +12,7 @@ from skrel.fitted._record import Fitted, fitted
 from skrel.fitted._summary import axes_of
 from skrel.inference._convergence import Mixing
 from skrel.models._sampling import Fit
+from skrel.priors import HalfNormal
 
 STANDARD = {
     "weibull": stats.gumbel_l,
@@ -21,6 +22,13 @@ STANDARD = {
 }
 
 
+#: HierGLFP's priors for a fleet with one mode, in days. Left free, the modes trade places slowly.
+FEW_DEFECTS = {
+    "defective_prior": (0.0005, 0.005),
+    "defective_spread_prior": HalfNormal(0.2),
+    "early_quantile_prior": (2, 20),
+    "early_sigma_prior": (0.7, 1.4),
+}
 #: For tests that spend their time compiling one more model or starting processes.
 slow = pytest.mark.skipif(
     not os.environ.get("SKREL_SLOW"), reason="set SKREL_SLOW=1 for slow tests"

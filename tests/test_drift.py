@@ -5,7 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Lifetime, exponential_quantile, known, real_path, slow, within_error
+from helpers import (
+    FEW_DEFECTS,
+    Lifetime,
+    exponential_quantile,
+    known,
+    real_path,
+    slow,
+    within_error,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
@@ -346,8 +354,8 @@ def test_shipments_and_charts_carry_their_dates_into_drift():
 @slow
 @pytest.mark.parametrize(
     "estimator",
-    [HierGLFP(), CumulativeDamage(covariates="hot"), PropHazards(covariates="hot")],
-    ids=str,
+    [HierGLFP(**FEW_DEFECTS), CumulativeDamage(covariates="hot"), PropHazards(covariates="hot")],
+    ids=["glfp", "damage", "hazards"],
 )
 def test_every_estimator_follows_a_step_and_keeps_its_effects(estimator):
     step = np.repeat([1, 2.5], [55, 77])

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import known, real_path, slow, within_error
+from helpers import FEW_DEFECTS, known, real_path, slow, within_error
 from hypothesis import given
 from hypothesis import strategies as st
 from repair_truth import NOW, Repairs, outages
@@ -340,7 +340,7 @@ def test_cross_validation_prefers_the_frailty(fleet):
         life(group_col="hot"),
         life(PropHazards, covariates="hot"),
         life(CumulativeDamage, covariates="hot"),
-        life(HierGLFP, group_col="hot"),
+        life(HierGLFP, group_col="hot", **FEW_DEFECTS),
     ],
     ids=["drift", "groups", "hazards", "damage", "glfp"],
 )

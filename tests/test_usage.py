@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import real_data, slow, within_error
+from helpers import FEW_DEFECTS, real_data, slow, within_error
 from scipy import stats
 from warranty_truth import MODES, Warranty, days
 
@@ -178,7 +178,7 @@ def test_a_saved_model_keeps_its_rates(pumps, tmp_path):
 @slow
 @pytest.mark.filterwarnings("ignore::skrel.exceptions.PriorWarning")
 @pytest.mark.parametrize(
-    ("kind", "arguments"), [(PropHazards, {"covariates": ["kind"]}), (HierGLFP, {})]
+    ("kind", "arguments"), [(PropHazards, {"covariates": ["kind"]}), (HierGLFP, FEW_DEFECTS)]
 )
 def test_the_other_estimators(kind, arguments):
     fleet = Warranty.simulate(40_000, 7, modes=PUMP)
