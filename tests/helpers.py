@@ -28,6 +28,8 @@ FEW_DEFECTS = {
     "defective_spread_prior": HalfNormal(0.2),
     "early_quantile_prior": (2, 20),
     "early_sigma_prior": (0.7, 1.4),
+    "wearout_quantile_spread_prior": HalfNormal(0.5),
+    "wearout_sigma_spread_prior": HalfNormal(0.2),
 }
 #: For tests that spend their time compiling one more model or starting processes.
 slow = pytest.mark.skipif(
