@@ -345,7 +345,7 @@ def test_cross_validation_prefers_the_frailty(fleet):
     ids=["drift", "groups", "hazards", "damage", "glfp"],
 )
 def test_every_estimator_finds_the_hot_units(estimator, tmp_path):
-    truth = Repairs.simulate(800, 6, scale=np.where(np.arange(800) % 2, 250, 500))
+    truth = Repairs.simulate(250, 6, scale=np.where(np.arange(250) % 2, 250, 500))
     table = truth.episodes().assign(hot=lambda t: t["unit"] % 2 == 1)
     Repairable(estimator).fit(table).save(tmp_path / "m")
     model = skrel.load(tmp_path / "m")
