@@ -1,7 +1,5 @@
 """The short cuts of large forecasts, against the exact path; and forecasts that are asked twice."""
 
-import copy
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,41 +52,3 @@ def test_a_total_can_be_made_of_each_groups_skeleton(monkeypatch):
     quick, counts = fleet(0.3).predict_distribution(4), np.arange(exact.ppf(0.9999))
     assert sizes == [2, 1, 1]
     assert 0 < np.abs(quick.cdf(counts) - exact.cdf(counts)).max() < 0.4 * TOLERANCE
-
-
-@pytest.fixture
-def calls(monkeypatch):
-    made, count = [], _counts.Counter.__call__
-    monkeypatch.setattr(_counts.Counter, "__call__", lambda *a: made.append(1) or count(*a))
-    return made
-
-
-def test_another_level_or_side_is_not_worked_out_again(calls):
-    model = fleet(0.1, 200, 20)
-    model.predict_interval(HORIZONS, by="group")
-    again = model.predict_interval(HORIZONS[::-1], by="group", level=0.8, side="upper")
-    model.predict_distribution(HORIZONS, by="group")
-    assert len(calls) == 2
-    fresh = copy.copy(model).predict_interval(HORIZONS[::-1], by="group", level=0.8, side="upper")
-    assert len(calls) == 4
-    pd.testing.assert_frame_equal(again, fresh)
-
-
-def test_nothing_stale_is_given(calls):
-    model = fleet(0.1, 200, 20)
-    table = model.fleet_.copy()
-
-    def ask(*arguments, **options):
-        answer = model.predict_interval(*arguments, **options)
-        fresh = copy.copy(model).predict_interval(*arguments, **options)
-        pd.testing.assert_frame_equal(answer, fresh)
-        return tuple(answer["mean"])
-
-    answers = [ask([1, 2]), ask([1, 3]), ask([1, 2], cumulative=False), ask([1, 2], by="group")]
-    for column, value in ("duration", 1.0), ("leaves", 1.5), ("group", 1):
-        table[column] = value
-        answers.append(ask([1, 2], table))
-    ask([1, 2])
-    model.posterior_["quantile"] *= 2
-    answers += [ask([1, 2]), ask([1, 2], method="simulation"), ask([1, 2], replace=True)]
-    assert len(set(answers)) == len(answers)

@@ -53,6 +53,15 @@ def near(count, actual):
 NEW = pd.DataFrame({"duration": [0.0], "count": [30]})
 
 
+def test_units_of_one_age_are_forecast_by_their_own_records(model):
+    failures = model.fleet_.groupby("unit")["event"].sum()
+    worst, best = (
+        model.predict_interval(100, pd.DataFrame({"unit": [unit], "duration": 1e4}))["mean"].item()
+        for unit in (failures.idxmax(), failures.idxmin())
+    )
+    assert worst > 1.5 * best
+
+
 def test_a_power_law_process_is_poisson():
     model = Repairable(life(), frailty=False).fit(Repairs.simulate(300, 2, variance=0).episodes())
     count, k = model.predict_distribution(300, NEW.assign(duration=200.0)), np.arange(200)[:, None]

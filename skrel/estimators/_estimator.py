@@ -12,7 +12,6 @@ from skrel._sklearn import BaseEstimator
 from skrel._warn import warn
 from skrel.data._dates import date_of
 from skrel.estimators._forecasts import Forecasts
-from skrel.estimators._memory import forget
 from skrel.fitted._display import as_html, as_text
 from skrel.fitted._doubts import Complaint
 from skrel.fitted._record import Blueprint, Record, record_of
@@ -66,7 +65,6 @@ class Estimator(Forecasts, BaseEstimator):
 
     def _adopt(self, record: Record) -> None:
         """Become a fitted estimator."""
-        forget(self)
         self._record, now = record, record.clock.now
         self.groups_ = record.groups.to_numpy()
         self.converged_ = record.converged

@@ -1,6 +1,6 @@
 """The forecasts of a fleet that every estimator makes, from the record of its fit."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Unpack, overload
 
 import numpy as np
@@ -9,7 +9,6 @@ import pandas as pd
 from skrel import _arguments as check
 from skrel._inputs import Horizon, Labels, TableLike, TimeLike
 from skrel.data._labels import as_labels
-from skrel.estimators._memory import Counts, remembered
 from skrel.estimators._types import Counted, CountOptions, Method, Side
 from skrel.estimators._unit_forecasts import UnitForecasts
 from skrel.fitted._record import Retirement, record_of
@@ -17,6 +16,7 @@ from skrel.fitted._reserve import reserve
 from skrel.forecast._cost import Cost, cost_table
 from skrel.forecast._distribution import CountDistribution
 from skrel.forecast._fixes import Fixed
+from skrel.forecast._fleet import Fleet
 from skrel.forecast._request import Request, Windows, count_summary, with_whole_bounds
 
 
@@ -35,17 +35,10 @@ class Forecasts(UnitForecasts):
         retirement: Retirement,
         count: Counted,
         fixed: Fixed,
-    ) -> tuple[Request, Windows, Counts]:
+    ) -> tuple[Request, Windows, Callable[[Fleet], list[CountDistribution]]]:
         request = self._request(X, future, retirement, by, fixed)
         windows = self._windows(request, horizon, cumulative)
-        counts = request.counts(windows, method, count, replace)
-        # A model of retirement can be refitted between two calls.
-        if retirement is None:
-            spared = getattr(request.life, "fixed", ())
-            settings = windows.times, windows.cumulative, method, count, replace, spared
-            own = X is None and future is None and fixed is None
-            counts = remembered(self, request, counts, settings, own_fleet=own)
-        return request, windows, counts
+        return request, windows, request.counts(windows, method, count, replace)
 
     def predict_interval(
         self,

@@ -87,8 +87,3 @@ class CountDistribution:
         """Random counts."""
         rng = np.random.default_rng(random_state)
         return self._offset + rng.choice(len(self._mass), size=size, p=self._mass)
-
-
-def size_of(count: CountDistribution) -> int:
-    """About how many numbers' worth of memory a distribution takes."""
-    return len(count._mass) + 40
