@@ -21,7 +21,7 @@ from skrel.diagnostics import prior_sensitivity
 from skrel.families import Family, namespace
 from skrel.fitted._record import fitted
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 NAMES = ["HierWeibull", "HierGLFP", "CumulativeDamage", "PropHazards", "drift", "late_reports"]
 TABLE = pd.DataFrame(
     {"duration": [2.0, 5.0, 7.0, 9.0], "event": [1, 1, 0, 0], "count": [1, 2, 5, 9]}

@@ -38,7 +38,7 @@ ESTIMATORS = [HierWeibull(), HierGLFP(), CumulativeDamage(**COVARIATES), PropHaz
 #: For fits whose precision is beside the point.
 BRIEF = {"num_warmup": 100, "num_samples": 50}
 UNCONVERGED = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-FIXTURES = Path(__file__).parent / "saved"
+FIXTURES = Path(__file__).parents[1] / "saved"
 
 
 @pytest.fixture(

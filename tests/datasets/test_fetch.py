@@ -231,7 +231,7 @@ def test_importing_skrel_does_not_load_the_recipes():
 
 @pytest.mark.parametrize("recipe", PUBLISHED.values(), ids=PUBLISHED)
 def test_a_source_is_pinned_to_a_commit_and_is_in_the_manual(recipe):
-    manual = (Path(__file__).parents[1] / "docs/datasets.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/datasets.md").read_text(encoding="utf-8")
     owner, repository, commit, *path = PurePosixPath(recipe.source).parts
     assert len(bytes.fromhex(commit)) == 20
     assert f"github.com/{owner}/{repository}/blob/{commit}/{'/'.join(path)}" in manual
