@@ -43,7 +43,7 @@ def _origins_now(training: Training, rows: Rows) -> Floats:
     return np.where(table.failed, table.exit, origins)[table.last]
 
 
-def _records(training: Training, rows: Rows, life: Life) -> tuple[Floats, Floats, Floats]:
+def unit_records(training: Training, rows: Rows, life: Life) -> tuple[Floats, Floats, Floats]:
     """Each unit's failures, those expected of it, and its age at the last."""
     repair, own = training.repair, training.rows.table
     assert repair is not None
@@ -108,7 +108,7 @@ def process_of(
         training.repair.follow_ups,
         variance,
         ratio,
-        *_records(training, rows, life),
+        *unit_records(training, rows, life),
     )
 
 
