@@ -15,6 +15,7 @@ nav:
   - drift.md
   - checking.md
   - pipelines.md
+  - limits.md
   - mathematics.md
   - datasets.md
   - validation.md
