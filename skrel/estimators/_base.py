@@ -28,6 +28,7 @@ from skrel.fitted._fitting import draw, plan_of
 from skrel.fitted._record import Fitted, Record, fitted, stored
 from skrel.fitted._summary import drift_table
 from skrel.fitted._training import Training, layout_of
+from skrel.fitted._usage import learn_usage
 from skrel.inference._chains import Plan
 from skrel.lifetime._families import Family, resolve_family
 from skrel.models._model import Arguments, Model
@@ -174,7 +175,7 @@ class LifetimeEstimator(Estimator):
         features, arguments = as_frame(X), self.get_params(deep=False)
         training = self._read(with_outcome(features, y, layout_of(arguments)).copy(), repair)
         seed, plan = check.seed_from(self.random_state), self._plan(training)
-        complaints, training = doubts(training), training.with_usage(seed)
+        complaints, training = doubts(training), learn_usage(training, seed)
         last = before.fits.get(None) if before else None
         training, fit, due = draw(training, arguments, plan, seed, type(self).__name__, last)
         name, arguments = skrel_class(self).__name__, settled(arguments, training, seed)

@@ -29,6 +29,7 @@ from skrel.fitted._modes import (
 )
 from skrel.fitted._record import Record, stored
 from skrel.fitted._training import Training, layout_of
+from skrel.fitted._usage import learn_usage
 from skrel.forecast._competing import CompetingChances
 from skrel.forecast._outlook import Outlook
 from skrel.models._weibull import WeibullModel
@@ -135,7 +136,7 @@ class CompetingRisks(Estimator):
         chosen = [named.index(labels[k]) if named else 0 for k in common] or [0]
         models = [training.describe(model_kind(own[k]), each[k]) for k in chosen]
         seed = check.seed_from(own[0].random_state)
-        training, parts = training.with_usage(seed, owned), []
+        training, parts = learn_usage(training, seed, owned), []
         for k, (which, model) in enumerate(zip(chosen, models, strict=True)):
             given, name = each[which], skrel_class(own[which]).__name__
             part = training.for_modes(given, model, owned[k], k, repairs[which])

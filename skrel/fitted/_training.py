@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from skrel import _arguments as check
-from skrel._blas import one_blas_thread
 from skrel._inputs import Outcome, TableLike
 from skrel._typing import Floats, Ints
 from skrel._warn import warn
@@ -27,7 +26,7 @@ from skrel.data._standing import (
 )
 from skrel.data._table import Table, pace_doubts, read_rows
 from skrel.data._time import Clock, unit_days
-from skrel.data._usage import has_usage_limits, refuse_ages_cut_by_usage
+from skrel.data._usage import has_usage_limits
 from skrel.drift._cells import History
 from skrel.forecast._reader import Reader, Rows, merge_lives
 from skrel.lifetime._censoring import Censoring
@@ -38,7 +37,6 @@ from skrel.lifetime._paths import Lives
 from skrel.models._model import Arguments, CurveModel, Data, Model, Shape
 from skrel.models._sampling import in_unit
 from skrel.repair._record import Repair
-from skrel.usage._fit import fit_usage
 from skrel.usage._life import UsageLife, weighted_lives
 from skrel.usage._record import Usage
 
@@ -171,7 +169,7 @@ class Training:
             self, reader=reader, rows=rows, model=model, own=own, part=part, repair=repair
         )
 
-    def _shares(self, lives: Lives, owned: Sequence[tuple[int, ...]]) -> Floats:
+    def mode_shares(self, lives: Lives, owned: Sequence[tuple[int, ...]]) -> Floats:
         """The share of each failure that belongs to each set of modes."""
         failed, modes, marks = np.isfinite(lives.upper), self.reader.modes, lives.paths.marks
         if modes is None or marks is None:
@@ -211,7 +209,9 @@ class Training:
         if self.repair is not None:
             return self.spell_lives(dated=dated, episodes=episodes)[0]
         lives = self.reader.lives(rows or self.rows, episodes=episodes, dated=dated)
-        return cause_specific(lives, self._shares(lives, [self.own])[:, 0]) if self.own else lives
+        return (
+            cause_specific(lives, self.mode_shares(lives, [self.own])[:, 0]) if self.own else lives
+        )
 
     def own_rows(self) -> Rows:
         """The training rows, in which only the failures that are marked as this life's count."""
@@ -227,35 +227,8 @@ class Training:
         if not self.own:
             return units
         lives = self.reader.lives(self.rows)
-        share = self._shares(lives, [self.own])[:, 0]
+        share = self.mode_shares(lives, [self.own])[:, 0]
         return np.append(units, units[np.isfinite(lives.upper)][(share > 0) & (share < 1)])
-
-    def with_usage(self, seed: int, owned: Sequence[tuple[int, ...]] = ()) -> Self:
-        """Learn the rates of use, if there are limits, and their link to each set of modes."""
-        if not self.layout.usage or self.usage is not None:
-            return self
-        (frame, table), censoring = self.rows[:2], self.reader.censoring
-        if censoring.retirement is not None:
-            raise ValueError(
-                "hidden_retirement is not defined with usage limits: the claims cannot tell units "
-                "that were retired unseen from those that left cover unseen. Leave one out."
-            )
-        gone = table.row[table.last & ~table.failed & ~table.in_service]
-        refuse_ages_cut_by_usage(frame, self.layout, np.isin(np.arange(len(frame)), gone))
-        lives, rate = self.reader.lives(self.rows), table.rate[table.last]
-        counted = np.flatnonzero(lives.count > 0)
-        lives, rate = lives.take(counted), rate[counted]
-        if (readings := lives.count[rate > 0].sum()) < 3:
-            raise ValueError(
-                f"The table has a 'usage_limit', but {readings:.0f} readings in 'usage' by the "
-                "freeze date, so nobody can tell who has left cover. Give the usage at each claim, "
-                "or drop 'usage_limit' to forecast as if there were no such limit."
-            )
-        shares = self._shares(lives, owned)
-        rng = np.random.default_rng([seed, 6])
-        with np.errstate(all="ignore"), one_blas_thread():
-            usage = fit_usage(lives, rate, shares, len(self.groups), censoring, rng)
-        return replace(self, usage=usage)
 
     def in_cover(self, life: Life, *, as_fitted: bool = False) -> Life:
         """The life as the claims see it. ``as_fitted`` leaves out the doubt about the rates."""
