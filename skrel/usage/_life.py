@@ -40,7 +40,7 @@ class UsageLife(ScaledLife):
     @classmethod
     def of(cls, base: Life, usage: Usage, mode: int, *, as_fitted: bool = False) -> Self:
         """Wrap a life. ``as_fitted`` leaves out the doubt about the rates."""
-        sets = 1 + np.arange(base.n_draws) % (usage.coefs.shape[1] - 1)
+        sets = usage.sets_of_draws(base.n_draws)
         return cls(base.tables, base, usage, mode, 0 * sets if as_fitted else sets)
 
     @property

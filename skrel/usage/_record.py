@@ -2,11 +2,29 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from skrel._typing import Floats, Ints
+from skrel.lifetime._blocks import merge_rows
 from skrel.usage._rates import Baseline, Design, Z, population
+
+
+class RatePosterior(NamedTuple):
+    """The rates of use that units without a reading may have.
+
+    The nodes ``rates`` are the middles of bins, each ``log_width`` wide in log rate, within which
+    the log rate is uniform. ``probability`` is shaped (unit, node, set). ``relative_hazard``
+    (unit, mode, node) is a unit's past cumulative hazard within cover at a rate, over its posterior
+    mean, under the most probable set.
+    """
+
+    rates: Floats
+    log_width: float
+    probability: Floats
+    relative_hazard: Floats
 
 
 @dataclass(frozen=True)
@@ -64,3 +82,51 @@ class Usage:
         return np.asarray(
             values * np.exp(height + slope * np.log(design.middles / design.oldest)[:, None])
         )
+
+    def sets_of_draws(self, n_draws: int) -> Ints:
+        """The set that goes with each posterior draw of a life."""
+        return 1 + np.arange(n_draws) % (self.coefs.shape[1] - 1)
+
+    def rate_posterior(
+        self,
+        group: Ints,
+        usage_limit: Floats,
+        entry: Floats,
+        age: Floats,
+        *,
+        claims: Floats | None = None,
+        last_claim: Floats | None = None,
+        sets: Ints,
+    ) -> RatePosterior:
+        """For units watched from ``entry`` to ``age``, with ``claims`` (unit, mode) so far.
+
+        The claim at the age ``last_claim`` was in cover, which bounds the rate.
+        """
+        design, coefs = self.design, self.coefs[:, np.append(0, sets)]
+        classes, log_rates = self.class_of(group), design.centre + design.scale * Z
+        width = float(log_rates[1] - log_rates[0])
+        claims = np.zeros((len(age), design.n_modes)) if claims is None else claims
+        last_claim = np.zeros(len(age)) if last_claim is None else np.nan_to_num(last_claim)
+        link = design.link(coefs, Z[:, None])
+        probability = np.empty((len(age), len(Z), len(sets)))
+        relative = np.empty((len(age), design.n_modes, len(Z)))
+        example, profile = merge_rows(classes, usage_limit)
+        for k, (kind, limit) in enumerate(zip(classes[example], usage_limit[example], strict=True)):
+            units = np.flatnonzero(profile == k)
+            level = self._population(kind, np.inf)[1][:, np.append(0, sets)]
+            steps = self.baseline.hazard[kind][..., None] * design.cover(limit)
+            steps = steps[..., None] * link / level[:, None, None]
+            watched = np.clip(design.edges, entry[units, None], age[units, None])
+            hazard = np.tensordot(np.diff(watched) / np.diff(design.edges), steps, (1, 1))
+            band = np.searchsorted(design.edges[1:-1], last_claim[units])
+            with np.errstate(divide="ignore"):
+                highest = np.log(limit / last_claim[units, None])
+                logs = np.log(design.density(coefs, kind)) - hazard.sum(axis=1)
+            logs += np.log(np.clip((highest - log_rates) / width + 0.5, 1e-200, 1))[..., None]
+            for mode in np.flatnonzero(claims[units].any(axis=0)):
+                logs += claims[units, mode, None, None] * np.log(link[mode])[band]
+            posterior = softmax(logs, axis=1)
+            probability[units] = posterior[..., 1:]
+            past = hazard[..., 0] + 1e-200
+            relative[units] = past / (past * posterior[:, None, :, 0]).sum(axis=2, keepdims=True)
+        return RatePosterior(np.exp(log_rates), width, probability, relative)
