@@ -6,12 +6,13 @@ import io
 import json
 import lzma
 import math
+import re
 import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any, TypeAlias, cast
+from typing import IO, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -19,14 +20,17 @@ import pandas as pd
 from skrel._atomic import replace_file
 from skrel._inputs import FilePath
 from skrel.data._limits import check_limit, limit
+from skrel.io._schema import Decoded, Stored
 
-VERSION = 2
+VERSION = 3
 _FORMAT, _HEADER = "skrel model", "model.json"
 #: The entries of a table's ``attrs`` that are kept: those that ``from_claims`` leaves.
 _TALLIES = "claims", "sales"
+#: Sets a tag apart from the key of an ordinary object. Before format 3, every key was a tag.
+_TAG = "$"
+#: A user's label is cut to this length in the name of an array, to suit any file system.
+_LONGEST_LABEL = 60
 
-#: What JSON gives is of no known type until a codec has read it.
-Decoded: TypeAlias = Any
 #: Tags for what JSON lacks: the Python type, how to write it, and how to read it.
 Codec = tuple[Decoded, Callable[..., object], Callable[..., object]]
 _CODECS: dict[str, Codec] = {
@@ -58,7 +62,7 @@ def _repeated(value: np.ndarray, times: int) -> np.ndarray:
     return np.broadcast_to(value, times)
 
 
-def _write_column(column: pd.Series) -> dict[str, Decoded]:
+def _write_column(column: pd.Series) -> Stored:
     dtype = column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return {"values": column.to_numpy()}
@@ -82,7 +86,7 @@ def _write_column(column: pd.Series) -> dict[str, Decoded]:
     return {"codes": codes, "distinct": values, "dtype": str(dtype)}
 
 
-def _read_column(stored: dict[str, Decoded]) -> pd.Series:
+def _read_column(stored: Stored) -> pd.Series:
     if "values" in stored:
         return pd.Series(stored["values"])
     if "categories" in stored:
@@ -101,17 +105,18 @@ def _read_column(stored: dict[str, Decoded]) -> pd.Series:
         return column  # A dtype that this installation lacks; the values are all there.
 
 
-def _write_frame(frame: pd.DataFrame) -> dict[str, Decoded]:
+def _write_frame(frame: pd.DataFrame) -> Stored:
     levels = [frame.index.get_level_values(k).to_series() for k in range(frame.index.nlevels)]
     return {
         "index": [[level.name, _write_column(level)] for level in levels],
-        "columns": [[label, _write_column(column)] for label, column in frame.items()],
+        "columns": {label: _write_column(column) for label, column in frame.items()},
         **{name: frame.attrs.get(name) for name in _TALLIES},
     }
 
 
-def _read_frame(stored: dict[str, Decoded]) -> pd.DataFrame:
-    frame = pd.DataFrame({label: _read_column(column) for label, column in stored["columns"]})
+def _read_frame(stored: Stored) -> pd.DataFrame:
+    columns = dict(stored["columns"])  # Formats 1 and 2 have a list of pairs.
+    frame = pd.DataFrame({label: _read_column(column) for label, column in columns.items()})
     frame.attrs = {name: stored[name] for name in _TALLIES if stored.get(name) is not None}
     levels = [pd.Index(_read_column(level), name=name) for name, level in stored["index"]]
     return frame.set_axis(levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels))
@@ -125,48 +130,61 @@ _CODECS["index"] = (
 )
 
 
-class _Writer:
-    def __init__(self, codecs: dict[str, Codec]) -> None:
-        self.codecs, self.arrays = codecs | _CODECS, list[np.ndarray]()
+def _is_plain_key(key: object) -> bool:
+    return isinstance(key, str) and not key.startswith(_TAG)
 
-    def encode(self, value: object) -> object:
+
+class _Writer:
+    """Turns values into JSON, and sets each array aside under the keys that lead to it."""
+
+    def __init__(self, codecs: dict[str, Codec]) -> None:
+        self.codecs = codecs | _CODECS
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def _set_aside(self, array: np.ndarray, keys: tuple[object, ...]) -> str:
+        stem = "/".join(re.sub(r"[^A-Za-z0-9]", "_", str(k))[:_LONGEST_LABEL] or "_" for k in keys)
+        name = f"{stem}.npy"
+        if name in self.arrays:
+            name = f"{stem}-{len(self.arrays)}.npy"
+        self.arrays[name] = array
+        return name
+
+    def encode(self, value: object, keys: tuple[object, ...] = ()) -> object:
         if isinstance(value, np.generic) and value.dtype.kind not in "mM":
             value = value.item()
-        if (
-            value is None
-            or isinstance(value, str | int)
-            or (isinstance(value, float) and np.isfinite(value))
-        ):
+        if value is None or isinstance(value, str | int):
+            return value
+        if isinstance(value, float) and np.isfinite(value):
             return value
         if isinstance(value, np.ndarray) and value.dtype.kind != "O":
             if value.strides == (0,) and len(value) > 1:
-                return {"repeated": [self.encode(np.array(value[:1])), len(value)]}
-            self.arrays.append(value)
-            return {"array": len(self.arrays) - 1}
+                return {_TAG + "repeated": [self.encode(np.array(value[:1]), keys), len(value)]}
+            return {_TAG + "array": self._set_aside(value, keys)}
         if isinstance(value, list | np.ndarray | pd.Series):
-            return [self.encode(item) for item in value]
+            return [self.encode(item, (*keys, index)) for index, item in enumerate(value)]
+        if isinstance(value, dict) and all(map(_is_plain_key, value)):
+            return {key: self.encode(item, (*keys, key)) for key, item in value.items()}
         for tag, (kind, write, _) in self.codecs.items():
             if isinstance(value, kind):
-                return {tag: self.encode(write(value))}
+                return {_TAG + tag: self.encode(write(value), keys)}
         raise TypeError(f"a {type(value).__name__} is not plain data")
 
 
 def write_archive(
-    path: FilePath, content: object, codecs: dict[str, Codec], written_by: str
+    path: FilePath, content: Stored, codecs: dict[str, Codec], written_by: str
 ) -> None:
     """Write the content, keeping the permissions and the links of any file that is there."""
-    writer, header = (
-        _Writer(codecs),
-        {"format": _FORMAT, "version": VERSION, "written_by": written_by},
-    )
+    writer = _Writer(codecs)
+    header = {"format": _FORMAT, "version": VERSION, "written_by": written_by}
     text = json.dumps(header | {"content": writer.encode(content)}, allow_nan=False)
-    check_limit("bytes when unpacked", len(text) + sum(array.nbytes for array in writer.arrays))
+    array_bytes = sum(array.nbytes for array in writer.arrays.values())
+    check_limit("bytes when unpacked", len(text) + array_bytes)
 
     def write(file: IO[bytes]) -> None:
         with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             archive.writestr(_HEADER, text)
-            for index, array in enumerate(writer.arrays):
-                with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
+            for name, array in writer.arrays.items():
+                with archive.open(name, "w", force_zip64=True) as member:
                     np.save(member, array, allow_pickle=False)
 
     replace_file(Path(path), write)
@@ -178,7 +196,7 @@ def damaged(path: FilePath) -> ValueError:
 
 
 #: What damage can raise. MemoryError is not among them: that is no fault of the file's.
-_DAMAGE = (
+DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
     lzma.LZMAError,
@@ -196,10 +214,16 @@ _DAMAGE = (
 )
 
 
-def read_archive(
-    path: FilePath, codecs: dict[str, Codec]
-) -> tuple[int, Decoded, datetime.datetime]:
-    """The format's version, the content, and when the file was written."""
+class Archive(NamedTuple):
+    """What a file holds, in which version of the format, and when it was written."""
+
+    version: int
+    content: Stored
+    saved: datetime.datetime
+
+
+def read_archive(path: FilePath, codecs: dict[str, Codec]) -> Archive:
+    """Read a file of any format so far, or say what is wrong with it."""
     check_limit("bytes when unpacked", Path(path).stat().st_size)
     data = Path(path).read_bytes() if Path(path).stat().st_size else b"PK"
     foreign = ValueError(f"{path} is not a skrel model: it was not written by save().")
@@ -208,7 +232,7 @@ def read_archive(
         size = sum(info.file_size for info in archive.infolist())
         mine = _HEADER in archive.namelist() or _HEADER.encode() in data[:100]
         text = archive.read(_HEADER) if mine and size <= limit("bytes when unpacked") else b""
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise (damaged(path) if data[:2] == b"PK" else foreign) from error
     check_limit("bytes when unpacked", size)
     try:
@@ -224,8 +248,9 @@ def read_archive(
         )
     try:
         saved = datetime.datetime(*archive.getinfo(_HEADER).date_time)
-        return header["version"], _decode(header["content"], archive, codecs | _CODECS), saved
-    except _DAMAGE as error:
+        reader = _Reader(archive, codecs | _CODECS, header["version"])
+        return Archive(header["version"], reader.decode(header["content"]), saved)
+    except DAMAGE as error:
         raise damaged(path) from error
 
 
@@ -238,12 +263,23 @@ def _read_array(data: bytes) -> np.ndarray:
     return np.load(io.BytesIO(data), allow_pickle=False)
 
 
-def _decode(value: object, archive: zipfile.ZipFile, codecs: dict[str, Codec]) -> object:
-    if isinstance(value, list):
-        return [_decode(item, archive, codecs) for item in value]
-    if not isinstance(value, dict):
-        return value
-    ((tag, inner),) = value.items()
-    if tag == "array":
-        return _read_array(archive.read(f"{inner}.npy"))
-    return codecs[tag][2](_decode(inner, archive, codecs))
+class _Reader(NamedTuple):
+    """The inverse of :class:`_Writer`. Formats 1 and 2 have bare tags and numbered arrays."""
+
+    archive: zipfile.ZipFile
+    codecs: dict[str, Codec]
+    version: int
+
+    def decode(self, value: object) -> Decoded:
+        if isinstance(value, list):
+            return [self.decode(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        if self.version >= 3 and all(map(_is_plain_key, value)):
+            return {key: self.decode(item) for key, item in value.items()}
+        ((key, inner),) = value.items()
+        tag = key.removeprefix(_TAG)
+        if tag == "array":
+            return _read_array(self.archive.read(inner if self.version >= 3 else f"{inner}.npy"))
+        _, _, read = self.codecs[tag]
+        return read(self.decode(inner))

@@ -333,9 +333,9 @@ def pickled_array(_):
         (lambda data: rewritten(data, "model.json", lambda _: b"[]"), "not a skrel model"),
         (
             lambda data: rewritten(
-                data, "model.json", lambda t: t.replace(b'"version": 1', b'"version": 3')
+                data, "model.json", lambda t: t.replace(b'"version": 1', b'"version": 99')
             ),
-            "version 3.*Upgrade",
+            "version 99.*Upgrade",
         ),
         (
             lambda data: rewritten(

@@ -130,9 +130,17 @@ def test_what_could_not_be_loaded_is_refused_at_save(tmp_path):
     assert type(skrel.load(tmp_path / "m")) is HierWeibull
 
 
+@pytest.fixture(scope="module")
+def latest(tmp_path_factory):
+    path = tmp_path_factory.mktemp("latest") / "model"
+    skrel.load(SAVED / "v2" / "HierWeibull.skrel").save(path)
+    return path
+
+
 @given(st.integers(-2500, 400), st.integers(0, 7))
-def test_a_flipped_bit_is_harmless_or_called_damage(tmp_path_factory, position, bit):
-    original, path = SAVED / "v2" / "HierWeibull.skrel", tmp_path_factory.getbasetemp() / "flipped"
+def test_a_flipped_bit_is_harmless_or_called_damage(tmp_path_factory, latest, position, bit):
+    original = latest if position % 2 else SAVED / "v2" / "HierWeibull.skrel"
+    path = tmp_path_factory.getbasetemp() / "flipped"
     data = bytearray(original.read_bytes())
     data[position] ^= 1 << bit
     path.write_bytes(data)
