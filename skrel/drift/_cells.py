@@ -26,11 +26,22 @@ def log_slopes(logs: Floats) -> Floats:
 
 
 class History:
-    """Dated lives, and equal periods that suit them. Few ``patchy`` lives are alike."""
+    """Dated lives, and equal periods that suit them. Few ``patchy`` lives are alike.
+
+    ``recurrent`` lives are those of repaired units, whose failures end nothing: stretches of
+    exposure, and failures that carry no exposure of their own.
+    """
 
     def __init__(
-        self, lives: Lives, now: float, period: float | None = None, *, patchy: bool = False
+        self,
+        lives: Lives,
+        now: float,
+        period: float | None = None,
+        *,
+        patchy: bool = False,
+        recurrent: bool = False,
     ) -> None:
+        self.recurrent = recurrent
         episodes, self.now, self._patchy = episodes_of(lives.paths), now, patchy
         self.failed = failed = np.flatnonzero(np.isfinite(lives.upper))
         self.born = births(episodes)
@@ -44,10 +55,16 @@ class History:
         gaps = np.quantile(np.diff(dates), [0.1, 0.5]) if crowded else np.zeros(2)
         if gaps[0] > max(3.0, 0.8 * gaps[1]):
             lower = lives.lower.copy()
-            earliest = np.maximum(lives.upper[failed] - gaps[1] / pace, lives.entry[failed])
+            entry = 0.0 if recurrent else lives.entry[failed]
+            earliest = np.maximum(lives.upper[failed] - gaps[1] / pace, entry)
             lower[failed] = np.where(lower[failed] == lives.upper[failed], earliest, lower[failed])
             lives = lives._replace(lower=lower)
         self.lives, self.span = lives, float(now - self.entry_day.min())
+        if not self.span > 0:
+            raise ValueError(
+                "The dates span no time, so there are no periods to compare: every unit entered "
+                "on the freeze date. Check the date columns, or fit with drift=False."
+            )
         widths, blur = (lives.upper - lives.lower)[failed] * pace, 0.0
         if len(failed):
             blur = np.quantile(widths, 0.7, weights=lives.count[failed], method="inverted_cdf")
@@ -74,7 +91,8 @@ class History:
         lasted = np.minimum((self.now - self.end_day) / (self.span + 1e-9), 0.99)
         within = (self.born - self.born.min()) / (np.ptp(self.born) + 1e-9)
         order = np.argsort((group * 16 + band) * 8 + entered + lasted + 1e-6 * within)
-        count, own = (lives.count * (self.end > lives.entry))[order], group[order]
+        exposed = (self.end > lives.entry) & ~(self.recurrent & np.isfinite(lives.upper))
+        count, own = (lives.count * exposed)[order], group[order]
         total = np.bincount(own, count)
         step = (total / size)[own]
         reached = count.cumsum() - (total.cumsum() - total)[own]
@@ -205,8 +223,12 @@ def count_cells(
     of_exposure, of_dated, of_blurred = np.split(index, np.cumsum([len(c) for c in codes[:2]]))
 
     unthinned = sample.count[exposed.unit] * exposed.hazards[:, 0]
-    expected = unthinned * _at_risk(exposed, sample, censoring)
-    chance = _failing(within, blurred.lower, _on_record(within, blurred, censoring))[0]
+    if history.recurrent:
+        expected = unthinned * _on_record(exposed, sample, censoring)
+        chance = within.hazards[:, 0] * _on_record(within, blurred, censoring)
+    else:
+        expected = unthinned * _at_risk(exposed, sample, censoring)
+        chance = _failing(within, blurred.lower, _on_record(within, blurred, censoring))[0]
     shared = blurred.count[within.unit] * _shares(chance, within.unit)
     failures = np.append(lives.count[dated], shared)
 

@@ -76,8 +76,6 @@ def suitable_period(span: float, blur: float) -> float:
 
 def even_edges(now: float, span: float, period: float) -> Floats:
     """Equal periods that reach back over the span."""
-    if not span > 0:
-        raise ValueError("The dates span no time, so there are no periods to compare.")
     # A month's real length must not leave a sliver of a period before the first.
     size = max(1, int(np.ceil(span / period - 0.1)))
     if size > _MOST_PERIODS:

@@ -315,8 +315,9 @@ class Training:
         """The training units that say something, with calendar periods of ``period`` days."""
         lives = _telling(self.unit_lives(dated=True))
         assert self.rows.clock.now is not None
+        recurrent = self.repair is not None
         renews = self.repair is not None and self.repair.renews
-        return History(lives, self.rows.clock.now, period, patchy=renews)
+        return History(lives, self.rows.clock.now, period, patchy=renews, recurrent=recurrent)
 
     def thinned(self, failures: int, survivors: int, seed: int) -> Self:
         """A random part of at most about so many units, weighted to keep the failure rate."""
