@@ -1,19 +1,20 @@
-"""Calendar months, with their real lengths, for dates given as days since 1970."""
+"""Seasons: the month of the year, with its real length, for dates given as days since 1970."""
 
 import numpy as np
 
 from skrel._typing import Floats, Ints
-from skrel.lifetime._paths import Episodes, Pieces, cut_at_days
+from skrel.lifetime._calendar import YEAR, Calendar
+from skrel.lifetime._paths import Episodes, Pieces
 
 MONTH_NAMES = tuple("Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split())  # noqa: SIM905
 #: Stands for the average over a year, where the date is unknown or too far off to matter.
 ANY_MONTH = 12
 #: A stretch is followed month by month for this many days, and at the year's average after that.
-_FOLLOWED = 50 * 365.25
+_FOLLOWED = 50 * YEAR
 
 # The Gregorian calendar repeats every 400 years.
-_STARTS = np.arange(4801).astype("datetime64[M]").astype("datetime64[D]").astype(float)
-_CYCLE = _STARTS[-1]
+_CYCLE = 146_097.0
+_STARTS = Calendar.civil(0, _CYCLE - 1, "M").edges
 _DAYS_BEFORE = np.vstack(
     [np.zeros(12), (np.tile(np.eye(12), (400, 1)).T * np.diff(_STARTS)).T.cumsum(0)]
 )
@@ -72,10 +73,9 @@ def cut_months(episodes: Episodes, pieces: Pieces) -> tuple[Pieces, Ints]:
     far = pieces._replace(lower=horizon).take(np.flatnonzero(horizon < pieces.upper))
     month = np.zeros(0, dtype=np.int64)
     if len(near.owner):
-        days = [episodes.day_at(near.episode, age) for age in (near.lower, near.upper)]
-        first, last = month_number(np.array([days[0].min(), days[1].max()]))
-        edges = np.arange(first + 1, last + 1).astype("datetime64[M]").astype("datetime64[D]")
-        near, period = cut_at_days(episodes, near, edges.astype(float))
-        month = (first + period) % 12
+        first = episodes.day_at(near.episode, near.lower).min()
+        last = episodes.day_at(near.episode, near.upper).max()
+        near, period = Calendar.civil(first, last, "M").cut(episodes, near)
+        month = (month_number(first) + period) % 12
     parts = Pieces(*map(np.concatenate, zip(near, far, strict=True)))
     return parts, np.append(month, np.full(len(far.owner), ANY_MONTH))
