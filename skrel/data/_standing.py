@@ -32,6 +32,8 @@ def as_of(table: Table, day: float, coming: Bools | bool = False, *, gaps: bool 
         age = np.where(table.pace > 0, table.entry + (day - table.day) / table.pace, table.exit)
     expired = unreported & (age >= table.limit)
     age = np.maximum(np.where(expired, np.maximum(table.limit, table.exit), age), table.entry)
+    # A repaired unit's next episode takes over from an unreported failure.
+    age = np.where(unreported & ~table.last, table.exit, age)
     goes_on = table.in_service | later | (unreported & ~expired)
     goes_on |= ~table.last & (not gaps)
     table = replace(

@@ -94,6 +94,13 @@ class Table:
         """The age at which each row's unit was first seen."""
         return self.entry[self.first][self.first.cumsum() - 1]
 
+    @property
+    def unit_rate(self) -> Floats:
+        """For each row, its unit's rate of use by the latest reading, or 0 if it has none."""
+        reading = np.where(self.rate > 0, np.arange(len(self)), -1)
+        latest = np.maximum.reduceat(reading, np.flatnonzero(self.first))
+        return np.append(self.rate, 0.0)[latest][self.first.cumsum() - 1]
+
     def day_at(self, age: Floats) -> Floats:
         """The date at which each row reaches an age."""
         # Rounded so that a date which was a midnight comes back as one.
