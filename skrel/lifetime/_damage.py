@@ -14,9 +14,9 @@ from skrel._typing import Array, Floats, Ints, Picks
 from skrel.lifetime._blocks import Blocks, merge_rows, to_blocks
 from skrel.lifetime._effects import EffectLife, Effects, Split, episodes_of, zeta_at_failures
 from skrel.lifetime._life import ByDraw, differences, log_failure, running_sum
-from skrel.lifetime._likelihood import block_parameters, block_total
+from skrel.lifetime._likelihood import block_parameters, block_total, log_interval_failure
 from skrel.lifetime._months import age_by_month, month_number
-from skrel.lifetime._numerics import log_cdf_from_log_hazard, namespace, segment_sum, take
+from skrel.lifetime._numerics import namespace, segment_sum, take
 from skrel.lifetime._paths import Episodes, Lives, Paths, Pieces, cut, cut_windows
 from skrel.lifetime._quadrature import narrow_rule
 
@@ -52,6 +52,7 @@ class DamageTerms(NamedTuple):
     uppers: Readings | None
     from_zero: Array
     failure_totals: tuple[Array, Array]
+    repeats: Array
 
 
 def _readings(
@@ -93,7 +94,9 @@ def _build_terms(effects: Effects, lives: Lives, n_groups: int) -> DamageTerms:
     lowers, slots = _readings(effects, lives, unit, np.where(lower > 0, lower, upper), count)
     uppers, _ = _readings(effects, lives, unit, upper, count)
     totals = effects.failure_totals(lives, n_groups)
-    return DamageTerms(ends, failure_weight, lowers, uppers, (lower == 0)[slots], totals)
+    from_zero = (lower == 0)[slots]
+    repeats = np.asarray(lives.repeats)
+    return DamageTerms(ends, failure_weight, lowers, uppers, from_zero, totals, repeats)
 
 
 def _thinned(lives: Lives, level: int) -> Lives:
@@ -178,7 +181,8 @@ class DamageLikelihood:
                 _log_damage(split, terms.uppers),
                 terms.from_zero | (rows.weight == 0),
             )
-            total = total + block_total(log_cdf_from_log_hazard(between), rows, len(theta))
+            values = log_interval_failure(between, terms.repeats)
+            total = total + block_total(values, rows, len(theta))
         return total
 
 

@@ -6,6 +6,9 @@ A row that entered at age e, was last seen working at l and failed in (l, u] con
     + log h(l)                            if it failed at l exactly,
     + log(1 - exp(-(H(u) - H(l))))        if it failed in an interval.
 
+A repaired unit's failures are a Poisson process. Its rows are stretches at risk, which have the
+first line alone, and failures, for which the third line is log(H(u) - H(l)).
+
 Summed over a group, the first line is the integral of the hazard against the number at risk, and
 the others are sums of smooth functions of log age. The reduced form replaces each by a quadrature
 rule, whose size does not depend on the number of rows.
@@ -61,6 +64,7 @@ class Tally(NamedTuple):
     failures: Rule
     intervals: Intervals
     oldest: Floats
+    repeats: bool = False
 
 
 class Terms(NamedTuple):
@@ -70,6 +74,7 @@ class Terms(NamedTuple):
     spans: Blocks | None
     intervals: Blocks | None
     constant: Array
+    repeats: Array
 
 
 def risk_set(cell: Ints, start: Floats, stop: Floats, weight: Floats) -> Steps:
@@ -198,6 +203,7 @@ def build_terms(data: Tally, level: int | None) -> Terms:
         spans and _interval_blocks(spans),
         _interval_blocks(intervals),
         constant - np.bincount(data.failures.cell, log_ages, minlength=n_cells),
+        np.asarray(data.repeats),
     )
 
 
@@ -207,7 +213,8 @@ class CurveData:
     def __init__(self, lives: Lives, n_groups: int) -> None:
         group = lives.paths.group
         risk = risk_set(group, lives.entry, lives.lower, lives.count)
-        self._tally = tally(risk, group, lives.lower, lives.upper, lives.count, n_groups)
+        tallied = tally(risk, group, lives.lower, lives.upper, lives.count, n_groups)
+        self._tally = tallied._replace(repeats=lives.repeats)
 
     @property
     def reducible(self) -> bool:
@@ -230,6 +237,11 @@ def block_total(values: Array, blocks: Blocks, n_cells: int) -> Array:
     return segment_sum((blocks.weight * values).sum(axis=1), blocks.group, n_cells)
 
 
+def log_interval_failure(log_hazard: Array, repeats: Array) -> Array:
+    """The term for a failure in an interval, from the log of the cumulative hazard across it."""
+    return namespace(log_hazard).where(repeats, log_hazard, log_cdf_from_log_hazard(log_hazard))
+
+
 def log_likelihood(curve: Curve, parameters: Parameters, terms: Terms) -> Array:
     """Each cell's log-likelihood. ``parameters`` has one entry a cell."""
     xp = namespace(*parameters)
@@ -247,7 +259,8 @@ def log_likelihood(curve: Curve, parameters: Parameters, terms: Terms) -> Array:
         total = total + block_total(values, terms.spans, n_cells)
     if terms.intervals is not None:
         own = block_parameters(parameters, terms.intervals)
-        values = log_cdf_from_log_hazard(curve.log_hazard_between(own, *terms.intervals.columns))
+        between = curve.log_hazard_between(own, *terms.intervals.columns)
+        values = log_interval_failure(between, terms.repeats)
         total = total + block_total(values, terms.intervals, n_cells)
     return total
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skrel._arrays import pick
-from skrel._typing import Floats, Ints
+from skrel._typing import Bools, Floats, Ints
 from skrel.lifetime._blocks import ranges
 
 
@@ -88,12 +88,25 @@ class Lives(NamedTuple):
     count: Floats  # type: ignore[assignment]
     #: Present only if the records can miss failures.
     clocks: Clocks | None = None
+    #: Whether the units are repaired, so that a failure within an interval ends nothing.
+    repeats: bool = False
+
+    @property
+    def failed(self) -> Bools:
+        """Which end in a failure."""
+        return np.isfinite(self.upper)
 
     def take(self, units: Ints) -> "Lives":
         """Some of the units."""
         clocks = None if self.clocks is None else Clocks(*(column[units] for column in self.clocks))
-        entry, lower, upper, count = (column[units] for column in self[1:5])
-        return Lives(self.paths.take(units), entry, lower, upper, count, clocks)
+        return self._replace(
+            paths=self.paths.take(units),
+            entry=self.entry[units],
+            lower=self.lower[units],
+            upper=self.upper[units],
+            count=self.count[units],
+            clocks=clocks,
+        )
 
 
 class Pieces(NamedTuple):

@@ -123,7 +123,8 @@ class HazardData:
         exact = lives.lower == lives.upper
         nobody = _likelihood.risk_set(group[:0], *np.zeros((3, 0)))
         upper = np.where(exact, lives.upper, np.inf)
-        self._failures = _likelihood.tally(nobody, group, lives.lower, upper, lives.count, n_groups)
+        failures = _likelihood.tally(nobody, group, lives.lower, upper, lives.count, n_groups)
+        self._failures = failures._replace(repeats=lives.repeats)
         self._totals = effects.failure_totals(lives, n_groups)
 
         pieces = cut(episodes, np.arange(len(group)), lives.entry, lives.lower)
@@ -193,7 +194,8 @@ class HazardLikelihood:
             rows, (group, count) = terms.intervals.rows, terms.interval_owners
             hazards = (rows.weight * self._hazards(split, rates, terms.intervals)).ravel()
             sums = segment_sum(hazards, rows.columns[2].ravel(), len(count))
-            values = count * log1mexp(xp.where(count > 0, sums, 1.0))
+            log_hazard = xp.log(xp.where(count > 0, sums, 1.0))
+            values = count * _likelihood.log_interval_failure(log_hazard, terms.failures.repeats)
             total = total + segment_sum(values, group, len(theta))
         return total
 
