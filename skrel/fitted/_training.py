@@ -301,7 +301,7 @@ class Training:
         if self.usage is not None:
             return weighted_lives(
                 self.telling_lives(), self.usage, self.part, self.reader.censoring
-            )
+            )[0]
         if self.model.needs_episodes:
             return self.telling_lives()
         return _telling(self.unit_lives())

@@ -6,9 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from skrel._blas import one_blas_thread
+from skrel._typing import Ints
 from skrel.data._usage import refuse_ages_cut_by_usage
 from skrel.fitted._training import Training
+from skrel.forecast._reader import Rows
+from skrel.lifetime._blocks import merge_rows
 from skrel.usage._fit import fit_usage
+from skrel.usage._record import RatePosterior
 
 
 def learn_usage(training: Training, seed: int, owned: Sequence[tuple[int, ...]] = ()) -> Training:
@@ -37,3 +41,13 @@ def learn_usage(training: Training, seed: int, owned: Sequence[tuple[int, ...]] 
     with np.errstate(all="ignore"), one_blas_thread():
         usage = fit_usage(lives, rate, shares, len(training.groups), censoring, rng)
     return replace(training, usage=usage)
+
+
+def rate_posterior_of(training: Training, rows: Rows, sets: Ints) -> RatePosterior:
+    """The rate of use of each unit of a table, given its claims but no reading."""
+    assert training.usage is not None
+    table, last = rows.table, rows.table.last
+    keys = rows.group[last], table.usage_limit[last], table.entry[table.first], table.exit[last]
+    example, history = merge_rows(*keys)
+    posterior = training.usage.rate_posterior(*(key[example] for key in keys), sets=sets)
+    return posterior._replace(history=history)

@@ -9,19 +9,41 @@ from scipy import sparse
 from skrel._typing import Floats, Ints, Picks
 from skrel.lifetime._blocks import merge_rows
 from skrel.lifetime._censoring import Censoring
-from skrel.lifetime._exposure import by_band, cut_at_ages
+from skrel.lifetime._exposure import Exposure, by_band, cut_at_ages
 from skrel.lifetime._life import ByDraw, Life, ScaledLife, piece_hazards
 from skrel.lifetime._numerics import log1mexp
 from skrel.lifetime._paths import Lives, Paths, Pieces
 from skrel.usage._record import Usage
+
+#: Log rates are rounded to this, so that units share multipliers. It moves none by over 2% a power.
+_RATE_STEP = 0.04
+#: A known rate's multiplier changes slowly with age, so only these bands start a new piece. They
+#: are about evenly spaced in the age term of the link.
+_COARSE_BANDS = np.array([5, 11, 19])
+#: Bands with a smaller share of their reports in are never joined.
+_WHOLE = 0.98
+
+
+def rounded_rates(rate: Floats) -> Floats:
+    """Rates of use on a grid. An unknown rate stays 0."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.exp(_RATE_STEP * np.round(np.log(rate) / _RATE_STEP)))
+
+
+def end_of_cover(paths: Paths) -> Floats:
+    """The age at which each unit reaches its usage limit, or infinity if its rate is unknown."""
+    ends = np.full(len(paths.group), np.inf)
+    if paths.marks is not None:
+        np.divide(paths.marks.usage_limit, paths.marks.rate, out=ends, where=paths.marks.rate > 0)
+    return ends
 
 
 def _multipliers(
     usage: Usage, mode: int, paths: Paths, unit: Ints, band: Ints
 ) -> tuple[Floats, Ints]:
     """A table of multipliers, shaped (row, set), and the row for each unit in its band."""
-    marks = (0.0 * paths.group,) * 2 if paths.marks is None else paths.marks[:2]
-    keys = usage.class_of(paths.group), *marks
+    limit, rate = (0.0 * paths.group,) * 2 if paths.marks is None else paths.marks[:2]
+    keys = usage.class_of(paths.group), limit, rounded_rates(rate)
     example, profile = merge_rows(*keys)
     profiles = zip(*(key[example].tolist() for key in keys), strict=True)
     table = np.vstack([usage.multiplier(*own)[mode] for own in profiles])
@@ -63,6 +85,7 @@ class UsageLife(ScaledLife):
         return lambda draws: table[:, self.sets[draws]].take(row, axis=0)
 
     def hazards(self, paths: Paths, ages: Floats) -> ByDraw:
+        ages = np.minimum(ages, end_of_cover(paths)[:, None])
         n_windows, edges = ages.shape[1] - 1, self.usage.design.edges[1:-1]
         owner, band, lower, upper = cut_at_ages(ages[:, :-1].ravel(), ages[:, 1:].ravel(), edges)
         if not len(owner):
@@ -92,20 +115,41 @@ class UsageLife(ScaledLife):
         )
 
 
-def weighted_lives(lives: Lives, usage: Usage, mode: int, censoring: Censoring) -> Lives:
-    """Lives whose plain likelihood is that of the claims.
+def weighted_lives(
+    lives: Lives, usage: Usage, mode: int, censoring: Censoring | None = None
+) -> tuple[Lives, Ints]:
+    """Survival data whose plain likelihood is that of the claims, and the source of each row.
 
-    Each is cut into bands, which count for as many units as the multiplier and the chance of a
-    report say. A failure stands apart, with no exposure of its own.
+    Exposure is cut into bands of age, each of which counts for as many units as its multiplier
+    says, times the probability of a report if ``censoring`` is given. With a known rate it ends
+    where cover does. The failures come last, with no exposure of their own.
     """
-    parts = by_band(lives, usage.design.edges[1:-1], censoring)
+    edges = usage.design.edges[1:-1]
+    parts = by_band(lives, edges, censoring or Censoring())
+    parts = parts._replace(upper=np.minimum(parts.upper, end_of_cover(lives.paths)[parts.unit]))
+    parts = Exposure(*(column[parts.upper > parts.lower] for column in parts))
     table, row = _multipliers(usage, mode, lives.paths, parts.unit, parts.band)
     weight = parts.weight * table[row, 0]
-    failed = np.flatnonzero(np.isfinite(lives.upper))
-    return Lives(
-        lives.paths.take(np.append(parts.unit, failed))._replace(marks=None),
-        np.append(parts.lower, lives.lower[failed]),
-        np.append(parts.upper, lives.lower[failed]),
-        np.append(np.full(len(weight), np.inf), lives.upper[failed]),
-        np.append(weight, lives.count[failed]),
+
+    starts = np.diff(parts.unit, prepend=-1) != 0
+    assert lives.paths.marks is not None
+    steep = (lives.paths.marks.rate[parts.unit] == 0) | (
+        parts.weight < _WHOLE * lives.count[parts.unit]
     )
+    starts |= steep | np.isin(parts.band, _COARSE_BANDS)
+    first = np.flatnonzero(starts)
+    # Joined bands take the mean weight under the pilot's hazard, which keeps the claims expected.
+    shape = usage.shapes[mode]
+    hazard = (parts.upper / edges[-1]) ** shape - (parts.lower / edges[-1]) ** shape + 1e-300
+    weight = np.add.reduceat(weight * hazard, first) / np.add.reduceat(hazard, first)
+
+    failed = np.flatnonzero(np.isfinite(lives.upper))
+    source = np.append(parts.unit[first], failed)
+    weighted = Lives(
+        paths=lives.paths.take(source)._replace(marks=None),
+        entry=np.append(parts.lower[first], lives.lower[failed]),
+        lower=np.append(np.maximum.reduceat(parts.upper, first), lives.lower[failed]),
+        upper=np.append(np.full(len(first), np.inf), lives.upper[failed]),
+        count=np.append(weight, lives.count[failed]),
+    )
+    return weighted, source

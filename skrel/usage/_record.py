@@ -16,15 +16,33 @@ class RatePosterior(NamedTuple):
     """The rates of use that units without a reading may have.
 
     The nodes ``rates`` are the middles of bins, each ``log_width`` wide in log rate, within which
-    the log rate is uniform. ``probability`` is shaped (unit, node, set). ``relative_hazard``
-    (unit, mode, node) is a unit's past cumulative hazard within cover at a rate, over its posterior
-    mean, under the most probable set.
+    the log rate is uniform. Like units share a ``history``, which is their row in the next two.
+    ``probability`` is shaped (history, node, set). ``relative_hazard`` (history, mode, node) is the
+    past cumulative hazard within cover at a rate, over its posterior mean, under the most probable
+    set.
     """
 
     rates: Floats
     log_width: float
     probability: Floats
     relative_hazard: Floats
+    history: Ints
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """A rate for each (unit, set). Like units are spread evenly over their quantiles."""
+        n_units = len(self.history)
+        order = np.lexsort((rng.random(n_units), self.history))
+        sizes = np.bincount(self.history)
+        rank = np.empty(n_units)
+        rank[order] = np.arange(n_units) - (sizes.cumsum() - sizes)[self.history[order]]
+        quantile = (rank + rng.random(n_units)) / sizes[self.history]
+        # Each history's cdf goes on from the last one's, so that one search serves them all.
+        cdfs = self.probability.reshape(-1, self.probability.shape[-1]).cumsum(axis=0)
+        node = np.column_stack([np.searchsorted(cdf, self.history + quantile) for cdf in cdfs.T])
+        node = np.clip(node - len(self.rates) * self.history[:, None], 0, len(self.rates) - 1)
+        return np.asarray(
+            self.rates[node] * np.exp(self.log_width * (rng.random(node.shape) - 0.5))
+        )
 
 
 @dataclass(frozen=True)
@@ -129,4 +147,4 @@ class Usage:
             probability[units] = posterior[..., 1:]
             past = hazard[..., 0] + 1e-200
             relative[units] = past / (past * posterior[:, None, :, 0]).sum(axis=2, keepdims=True)
-        return RatePosterior(np.exp(log_rates), width, probability, relative)
+        return RatePosterior(np.exp(log_rates), width, probability, relative, np.arange(len(age)))
