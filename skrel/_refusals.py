@@ -37,6 +37,11 @@ class Refusal(Enum):
         "the claims cannot tell units that were retired unseen from those that left cover unseen",
         "Leave one of the two out.",
     )
+    UPDATED_RISK_SET_WITH_INCOMPLETE_RECORDS = (
+        "a backtest's `risk_set='updated'` with `reporting_delay` or `hidden_retirement`",
+        "the records do not say which units were still working when a period began",
+        "Leave `risk_set` out, to forecast every period from the freeze.",
+    )
 
     def __init__(self, combination: str, reason: str, remedy: str) -> None:
         self.combination = combination

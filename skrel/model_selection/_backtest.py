@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Literal, TypedDict, Unpack
+from typing import Literal, TypedDict, Unpack, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from skrel import _arguments as check
 from skrel._inputs import DateLike, Horizon, Labels, TableLike
-from skrel._typing import Floats, Ints
+from skrel._refusals import Refusal, refuse_combination
 from skrel._warn import warn
 from skrel.data._columns import as_frame
 from skrel.data._dates import date_of, day_of
@@ -22,18 +22,24 @@ from skrel.estimators._types import Method
 from skrel.exceptions import DriftWarning
 from skrel.fitted._doubts import Complaint
 from skrel.fitted._record import Retirement, record_of
-from skrel.fitted._training import layout_of
-from skrel.forecast._request import Request, Windows
+from skrel.fitted._training import Training, layout_of
+from skrel.forecast._request import Windows
 from skrel.lifetime._censoring import Censoring
 from skrel.model_selection._baseline import recent_rate
 from skrel.model_selection._follow_up import FollowUp
-from skrel.model_selection._scores import Backtest, judge, scored, stacked
+from skrel.model_selection._scores import Backtest, Trial, stacked
 from skrel.repair._record import Repair
+
+RiskSet = Literal["auto", "updated", "frozen", "planned"]
+Count = Literal["failures", "reports"]
+#: With less than this share of a period's failures reported, its count is too low to judge by.
+_COMPLETE = 0.95
 
 
 class _Options(TypedDict, total=False):
     by: Labels
-    risk_set: Literal["updated", "frozen", "planned"]
+    risk_set: RiskSet
+    count: Count
     level: float
     method: Method
     future: TableLike | None
@@ -48,7 +54,8 @@ def backtest(
     horizon: Horizon,
     *,
     by: Labels = None,
-    risk_set: Literal["updated", "frozen", "planned"] = "updated",
+    risk_set: RiskSet = "auto",
+    count: Count = "failures",
     level: float = 0.95,
     method: Method = "exact",
     future: TableLike | None = None,
@@ -72,10 +79,14 @@ def backtest(
         The ends of the periods, as in ``predict_interval``.
     by : str or list of str, optional
         Columns of ``observed`` to split by, or with ``CompetingRisks`` "mode".
-    risk_set : {"updated", "frozen", "planned"}
+    risk_set : {"auto", "updated", "frozen", "planned"}
         "updated" forecasts each period for the units in service at its start, as the paper does.
         "frozen" forecasts all periods for the units in service at the freeze. "planned" does too,
         but is told in advance when each survivor's row ends, as ``leaves`` would tell it.
+        "auto" is "frozen" with late reports, hidden retirement or ``cumulative``, else "updated".
+    count : {"failures", "reports"}
+        Whether a failure counts when it happened or, with ``reporting_delay``, when it was
+        reported. Reports include those of failures before the freeze, and need no wait to be whole.
     cumulative : bool
         Count from the freeze to each horizon, instead of between horizons. Not with "updated".
     baseline : bool
@@ -95,83 +106,73 @@ def backtest(
     >>> list(result.summary().index)
     ['periods', 'expected', 'observed', 'coverage', 'interval_score', 'log_score']
     """
-    training, levels = record_of(model).training, check.bound_levels(level, "two-sided")
+    record = record_of(model)
+    training = record.training
     if training.own:
         raise ValueError(
             "This is the life of one mode, and the others take units away too. Backtest the "
             "CompetingRisks model, with by='mode'."
         )
-    updated = check.choice("risk_set", risk_set, ("updated", "frozen", "planned")) == "updated"
-    if check.flag("cumulative", cumulative) and updated:
-        raise ValueError("cumulative=True forecasts from the freeze: pass risk_set='frozen' too.")
-    if updated and training.reader.censoring != Censoring():
-        raise ValueError(
-            "With hidden_retirement or reporting_delay nobody knows the later risk sets, so they "
-            "cannot be updated. Pass risk_set='frozen'."
-        )
-    rows = training.observed_rows(observed)
-    windows = Windows.read(horizon, rows.clock, cumulative=False)
-    starts, stops = windows.starts, windows.times
-    follow_up = FollowUp(training.reader, rows, stops)
-    if not stops[-1] <= follow_up.end.max(initial=0.0) * (1 + 1e-6):
-        raise ValueError(
-            f"The last horizon is {stops[-1]:g} from now, but no unit in observed was followed "
-            f"past {follow_up.end.max(initial=0.0):g}. Shorten the horizon, or give a later table."
-        )
-    origins = (starts, stops) if updated else (starts[:1], stops[-1:])
+    check.proportion("level", level)
+    check.choice("count", count, get_args(Count))
+    risk_set = _risk_set(risk_set, training, check.flag("cumulative", cumulative))
+    observed_rows = training.observed_rows(observed)
+    windows = Windows.read(horizon, observed_rows.clock, cumulative=False)
+    follow_up = FollowUp(training.reader, observed_rows, windows.times, reports=count == "reports")
+    origins = windows.starts if risk_set == "updated" else windows.starts[:1]
+    ends = windows.times[-len(origins) :]
     rows, fleet, period, outcomes = follow_up.fleet_at(
-        *origins, future, planned=risk_set == "planned"
+        origins, ends, future, planned=risk_set == "planned"
     )
-    request = record_of(model).request(rows, fleet, retirement, model.n_jobs).split_by(by)
-    if (delay := training.reader.censoring.delay) is not None:
-        if (share := float(delay.cdf(follow_up.end.max() - stops[-1]))) < 0.9:
-            warn(
-                f"By the end of observed, only {share:.0%} of the failures at the last horizon "
-                "have been reported, so its counts run low. Shorten the horizon, or give a later "
-                "table."
-            )
+    request = record.request(rows, fleet, retirement, model.n_jobs).split_by(by)
+    windows = replace(windows, cumulative=cumulative)
+    if training.reader.censoring.delay is not None and count == "failures":
+        _warn_if_incomplete(training.reader.censoring, windows, follow_up.last_seen)
         if np.isnan(rows.table.reported).all():
             # Without report dates, the table shows who was really working at the freeze.
             censoring = replace(request.outlook.censoring, delay=None)
             request = replace(request, outlook=replace(request.outlook, censoring=censoring))
-    fleet = request.fleet
-    (cell, labels), size = request.unit_cells, request.n_parts
-    seen = fleet.count[outcomes.cohort, None]
+    failures = request.fleet.count[outcomes.cohort, None]
     if request.mode_label is not None:
         if baseline:
             raise ValueError("The recent rate knows no modes: drop baseline=True, or by='mode'.")
-        seen = follow_up.by_mode(outcomes.episode, seen[:, 0], request.seed)
-
-    def judged(request: Request) -> Backtest:
-        def figures(chosen: Ints, times: Floats) -> Floats:
-            counter = request.counter(replace(windows, times=times, cumulative=cumulative), method)
-            own = np.isin(outcomes.cohort, chosen)
-            rows = judge(counter, fleet.take(chosen), outcomes.time[own], seen[own], levels)
-            return rows.reshape(size, len(times), -1)
-
-        per_period, totals = [], []
-        for index in range(len(labels)):
-            own = np.flatnonzero((cell == index) & (fleet.count > 0))
-            if updated:
-                parts = [
-                    figures(own[period[own] == k], stops[k : k + 1]) for k in range(len(stops))
-                ]
-            per_period.append(np.hstack(parts) if updated else figures(own, stops))
-            totals.append(per_period[-1][:, -1:].copy() if cumulative else figures(own, stops[-1:]))
-            per_period[-1] = per_period[-1][:, windows.position]
-            totals[-1][..., 0] = per_period[-1][..., 0].max()
-        keys = windows.keys(request.with_modes(labels))
-        ends = keys.iloc[len(windows.position) - 1 :: len(windows.position)].reset_index(drop=True)
-        return Backtest(scored(keys, per_period, level), scored(ends, totals, level), level=level)
-
+        failures = follow_up.by_mode(outcomes.episode, failures[:, 0], request.seed)
+    period_of_cohort = period if risk_set == "updated" else None
+    trial = Trial(windows, outcomes, failures, period_of_cohort, level, method, count)
+    result = trial.judge(request)
     if not check.flag("baseline", baseline):
-        return judged(request)
+        return result
     if training.repair is not None:
         training = replace(training, repair=Repair("minimal", False, shortest=1e-9))
-    history, n_groups = training.history(), len(request.life.tables[0])
-    days = stops[-1] * (rows.clock.unit_days or np.nan)
-    rule = recent_rate(history, training.reader.censoring, days, n_groups, request.seed)
-    return replace(judged(request), baseline=judged(request.with_life(rule)))
+    days = windows.times[-1] * (rows.clock.unit_days or np.nan)
+    n_groups = len(request.life.tables[0])
+    rule = recent_rate(training.history(), training.reader.censoring, days, n_groups, request.seed)
+    return replace(result, baseline=trial.judge(request.with_life(rule)))
+
+
+def _risk_set(risk_set: RiskSet, training: Training, cumulative: bool) -> RiskSet:
+    """Check the argument, and decide "auto"."""
+    check.choice("risk_set", risk_set, get_args(RiskSet))
+    incomplete = training.reader.censoring != Censoring()
+    if risk_set == "auto":
+        return "frozen" if incomplete or cumulative else "updated"
+    if risk_set == "updated" and cumulative:
+        raise ValueError("cumulative=True forecasts from the freeze: pass risk_set='frozen' too.")
+    if risk_set == "updated" and incomplete:
+        refuse_combination(Refusal.UPDATED_RISK_SET_WITH_INCOMPLETE_RECORDS)
+    return risk_set
+
+
+def _warn_if_incomplete(censoring: Censoring, windows: Windows, last_seen: float) -> None:
+    """Warn if many of the last period's failures are still unreported when the table ends."""
+    last_period = np.array([windows.starts[-1], windows.times[-1]])
+    share = censoring.reported(last_period, last_seen).item()
+    if share < _COMPLETE:
+        warn(
+            f"By the end of observed, only {share:.0%} of the failures in the last period "
+            "have been reported, so its counts run low. Shorten the horizon, give a later table, "
+            "or, if it has report dates, pass count='reports'."
+        )
 
 
 def _one_origin(
@@ -218,7 +219,7 @@ def rolling_backtest(
         Origins run at once, through joblib, so its backends (Dask among them) apply. With
         ``warm_start=True`` in the estimator they run in turn, each from the one before.
     **options
-        ``baseline``, ``by``, ``cumulative``, ``risk_set``, ``level``, ``method`` and
+        ``baseline``, ``by``, ``count``, ``cumulative``, ``risk_set``, ``level``, ``method`` and
         ``retirement``, as in :func:`backtest`.
 
     Returns

@@ -12,7 +12,8 @@ from skrel.data._columns import find_column
 from skrel.data._dates import dates_of
 from skrel.data._modes import UNSEEN
 from skrel.data._standing import as_of
-from skrel.data._table import SAME_DATE
+from skrel.data._table import SAME_DATE, Table
+from skrel.data._values import refuse
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._reader import Reader, Rows
 from skrel.lifetime._blocks import ranges
@@ -22,63 +23,99 @@ _UNEVEN = 3.0
 
 
 class Outcomes(NamedTuple):
-    """Failures: each one's cohort, its episode, and its time from now."""
+    """Failures: each one's cohort, its episode, and the time from now at which it counts."""
 
     cohort: Ints
     episode: Ints
     time: Floats
 
 
-class FollowUp:
-    """Each episode's start and end as times from now, from dates or else from ages."""
-
-    def __init__(self, reader: Reader, rows: Rows, stops: Floats) -> None:
-        self.reader, self.rows = reader, rows
-        frame, table, _, clock = rows[:4]
-        joins, _, _, rate = (column[table.row] for column in rows.schedule)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            gained = np.array([table.entry, table.exit]) - table.unit_entry
-            times = joins + np.where(rate > 0, gained / rate, gained)
-        reported = table.reported
-        if table.dated and clock.now is not None and clock.unit_days is not None:
-            by_date = (np.array([table.day, table.exit_day]) - clock.now) / clock.unit_days
-            times = np.where(np.isnan(by_date), times, by_date)
-            reported = (reported - clock.now) / clock.unit_days
-            days = np.nan_to_num(table.exit_day)
-            month_end = dates_of(days + 1) == dates_of(days + 1).astype("datetime64[M]")
-            if np.mean(month_end[table.failed & (table.lower < table.upper)].tolist() or 0) > 0.5:
-                # Returns counted by the month belong whole to the horizon that means its end.
-                nearest = stops[np.searchsorted((stops[1:] + stops[:-1]) / 2, times[1])]
-                close = month_end & (np.abs(times[1] - nearest) * clock.unit_days <= _UNEVEN)
-                times[1] = np.where(close & (times[1] > 0), nearest, times[1])
-        elif reader.layout.column(frame, "entry") is None:
+def _times_from_now(reader: Reader, rows: Rows, stops: Floats) -> tuple[Floats, Floats, Floats]:
+    """When each episode starts, ends and is reported: from its dates, or else from its ages."""
+    table, clock = rows.table, rows.clock
+    use_rate = rows.schedule.use_rate[table.row]
+    gained = np.array([table.entry, table.exit]) - table.unit_entry
+    by_age = rows.schedule.joins[table.row] + gained / np.where(use_rate > 0, use_rate, 1.0)
+    if not table.dated or clock.now is None or clock.unit_days is None:
+        if reader.layout.column(rows.frame, "entry") is None:
             raise ValueError(
                 "A backtest needs each unit's age at the freeze: give it in an 'entry' column "
                 "(0 for a new unit), or fit with dates and time_unit=."
             )
-        elif reader.remembers and reader.covariates and not table.first.all():
+        if reader.remembers and reader.covariates and not table.first.all():
             raise ValueError(
                 "A backtest of covariate histories needs dates, to tell which episodes lie before "
                 "the freeze. Add 'entry_date' or 'exit_date', and time_unit=."
             )
-        (self.start, self.end), self._planned = times, table.first & (joins > 0)
+        return by_age[0], by_age[1], table.reported
+    by_date = (np.array([table.day, table.exit_day]) - clock.now) / clock.unit_days
+    start, end = np.where(np.isnan(by_date), by_age, by_date)
+    next_day = dates_of(np.nan_to_num(table.exit_day) + 1)
+    at_month_end = next_day == next_day.astype("datetime64[M]")
+    in_interval = table.failed & (table.lower < table.upper)
+    if at_month_end[in_interval].sum() > in_interval.sum() / 2:
+        # Returns counted by the month belong whole to the horizon that means its end.
+        nearest = stops[np.searchsorted((stops[1:] + stops[:-1]) / 2, end)]
+        close = np.abs(end - nearest) * clock.unit_days <= _UNEVEN
+        end = np.where(at_month_end & close & (end > 0), nearest, end)
+    return start, end, (table.reported - clock.now) / clock.unit_days
+
+
+def _require_report_dates(reader: Reader, rows: Rows) -> None:
+    label, table = reader.layout.report_col, rows.table
+    if label is None:
+        raise ValueError(
+            "count='reports' needs a model that reads the report dates, such as one with "
+            "reporting_delay='report_date'."
+        )
+    undated = table.failed & (table.count > 0) & np.isnan(table.reported)
+    refuse(
+        find_column(rows.frame, label, "count='reports'"),
+        np.isin(np.arange(len(rows.frame)), table.row[undated]),
+        "cannot place a failure's report",
+        "With count='reports', every failure needs its own date and its report's.",
+    )
+
+
+class FollowUp:
+    """Episodes on a time line from now. With ``reports``, a failure counts when it is reported."""
+
+    def __init__(self, reader: Reader, rows: Rows, stops: Floats, *, reports: bool) -> None:
+        if reports:
+            _require_report_dates(reader, rows)
+        self.reader = reader
+        self.rows = rows
+        self.reports = reports
+        table = rows.table
+        self.start, self.end, self.reported = _times_from_now(reader, rows, stops)
+        latest = np.fmax(self.end, np.where(table.failed & reports, self.reported, np.nan))
+        self.last_seen = float(latest.max(initial=0.0))
+        if not stops[-1] <= self.last_seen * (1 + 1e-6):
+            raise ValueError(
+                f"The last horizon is {stops[-1]:g} from now, but no unit in observed was followed "
+                f"past {self.last_seen:g}. Shorten the horizon, or give a later table."
+            )
+        self._planned = table.first & (rows.schedule.joins[table.row] > 0)
         # The same table on a calendar of its own, on which now is day 0 and the last horizon day 1.
-        self._unit, span = stops[-1] or 1.0, table.exit - table.entry
+        self._unit = stops[-1] or 1.0
+        span = table.exit - table.entry
         self._timeline = replace(
             table,
             row=np.arange(len(table)),
             day=self.start / self._unit,
             pace=(self.end - self.start) / self._unit / np.where(span > 0, span, 1.0),
-            reported=reported / self._unit,
+            reported=self.reported / self._unit,
             in_service=np.zeros(len(table), dtype=bool),
         )
 
-    def _in_service(self, time: float, end: float) -> tuple[Ints, Floats, Floats]:
-        """The episodes begun by a time, of the units then thought in service, and their ages."""
+    def _risk_set(self, time: float, end: float) -> Table:
+        """The episodes as they were known at a time, of the units then thought in service.
+
+        A report may also come from a unit that has left, so for reports every unit is kept.
+        """
         coming = self._planned & (self.start < end)
         then = as_of(self._timeline, time / self._unit, coming, gaps=self.reader.layout.repeats)
-        then = then.take(np.isin(then.unit, then.unit[then.in_service]))
-        return then.row, then.lower, then.upper
+        return then.take(np.isin(then.unit, then.unit[then.in_service]) | self.reports)
 
     def fleet_at(
         self, times: Floats, ends: Floats, future: TableLike | None, *, planned: bool
@@ -88,37 +125,46 @@ class FollowUp:
         Returns them as one table and one fleet, with each cohort's period, and the failures that
         count. If ``planned``, survivors leave when their rows end, or a gap in them begins.
         """
-        table, unit, repeats = self.rows.table, self.rows.unit_of_row, self.reader.layout.repeats
-        parts = [self._in_service(time, end) for time, end in zip(times, ends, strict=True)]
-        episode, age, upper = map(np.concatenate, zip(*parts, strict=True))
-        period = np.repeat(np.arange(len(times)), [len(part[0]) for part in parts])
+        table = self.rows.table
+        risk_sets = [self._risk_set(time, end) for time, end in zip(times, ends, strict=True)]
+        episode = np.concatenate([then.row for then in risk_sets])
+        period = np.repeat(np.arange(len(times)), [len(then) for then in risk_sets])
         stacked = replace(
             table.take(episode),
-            unit=period * len(table) + unit[episode],
-            lower=age,
-            upper=upper,
-            unseen=np.zeros(len(age)),
-            rate=np.zeros(len(age)),
+            unit=period * len(table) + self.rows.unit_of_row[episode],
+            lower=np.concatenate([then.lower for then in risk_sets]),
+            upper=np.concatenate([then.upper for then in risk_sets]),
+            in_service=np.concatenate([then.in_service for then in risk_sets]),
+            unseen=np.zeros(len(episode)),
+            rate=np.zeros(len(episode)),
         )
-        last = stacked.last
-        period, current = period[last], episode[last]
-        rows = self.rows._replace(
-            table=replace(stacked, in_service=last), group=self.rows.group[episode]
-        )
+        period = period[stacked.last]
+        rows = self.rows._replace(table=stacked, group=self.rows.group[episode])
         fleet = self.reader.fleet(rows, future, not_before=times[period])
-        stops = np.flatnonzero(table.last | planned & np.roll(table.after_gap, -1))
-        final = stops[np.searchsorted(stops, current)]
+
+        current = episode[stacked.last]
+        breaks = np.flatnonzero(table.last | planned & np.roll(table.after_gap, -1))
+        final = breaks[np.searchsorted(breaks, current)]
         leaves = np.minimum(fleet.leaves, ends[period])
         if planned:
-            gone = repeats | ~table.failed[final]
-            leaves = np.where(gone, np.minimum(leaves, self.end[final]), leaves)
-        cohort, later = ranges(current, final - current + 1)
-        failure = self.end[later] - SAME_DATE * self._unit
-        covered = table.upper[later] <= fleet.age_limit[cohort] * (1 + 1e-9)
-        counted = table.failed[later] & covered & (failure <= leaves[cohort])
+            withdrawn = self.reader.layout.repeats | ~table.failed[final]
+            # One that had left before the freeze is at no risk after it.
+            leaves = np.where(withdrawn, np.minimum(leaves, self.end[final].clip(0)), leaves)
         # Without dates, 'entry' is the age at the freeze, and not when a unit was last seen.
         fleet = replace(fleet, leaves=leaves, entry=fleet.entry * table.dated)
-        return rows, fleet, period, Outcomes(cohort[counted], later[counted], failure[counted])
+        first = episode[stacked.first] if self.reports else current
+        return rows, fleet, period, self._outcomes(fleet, first, final)
+
+    def _outcomes(self, fleet: Fleet, first: Ints, final: Ints) -> Outcomes:
+        """The failures in cover among each cohort's episodes, from ``first`` to ``final``."""
+        table = self.rows.table
+        cohort, episode = ranges(first, final - first + 1)
+        rounding = SAME_DATE * self._unit
+        covered = table.upper[episode] <= fleet.age_limit[cohort] * (1 + 1e-9)
+        exposed = self.end[episode] - rounding <= fleet.leaves[cohort]
+        counted = table.failed[episode] & covered & exposed
+        time = (self.reported if self.reports else self.end)[episode] - rounding
+        return Outcomes(cohort[counted], episode[counted], time[counted])
 
     def by_mode(self, episode: Ints, count: Floats, seed: int) -> Floats:
         """Split the failures that end some episodes, at random where no mode is given."""

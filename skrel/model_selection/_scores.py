@@ -1,15 +1,16 @@
 """Forecasts beside their outcomes, and how well they did."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from skrel._typing import Floats
-from skrel.forecast._counts import Counter
-from skrel.forecast._fleet import Fleet
-from skrel.forecast._request import with_whole_bounds
+from skrel import _arguments as check
+from skrel._typing import Floats, Ints
+from skrel.forecast._distribution import CountDistribution
+from skrel.forecast._request import Request, Windows, with_whole_bounds
+from skrel.model_selection._follow_up import Outcomes
 
 _COLUMNS = [
     "at_risk",
@@ -22,6 +23,7 @@ _COLUMNS = [
     "covered_50",
     "score",
 ]
+_AT_RISK = _COLUMNS.index("at_risk")
 #: The median and the 50%, 80% and 95% intervals, at which the weighted interval score is taken.
 _SCORED = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 
@@ -81,37 +83,90 @@ class Backtest:
         ).reset_index()
 
 
-def judge(
-    counter: Counter, fleet: Fleet, failure: Floats, seen: Floats, levels: list[float]
-) -> Floats:
-    """A row of figures for each part and window.
+@dataclass(frozen=True)
+class Trial:
+    """What happened in some windows of time, and how forecasts of it are to be judged.
 
-    ``failure`` has the times of the failures, and ``seen`` (time, part) how many there were.
+    ``failures`` says how many units each of the ``outcomes`` stands for, shaped (outcome, mode).
+    If the risk set is updated, ``period`` is the one period in which each cohort is at risk.
     """
-    starts, stops = counter.chances.starts, counter.chances.times
-    within = (failure > starts[:, None]) & (failure <= stops[:, None])
-    exposed, rows = np.tile(fleet.at_risk(starts, stops), seen.shape[1]), []
-    outcomes = zip(counter(fleet), exposed, (within @ seen).T.ravel().astype(int), strict=True)
-    for window, (count, at_risk, observed) in enumerate(outcomes):
-        log_score = counter.log_probability(fleet, window, count, observed)
-        miss = np.log1p(observed) - np.log1p(count.ppf(_SCORED))
-        scores = log_score, miss[2] >= 0 >= miss[4], 2 * np.mean(miss * (_SCORED - (miss < 0)))
-        rows.append([at_risk, count.mean(), *count.ppf(levels), observed, *scores])
-    return np.array(rows)
+
+    windows: Windows
+    outcomes: Outcomes
+    failures: Floats
+    period: Ints | None
+    level: float
+    method: str
+    count: str
+
+    def judge(self, request: Request) -> Backtest:
+        """Forecast each cell's periods and total, and score them."""
+        cell, labels = request.unit_cells
+        times = self.windows.times
+        periods, totals = [], []
+        for index in range(len(labels)):
+            cohorts = np.flatnonzero((cell == index) & (request.fleet.count > 0))
+            if self.period is None:
+                figures = self._figures(request, cohorts, times)
+            else:
+                each_period = [
+                    self._figures(request, cohorts[self.period[cohorts] == k], times[k : k + 1])
+                    for k in range(len(times))
+                ]
+                figures = np.hstack(each_period)
+            if self.windows.cumulative:
+                total = figures[:, -1:].copy()
+            else:
+                total = self._figures(request, cohorts, times[-1:])
+            figures = figures[:, self.windows.position]
+            total[..., _AT_RISK] = figures[..., _AT_RISK].max()
+            periods.append(figures)
+            totals.append(total)
+        keys = self.windows.keys(request.with_modes(labels))
+        n_horizons = len(self.windows.position)
+        last_keys = keys.iloc[n_horizons - 1 :: n_horizons].reset_index(drop=True)
+        return Backtest(
+            self._table(keys, periods), self._table(last_keys, totals), None, self.level
+        )
+
+    def _figures(self, request: Request, cohorts: Ints, times: Floats) -> Floats:
+        """The ``_COLUMNS`` for some cohorts, shaped (mode, window, column)."""
+        windows = replace(self.windows, times=times)
+        fleet = request.fleet.take(cohorts)
+        counter = request.counter(windows, self.method, self.count)
+        among = np.isin(self.outcomes.cohort, cohorts)
+        time = self.outcomes.time[among]
+        within = (time > windows.starts[:, None]) & (time <= times[:, None])
+        observed = (within @ self.failures[among]).T.ravel().astype(int)
+        at_risk = np.tile(fleet.at_risk(windows.starts, times), request.n_parts)
+        levels = check.bound_levels(self.level, "two-sided")
+        rows = []
+        for k, forecast in enumerate(counter(fleet)):
+            lower_quartile, upper_quartile = forecast.ppf([0.25, 0.75])
+            scores = (
+                counter.log_probability(fleet, k, forecast, observed[k]),
+                lower_quartile <= observed[k] <= upper_quartile,
+                _weighted_interval_score(forecast, observed[k]),
+            )
+            rows.append([at_risk[k], forecast.mean(), *forecast.ppf(levels), observed[k], *scores])
+        return np.reshape(rows, (request.n_parts, len(times), len(_COLUMNS)))
+
+    def _table(self, keys: pd.DataFrame, figures: list[Floats]) -> pd.DataFrame:
+        table = pd.DataFrame(np.reshape(figures, (-1, len(_COLUMNS))), columns=_COLUMNS)
+        kinds = {"at_risk": np.int64, "observed": np.int64, "covered_50": bool}
+        table = with_whole_bounds(table.astype(kinds))
+        miss = np.maximum(table["lower"] - table["observed"], table["observed"] - table["upper"])
+        width = table["upper"] - table["lower"]
+        place = _COLUMNS.index("log_score")
+        table.insert(place, "interval_score", width + 2 * np.maximum(miss, 0) / (1 - self.level))
+        table.insert(place, "covered", miss <= 0)
+        return pd.concat([keys, table], axis=1)
 
 
-def scored(keys: pd.DataFrame, values: list[Floats], level: float) -> pd.DataFrame:
-    """The rows of :func:`judge` as a table."""
-    table = pd.DataFrame(
-        np.vstack([v.reshape(-1, len(_COLUMNS)) for v in values]), columns=_COLUMNS
-    )
-    kinds = {"at_risk": np.int64, "observed": np.int64, "covered_50": bool}
-    table = with_whole_bounds(table.astype(kinds))
-    miss = np.maximum(table["lower"] - table["observed"], table["observed"] - table["upper"])
-    table.insert(6, "covered", miss <= 0)
-    width = table["upper"] - table["lower"]
-    table.insert(7, "interval_score", width + 2 * np.maximum(miss, 0) / (1 - level))
-    return pd.concat([keys, table], axis=1)
+def _weighted_interval_score(forecast: CountDistribution, observed: int) -> float:
+    """Twice the mean pinball loss of log(1 + count), over the quantiles (Bracher et al. 2021)."""
+    error = np.log1p(observed) - np.log1p(forecast.ppf(_SCORED))
+    return float(2 * np.mean(error * (_SCORED - (error < 0))))
 
 
 def stacked(results: list[Backtest], **columns: Sequence[object]) -> Backtest:

@@ -1,11 +1,14 @@
+import re
+
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import exponential_quantile, known, slow
+from helpers import exponential_quantile, known, slow, within_error
 from scipy import stats
 
 from skrel import HierWeibull
+from skrel.io import from_claims
 from skrel.model_selection import backtest, rolling_backtest
 from skrel.preprocessing import DatesToAges
 from skrel.simulation import Design, coverage_study, simulate_fleet
@@ -82,6 +85,53 @@ def test_a_backtest_needs_ages_at_the_freeze_and_enough_follow_up(model):
         backtest(model, OBSERVED.drop(columns="entry"), [1])
     with pytest.raises(ValueError, match="no unit in observed was followed past 3"):
         backtest(model, OBSERVED, [4])
+
+
+def days(number):
+    return pd.Timestamp("2023-01-01") + pd.to_timedelta(number, "D")
+
+
+@pytest.fixture(scope="module")
+def late():
+    """Simulated claims within 200 days' cover, a model frozen on day 600, and a table of 660."""
+    rng = np.random.default_rng(0)
+    sold = rng.integers(0, 600, 30_000)
+    life = np.ceil(rng.exponential(1000, len(sold)))
+    reported = sold + life + rng.integers(0, 61, len(sold))
+    sales = pd.DataFrame({"unit": range(len(sold)), "start_date": days(sold)})
+    claims = sales[["unit"]].assign(failure_date=days(sold + life), report_date=days(reported))
+    now, later = (
+        from_claims(
+            sales, claims[(life <= 200) & (reported <= day)], freeze_date=days(day), age_limit=200
+        )
+        for day in (600, 660)
+    )
+    estimator = HierWeibull(time_unit="day", reporting_delay="report_date")
+    model = known(estimator, now, quantile=exponential_quantile(0.001), sigma=1)
+    return model, later, (sold + life)[life <= 200], reported[life <= 200]
+
+
+def test_reports_count_when_they_arrive_even_from_units_out_of_cover(late):
+    model, later, _, reported = late
+    table = backtest(model, later, [20, 60], count="reports").periods
+    assert table["observed"].tolist() == np.histogram(reported, [600.5, 620.5, 660.5])[0].tolist()
+    forecast = model.predict_interval([20, 60], count="reports", cumulative=False)
+    np.testing.assert_allclose(table["mean"], forecast["mean"], rtol=1e-3)
+    assert within_error(table["mean"], table["observed"], np.sqrt(table["mean"]))
+    with pytest.raises(ValueError, match="report_date"):
+        backtest(model, later.drop(columns="report_date"), 60, count="reports")
+    with pytest.raises(ValueError, match="Leave risk_set out"):
+        backtest(model, later, 60, risk_set="updated")
+
+
+@pytest.mark.parametrize(("cumulative", "start"), [(True, 600), (False, 630)])
+def test_the_warning_gives_the_share_of_the_last_period_that_is_reported(late, cumulative, start):
+    model, later, failed, reported = late
+    with pytest.warns(UserWarning, match="have been reported") as warned:
+        backtest(model, later, [30, 60], cumulative=cumulative)
+    share = int(re.search(r"only (\d+)%", str(warned[0].message))[1]) / 100
+    arrived = reported[(failed > start) & (failed <= 660)] <= 660
+    assert within_error(share, arrived.mean(), stats.sem(arrived))
 
 
 @pytest.fixture(scope="module")
