@@ -1,5 +1,6 @@
 """How much a forecast owes to its priors."""
 
+from collections.abc import Mapping
 from numbers import Real
 from typing import TypeVar, Unpack
 
@@ -8,9 +9,11 @@ import pandas as pd
 
 from skrel._inputs import Horizon, TableLike
 from skrel.drift._first_format import FirstDrift
-from skrel.estimators._base import LifetimeEstimator
+from skrel.estimators._competing import CompetingRisks
+from skrel.estimators._estimator import Estimator, built, leaves
+from skrel.estimators._repairable import Repairable
 from skrel.estimators._types import IntervalOptions
-from skrel.fitted._record import fitted
+from skrel.fitted._record import Fitted, Record, record_of
 
 _Prior = TypeVar("_Prior")
 
@@ -20,8 +23,48 @@ def _widened(prior: _Prior, factor: float) -> _Prior:
     return type(prior)(**vars(prior) | {name: factor * getattr(prior, name)})
 
 
+def _wider_priors(fit: Fitted, factor: float) -> dict[str, object]:
+    """The arguments that widen each prior that was in force in a fit."""
+    priors = fit.model.parameters.resolved()
+    priors.pop("frailty", None)  # No argument sets it.
+    arguments: dict[str, object] = {"shape_prior": None} if "sigma" in priors else {}
+    coefs: dict[str, object] = {}
+    for name, prior in priors.items():
+        if name in ("coef", "seasonal"):
+            by_label = prior if isinstance(prior, dict) else {name: prior}
+            coefs |= {label: _widened(each, factor) for label, each in by_label.items()}
+            arguments["coef_prior"] = coefs
+        elif f"{name}_prior" in fit.arguments:
+            arguments[f"{name}_prior"] = _widened(prior, factor)
+        else:
+            arguments["coef_spread_prior"] = _widened(prior, factor)
+    return arguments
+
+
+def _fit_of_each_leaf(estimator: Estimator, record: Record) -> list[Fitted | None]:
+    """For each wrapped estimator, a fit that it made. One named for a rare mode made none."""
+    wrapped: object = estimator
+    while isinstance(wrapped, Repairable | CompetingRisks):
+        wrapped = wrapped.estimator
+    if isinstance(wrapped, Mapping) and None not in record.fits:
+        return [record.fits.get(mode) for mode in wrapped]
+    # Its clones for the modes all have the same priors.
+    return [next(iter(record.fits.values()))]
+
+
+def _refitted(model: Estimator, factor: float | None) -> Estimator:
+    """The model fitted again as it was, but for priors that are ``factor`` times as wide."""
+    record = record_of(model)
+    estimator = built(record.blueprint)
+    for leaf, fit in zip(leaves(estimator), _fit_of_each_leaf(estimator, record), strict=False):
+        leaf.set_params(n_jobs=model.n_jobs, progress=leaves(model)[0].progress)
+        if fit is not None and factor is not None:
+            leaf.set_params(**_wider_priors(fit, factor))
+    return estimator.fit(record.training.rows.frame)
+
+
 def prior_sensitivity(
-    model: LifetimeEstimator,
+    model: Estimator,
     horizon: Horizon,
     X: TableLike | None = None,
     *,
@@ -29,6 +72,9 @@ def prior_sensitivity(
     **options: Unpack[IntervalOptions],
 ) -> pd.DataFrame:
     """Refit with every prior widened, and set the two forecasts side by side.
+
+    Those are the priors that arguments set: of the curve and the coefficients, for each mode. The
+    priors of the frailties' variance, of drift and of the rates of use stay as they are.
 
     Parameters
     ----------
@@ -49,31 +95,16 @@ def prior_sensitivity(
     """
     if not isinstance(factor, Real) or not 0 < factor < np.inf:
         raise ValueError(f"factor must be a positive number, not {factor!r}.")
-    record, coefs = fitted(model), dict[str, object]()
+    record = record_of(model)
     if record.training.own:
         raise ValueError(
-            "This is the life of one mode. Fit CompetingRisks again with wider priors, and compare."
+            "This is the life of one mode, and the others take units away too. Pass the "
+            "CompetingRisks model, with by='mode'."
         )
-    arguments = {**record.arguments} | {"n_jobs": model.n_jobs, "progress": model.progress}
-
-    def refit() -> LifetimeEstimator:
-        return type(model)().set_params(**arguments).fit(record.training.rows.frame)
-
     # Drift from format 1 cannot be fitted again, and a change of model is not the priors' doing.
-    first = refit() if isinstance(record.fit.drift, FirstDrift) else model
-    table = first.predict_interval(horizon, X, **options)
-    if "sigma" in model.priors_:
-        arguments["shape_prior"] = None
-    for name, prior in model.priors_.items():
-        if name in ("coef", "seasonal"):
-            own = prior if isinstance(prior, dict) else {name: prior}
-            arguments["coef_prior"] = coefs = coefs | {
-                k: _widened(p, factor) for k, p in own.items()
-            }
-        else:
-            argument = f"{name}_prior" if f"{name}_prior" in arguments else "coef_spread_prior"
-            arguments[argument] = _widened(prior, factor)
-    wide = refit().predict_interval(horizon, X, **options)
+    outdated = any(isinstance(each.fit.drift, FirstDrift) for each in record.fits.values())
+    table = (_refitted(model, None) if outdated else model).predict_interval(horizon, X, **options)
+    wide = _refitted(model, factor).predict_interval(horizon, X, **options)
     bounds = ["lower", "median", "upper"]
     finite = table[bounds].where(np.isfinite(table[bounds]))
     width = (finite.max(axis=1) - finite.min(axis=1)).clip(lower=1)
