@@ -213,7 +213,9 @@ def alarms_of(
             warn(message)
     # Failures that come in clumps count as fewer events.
     drifts = [own.fit.drift for own in record.fits.values() if isinstance(own.fit.drift, Drift)]
-    clump = 1 + max((np.median(d.clumping) * (1 - d.calm.mean()) for d in drifts), default=0.0)
+    clump = 1 + max(
+        (np.median(d.overdispersion) * (1 - d.null.mean()) for d in drifts), default=0.0
+    )
     with np.errstate(all="ignore"), one_blas_thread():
         cells, sound = _cells(record, lives, batch), np.ones(len(labels), dtype=bool)
         observed = np.bincount(cells.batch, cells.observed, len(labels))

@@ -8,7 +8,8 @@ from scipy import stats
 from scipy.special import gammaincc, xlogy
 
 from skrel._typing import Floats
-from skrel.drift._cells import History, count_cells
+from skrel.drift._cells import count_cells
+from skrel.drift._history import History
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._life import Life
 

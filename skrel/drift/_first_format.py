@@ -48,11 +48,11 @@ class FirstDrift(NamedTuple):
     group_path: Floats
 
     @property
-    def settled(self) -> bool:
+    def converged(self) -> bool:
         """These fits recorded no check of the drift."""
         return True
 
-    def named_sizes(self, unit_days: float) -> dict[str, Floats]:
+    def named_sds(self, unit_days: float) -> dict[str, Floats]:
         """Draws of each size, with half-lives in units of ``unit_days``."""
         period, named = (self.edges[1] - self.edges[0]) / unit_days, _Sizes(*self.sizes)._asdict()
         return {k: v * period if k.endswith("half_life") else v for k, v in named.items()}

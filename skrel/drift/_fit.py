@@ -12,10 +12,18 @@ import numpy as np
 from scipy.special import softmax
 
 from skrel._typing import Floats, Ints
-from skrel.drift._cells import NUDGE, History, count_cells, log_slopes
+from skrel.drift._cells import count_cells
 from skrel.drift._gaussian import Posterior
 from skrel.drift._grid import Grid, lengthening
+from skrel.drift._history import History
 from skrel.drift._joint import CurvePrior, Joint
+from skrel.drift._linearisation import (
+    LifeOf,
+    central_draw,
+    log_jacobian,
+    shifted_curve,
+    stencil_life,
+)
 from skrel.drift._record import Drift
 from skrel.drift._terms import CALM, LARGEST_SIZE, LOG_SIZE_PRECISION, MEDIAN_SIZES, TREND
 from skrel.lifetime._censoring import Censoring
@@ -29,11 +37,8 @@ _SETS, _MOST_SETS, FEWEST_SETS = 16, 128, 6
 #: How much a fleet drifts changes too, so each future's sizes are off by this in the logarithm.
 _SIZE_DOUBT = 0.25
 
-#: Maps the shared (draw, s) and the groups' (draw, group, d) coordinates to a life.
-LifeOf = Callable[[Floats, Floats], Life]
 
-
-class Start(NamedTuple):
+class CurveFit(NamedTuple):
     """The paper's model as fitted, and the mean and deviations of the groups' prior."""
 
     life_of: LifeOf
@@ -43,20 +48,6 @@ class Start(NamedTuple):
     fleet_sd: Floats
     group_sd: Floats
     seasonal: bool
-
-
-def central(shared: Floats, theta: Floats) -> tuple[Floats, Floats]:
-    """Each group's most central draw, which unlike a median cannot fall between two modes."""
-    few = theta[:: 1 + len(theta) // 500]
-    low, middle, high = np.quantile(few, [0.25, 0.5, 0.75], axis=0)
-    distance = np.square((few - middle) / (high - low + 1e-12)).sum(axis=-1)
-    return np.median(shared, axis=0), few[distance.argmin(axis=0), np.arange(few.shape[1])]
-
-
-def nudged(life_of: LifeOf, shared: Floats, anchor: Floats) -> Life:
-    """A life whose draws are the anchor, and then the anchor with each coordinate nudged."""
-    nudges = NUDGE * np.eye(anchor.shape[1] + 1, anchor.shape[1], k=-1)
-    return life_of(np.tile(shared, (len(nudges), 1)), anchor + nudges[:, None])
 
 
 def _weigh_sizes(
@@ -89,24 +80,6 @@ def _weigh_sizes(
     return np.array(sizes), np.append(calm, (1 - calm) * cut / cut.sum()), effective
 
 
-def _moved(anchor: Floats, change: Floats) -> Floats:
-    """The coordinates (draw, group, d) of the curve whose log hazard is the anchor's plus a change.
-
-    A Weibull's log hazard is a line in log age. Its slope, 1 / sigma, and its height where that is
-    best known are changed as the linear model says, save that the slope stays positive.
-    """
-    log_sigma, log_quantile = anchor[:, -2], anchor[:, -1]
-    by_sigma, by_quantile = change[..., -2], change[..., -1]
-    centred, sigma = by_sigma - by_sigma.mean(axis=0), np.exp(log_sigma)
-    ridge = (centred * by_quantile).sum(axis=0) / (np.square(centred).sum(axis=0) + 1e-300)
-    steepening = np.log(np.maximum(1 - by_sigma, 0.5)) - 2 * np.maximum(by_sigma - 0.5, 0.0)
-    height = (ridge * by_sigma - by_quantile - ridge - sigma) / sigma - steepening
-    theta = anchor + change
-    theta[..., -2] = log_sigma - steepening
-    theta[..., -1] = log_quantile - ridge - sigma - np.exp(theta[..., -2]) * height
-    return theta
-
-
 def _steepness(joint: Joint, grid: Grid, life: Life, oldest: Floats, coefs: Floats) -> Floats:
     """The slope of each group's log hazard in log age, just past its oldest age: (group, draw)."""
     group, size = np.arange(len(oldest)), joint.columns.age
@@ -121,7 +94,7 @@ def _steepness(joint: Joint, grid: Grid, life: Life, oldest: Floats, coefs: Floa
     heights = []
     for age in oldest, 1.25 * oldest:
         logs = life.log_failure(Paths(group, episodes), age, age)(slice(None))
-        index, values = joint.columns.design(grid, log_slopes(logs), age, 0 * group, 0 * group)
+        index, values = joint.columns.design(grid, log_jacobian(logs), age, 0 * group, 0 * group)
         terms = values[:, : size + 3, None] * coefs[group[:, None], index[:, : size + 3]]
         heights.append(logs[:, :1] + terms.sum(axis=1))
     return np.nan_to_num((heights[1] - heights[0]) / np.log(1.25), posinf=0.0, neginf=0.0)
@@ -139,12 +112,12 @@ def _recent_failures(joint: Joint, grid: Grid, n_groups: int) -> Floats:
 
 
 def fit_drift(
-    start: Start, history: History, censoring: Censoring, rng: np.random.Generator
+    start: CurveFit, history: History, censoring: Censoring, rng: np.random.Generator
 ) -> tuple[Drift, Floats]:
     """The drift, and the groups' coordinates as fitted with it, shaped like ``start.theta``."""
     n_draws, n_groups, size = start.theta.shape
-    shared, anchor = central(start.shared, start.theta)
-    life, grid = nudged(start.life_of, shared, anchor), history.grid(history.period)
+    shared, anchor = central_draw(start.shared, start.theta)
+    life, grid = stencil_life(start.life_of, shared, anchor), history.grid(history.period)
     grid = grid._replace(edges=lengthening(grid.edges))
     # Covariates set units apart in ways that no order of them captures, so more are needed.
     effort = 6 if life.needs_episodes else 1
@@ -174,7 +147,7 @@ def fit_drift(
     coefs[-1, :size] = 0.0
     theta, drifting = start.theta.copy(), kind_of_draw > 0
     if drifting.any():
-        theta[drifting] = _moved(anchor, change[drifting])
+        theta[drifting] = shifted_curve(anchor, change[drifting])
 
     oldest = np.full(n_groups, 1e-3 * grid.oldest)
     np.maximum.at(oldest, history.lives.paths.group, history.end)

@@ -49,12 +49,12 @@ class JointFutures(Futures):
     _STEPS = np.repeat([1, 4, 16], [104, 26, 20])
 
     def __init__(self, drift: Drift, n_groups: int, seed: int) -> None:
-        grid, n_draws, n_fitted = drift.grid, drift.sizes.shape[1], len(drift.expected)
+        grid, n_draws, n_fitted = drift.grid, drift.sds.shape[1], len(drift.expected)
         super().__init__(
             grid.edges[-1] + grid.period * np.append(0, self._STEPS.cumsum()), n_groups, n_draws
         )
-        self._grid, self._seed, self._clumping = grid, seed, drift.clumping
-        self._fleet, self._own = np.split(drift.sizes, 2)
+        self._grid, self._seed, self._clumping = grid, seed, drift.overdispersion
+        self._fleet, self._own = np.split(drift.sds, 2)
         present = drift.coefs[np.minimum(np.arange(n_groups), n_fitted), drift.columns.present : -1]
         present = present[..., drift.column_of_draw].astype(float)
         self._lasting, self._walk, self._slope = np.moveaxis(present, 1, 0)

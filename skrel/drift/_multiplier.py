@@ -4,11 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from skrel._typing import Floats, Ints, Picks
-from skrel.drift._cells import log_slopes
-from skrel.drift._fit import LifeOf, nudged
 from skrel.drift._futures import JointFutures
 from skrel.drift._grid import births, even_edges
 from skrel.drift._life import DriftedLife
+from skrel.drift._linearisation import LifeOf, log_jacobian, stencil_life
 from skrel.drift._record import Drift
 from skrel.lifetime._effects import episodes_of
 from skrel.lifetime._life import ByDraw, Life, piece_hazards
@@ -36,7 +35,7 @@ class JointMultiplier:
 
     def __init__(self, drift: Drift, life_of: LifeOf, n_groups: int, seed: int) -> None:
         grid, self._drift = drift.grid, drift
-        self._anchor = nudged(life_of, drift.shared, drift.anchor)
+        self._anchor = stencil_life(life_of, drift.shared, drift.anchor)
         self._futures = JointFutures(drift, n_groups, seed)
         past = even_edges(grid.edges[-1], grid.span, grid.period)[1:-1]
         self.edges = np.append(past, self._futures.edges)
@@ -51,7 +50,7 @@ class JointMultiplier:
         fitted = paths._replace(group=np.minimum(paths.group, len(drift.oldest) - 1))
         with np.errstate(all="ignore"):
             hazards = piece_hazards(self._anchor, fitted, spans, unit)(slice(None))
-            slopes = log_slopes(np.log(hazards))
+            slopes = log_jacobian(np.log(hazards))
         age, cohort = (spans.lower + spans.upper) / 2, grid.cohort(births(episodes))[unit]
         pooled = np.searchsorted(grid.edges[1:-1], days[period] + grid.period / 2)
         index, values = drift.columns.design(grid, slopes, age, cohort, pooled)
@@ -68,7 +67,7 @@ class JointMultiplier:
         new = (np.diff(episode, prepend=-1) != 0) | (np.diff(period, prepend=-1) != 0)
         span, unit, period = new.cumsum() - 1, unit[new], period[new]
         index, values = self._design(paths, unit, episode[new], period)
-        coefs, column_of = self._drift.coefs.reshape(-1, len(self._drift.calm)), self._column_of
+        coefs, column_of = self._drift.coefs.reshape(-1, len(self._drift.null)), self._column_of
         step, past = np.maximum(period - self._n_past, 0), period < self._n_past
         future, group = self._futures.upto(step.max(initial=0) + 1), paths.group[unit]
         if draw is not None:
@@ -97,7 +96,7 @@ class JointMultiplier:
 def drifted(drift: Drift, life_of: LifeOf, shared: Floats, theta: Floats, seed: int) -> Life:
     """The life of the fitted groups and any new ones, from the draws of their coordinates."""
     curve, shared, theta = life_of(shared, theta), shared.copy(), theta.copy()
-    drifting = ~drift.calm[drift.column_of_draw]
+    drifting = ~drift.null[drift.column_of_draw]
     shared[drifting], theta[drifting, : len(drift.anchor)] = drift.shared, drift.anchor
     base = life_of(shared, theta)
     multiplier = JointMultiplier(drift, life_of, theta.shape[1], seed)

@@ -10,38 +10,38 @@ from skrel.drift._terms import TERMS, Columns, half_life
 
 
 class Drift(NamedTuple):
-    """``calm`` and ``coefs`` have a column for each few successive posterior draws.
+    """``null`` and ``coefs`` have a column for each few successive posterior draws.
 
     Attributes
     ----------
     shared, anchor
         The coordinates of the curve that the terms multiply.
-    calm
+    null
         Which columns are the paper's model as it was sampled, with no terms at all.
     coefs
         Shaped (group + 1, coefficient, column); the last row is the fleet's part alone. The last
         coefficient, of log(age / ``oldest``) past 0, levels the hazard off in half the columns.
-    sizes, clumping
+    sds, overdispersion
         Shaped (the fleet's terms and then a group's, draw), and (draw).
     oldest, expected
         Each group's oldest age, and its failures a period at the freeze.
     weight
         Each period's share of the expected failures.
-    settled
+    converged
         Whether the search ended, with enough sets of sizes.
     """
 
     grid: Grid
     shared: Floats
     anchor: Floats
-    calm: Bools
+    null: Bools
     coefs: Floats
-    sizes: Floats
-    clumping: Floats
+    sds: Floats
+    overdispersion: Floats
     oldest: Floats
     expected: Floats
     weight: Floats
-    settled: bool
+    converged: bool
 
     @property
     def columns(self) -> Columns:
@@ -51,20 +51,20 @@ class Drift(NamedTuple):
     @property
     def column_of_draw(self) -> Ints:
         """Each posterior draw's column."""
-        return np.arange(len(self.clumping)) * len(self.calm) // len(self.clumping)
+        return np.arange(len(self.overdispersion)) * len(self.null) // len(self.overdispersion)
 
     @property
     def edges(self) -> Floats:
         """The days that bound the periods."""
         return self.grid.edges
 
-    def named_sizes(self, unit_days: float) -> dict[str, Floats]:
+    def named_sds(self, unit_days: float) -> dict[str, Floats]:
         """Draws of each size, with half-lives in units of ``unit_days``."""
         named: dict[str, Floats] = {}
-        for level, sizes in zip(("fleet", "group"), np.split(self.sizes, 2), strict=True):
+        for level, sizes in zip(("fleet", "group"), np.split(self.sds, 2), strict=True):
             named |= {f"{level}_{term}": size for term, size in zip(TERMS, sizes, strict=True)}
             named[f"{level}_half_life"] = np.array([half_life(self.grid) / unit_days])
-        return named | {"clumping": self.clumping}
+        return named | {"clumping": self.overdispersion}
 
     def path(self, group: int | None) -> Floats:
         """The 5%, 50% and 95% points of each period's log multiplier, about their average."""

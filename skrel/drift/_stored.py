@@ -15,14 +15,14 @@ _GRID = {
 _DRIFT = {
     "shared_linearisation_point": "shared",
     "linearisation_point": "anchor",
-    "null_model": "calm",
+    "null_model": "null",
     "coefficients": "coefs",
-    "standard_deviations": "sizes",
-    "overdispersion": "clumping",
+    "standard_deviations": "sds",
+    "overdispersion": "overdispersion",
     "oldest_ages": "oldest",
     "recent_failures": "expected",
     "period_weights": "weight",
-    "converged": "settled",
+    "converged": "converged",
 }
 _FIRST_DRIFT = {
     "period_edges": "edges",

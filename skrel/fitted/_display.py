@@ -114,7 +114,7 @@ def facts(record: Record) -> dict[str, str]:
     effects += ["month"] * training.reader.seasonal + ["drift"] * record.drifts
     if effects:
         found["Effects"] = ", ".join(effects)
-    calm = [f.fit.drift.calm.mean() for f in record.fits.values() if isinstance(f.fit.drift, Drift)]
+    calm = [f.fit.drift.null.mean() for f in record.fits.values() if isinstance(f.fit.drift, Drift)]
     if calm:
         found["Effects"] += f" ({np.mean(calm):.0%} of the draws are calm)"
     found |= _modes(record) | _repairs(record)

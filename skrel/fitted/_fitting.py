@@ -11,9 +11,9 @@ from skrel._progress import progress_bar
 from skrel._typing import Floats
 from skrel.data._limits import check_limit
 from skrel.data._time import period_days
-from skrel.drift._cells import History
 from skrel.drift._check import ALARM, Finding, advice, find_drift
-from skrel.drift._fit import Start, fit_drift
+from skrel.drift._fit import CurveFit, fit_drift
+from skrel.drift._history import History
 from skrel.exceptions import DriftWarning
 from skrel.fitted._doubts import Complaint, idle_arguments
 from skrel.fitted._record import Fitted, life_of_fit
@@ -52,7 +52,7 @@ def with_drift(training: Training, fit: Fit, history: History) -> Fit:
         return training.in_cover(model.life(shared, theta), as_fitted=True)
 
     seasonal = "seasonal" in fit.posterior
-    start = Start(life_of, *parameters.coordinates(fit.posterior), *prior, seasonal)
+    start = CurveFit(life_of, *parameters.coordinates(fit.posterior), *prior, seasonal)
     with np.errstate(all="ignore"):
         rng = np.random.default_rng([fit.seed, 1])
         drift, theta = fit_drift(start, history, training.reader.censoring, rng)

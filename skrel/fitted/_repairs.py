@@ -7,8 +7,7 @@ from scipy.special import gammaln
 
 from skrel._typing import Floats, Ints
 from skrel.data._values import refuse
-from skrel.drift._cells import log_slopes
-from skrel.drift._fit import central, nudged
+from skrel.drift._linearisation import central_draw, log_jacobian, stencil_life
 from skrel.fitted._training import Training
 from skrel.forecast._batches import slices
 from skrel.inference._chains import Plan
@@ -116,11 +115,11 @@ def fit_frailty(
     # Under renewal a fit without frailty has the wrong shape, so one more round is needed.
     for run in [short] * training.repair.renews + [plan]:
         shared, theta = model.parameters.coordinates(fit.posterior)
-        life = nudged(model.life, *central(shared, theta))
+        life = stencil_life(model.life, *central_draw(shared, theta))
         hazards = _by_unit(spell_hazards(life, lives, np.arange(life.n_draws)), unit, size)
         v = _likeliest_variance(n, hazards[:, 0], count)
         weight = (1 + v * n) / (1 + v * hazards[:, 0])
-        slopes = log_slopes(np.log(hazards)) * theta.std(axis=0)[group]
+        slopes = log_jacobian(np.log(hazards)) * theta.std(axis=0)[group]
         cells = make_cells(unit, group, count, n, hazards[:, 0], weight, slopes)
         weighted = lives._replace(count=lives.count * np.where(failed, 1.0, weight[unit]))
         model = FrailModel.of(base, cells)

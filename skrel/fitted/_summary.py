@@ -39,7 +39,7 @@ def row_labels(parameters: ParameterSet, posterior: Draws, groups: pd.Index) -> 
 
 def drift_table(drift: Drift | FirstDrift, clock: Clock) -> pd.DataFrame:
     """The 95% interval of each size of the drift, with half-lives in the unit of the ages."""
-    sizes = drift.named_sizes(clock.unit_days or np.nan)
+    sizes = drift.named_sds(clock.unit_days or np.nan)
     bounds = [np.quantile(draws, [0.025, 0.5, 0.975]) for draws in sizes.values()]
     return pd.DataFrame(bounds, index=list(sizes), columns=["lower", "median", "upper"])
 

@@ -27,7 +27,7 @@ from skrel.data._standing import (
 from skrel.data._table import Table, pace_doubts, read_rows
 from skrel.data._time import Clock, unit_days
 from skrel.data._usage import has_usage_limits
-from skrel.drift._cells import History
+from skrel.drift._history import History
 from skrel.forecast._reader import Reader, Rows, merge_lives
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._delay import estimate_delay

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from skrel._typing import Floats, Picks
-from skrel.drift._cells import History, count_cells
+from skrel.drift._cells import count_cells
+from skrel.drift._history import History
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._life import ByDraw, Life
 from skrel.lifetime._numerics import log1mexp

@@ -8,7 +8,7 @@ import numpy as np
 
 from skrel._typing import Bools, Draws, Floats
 from skrel.drift._first_format import FirstDrift
-from skrel.drift._fit import central
+from skrel.drift._linearisation import central_draw
 from skrel.drift._record import Drift
 from skrel.inference._chains import Plan, Run, WarmStart
 from skrel.inference._convergence import (
@@ -64,7 +64,7 @@ class Fit:
     @property
     def converged(self) -> bool:
         """Whether R-hat, effective sizes and divergences are within limits, and drift settled."""
-        settled = self.drift is None or self.drift.settled
+        settled = self.drift is None or self.drift.converged
         return settled and is_converged(self.mixing, self.divergences, self.transitions)
 
     def complaint(self, names: list[str]) -> str:
@@ -84,7 +84,7 @@ class Fit:
             )
         if self.divergences >= MAX_DIVERGENT_SHARE * self.transitions:
             faults.append(f"{self.divergences} of {self.transitions} transitions diverged")
-        if self.drift is not None and not self.drift.settled:
+        if self.drift is not None and not self.drift.converged:
             faults.append("the sizes of drift did not settle (a longer drift_period may help)")
         return (
             f"The fit has not converged: {'; '.join(faults)}. Do not rely on its forecasts. Leave "
@@ -96,7 +96,7 @@ class Fit:
 
 def central_life(model: Model, fit: Fit) -> Life:
     """The model at its most central draw, without drift."""
-    shared, anchor = central(*model.parameters.coordinates(fit.posterior))
+    shared, anchor = central_draw(*model.parameters.coordinates(fit.posterior))
     return model.life(shared[None], anchor[None])
 
 

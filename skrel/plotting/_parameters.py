@@ -293,6 +293,6 @@ def plot_drift(model: LifetimeEstimator, *, group: Labels = None, ax: Axes | Non
     log_axis(ax, "y")
     date_axis(ax)
     ax.set_ylabel("Multiplier of the hazard")
-    if isinstance(drift, Drift) and drift.calm.mean() > 0.5:
-        title += f"\n{drift.calm.mean():.0%} of the draws are calm, with a multiplier of 1"
+    if isinstance(drift, Drift) and drift.null.mean() > 0.5:
+        title += f"\n{drift.null.mean():.0%} of the draws are calm, with a multiplier of 1"
     return finish(ax, title, entries)

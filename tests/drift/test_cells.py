@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 from skrel import HierWeibull
-from skrel.drift._cells import History, count_cells
+from skrel.drift._cells import count_cells
+from skrel.drift._history import History
 from skrel.io import from_claims
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._life import Life

@@ -22,8 +22,9 @@ from scoreboard import one_origin, read_fleet
 import skrel
 from skrel import CumulativeDamage, HierGLFP, HierWeibull, PropHazards
 from skrel.diagnostics import check_drift
-from skrel.drift import _fit, _grid, _joint
+from skrel.drift import _grid, _joint
 from skrel.drift._gaussian import Posterior
+from skrel.drift._linearisation import shifted_curve
 from skrel.drift._record import Drift
 from skrel.drift._terms import TERMS, Columns
 from skrel.exceptions import DriftWarning
@@ -73,7 +74,7 @@ def test_the_refitted_weibull_has_the_log_hazard_of_the_linear_model():
         life = Lifetime("weibull", *np.exp(theta[::-1]))
         return np.log(life.pdf(age) / life.sf(age))
 
-    moved = _fit._moved(np.array([[log_sigma, log_quantile]]), change)
+    moved = shifted_curve(np.array([[log_sigma, log_quantile]]), change)
     for theta, (by_sigma, by_quantile) in zip(moved[:, 0], change[:, 0], strict=True):
         linear = -by_sigma * (2 * (np.log(age) - log_quantile) + 1) - 2 * by_quantile
         np.testing.assert_allclose(log_hazard(*theta), log_hazard(log_sigma, log_quantile) + linear)
