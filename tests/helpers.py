@@ -152,6 +152,53 @@ def within_error(estimate, truth, standard_error):
     return bool(np.all(np.abs(np.asarray(estimate) - truth) <= 4 * np.asarray(standard_error)))
 
 
+#: How far a model's own deviation may be from a large-sample figure for it, as a ratio.
+NARROWEST, WIDEST = 0.6, 1.5
+#: A model with drift must also allow for a calendar that the figure takes to be known.
+WIDEST_WITH_DRIFT = 2.0
+
+
+def is_calibrated(estimate, deviation, truth, error, widest=WIDEST):
+    """Whether an estimate is near the truth and its deviation near ``error``.
+
+    ``error`` must come from the truth or the data. Were it the model's own, any answer would
+    pass if its interval were wide enough.
+    """
+    ratio = np.asarray(deviation) / np.asarray(error)
+    is_as_wide = np.all((ratio > NARROWEST) & (ratio < widest))
+    return within_error(estimate, np.asarray(truth), error) and bool(is_as_wide)
+
+
+def recovers(draws, truth, error, widest=WIDEST):
+    """`is_calibrated`, for draws shaped (chain, draw, ...)."""
+    return is_calibrated(draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)), truth, error, widest)
+
+
+def foretells(forecast, outcome, error, widest=WIDEST):
+    """`is_calibrated`, for a count's distribution or for rows with 95% intervals."""
+    if isinstance(forecast, pd.DataFrame | pd.Series):
+        deviation = (forecast["upper"] - forecast["lower"]) / 3.92
+        return is_calibrated(forecast["mean"], deviation, outcome, error, widest)
+    return is_calibrated(forecast.mean(), forecast.std(), outcome, error, widest)
+
+
+def extrapolation_error(seen, coming):
+    """The relative standard error of an expected count, from the ages at failure alone.
+
+    A Weibull hazard is a Poisson regression on x = log(age), so from n failures seen the
+    variance is (1 + (mean of x to come - mean of x seen)^2 / variance of x seen) / n.
+    """
+    seen, coming = np.log(np.asarray(seen)), np.log(np.asarray(coming))
+    leverage = (coming.mean() - seen.mean()) ** 2 / seen.var()
+    return np.sqrt((1 + leverage) / len(seen))
+
+
+def count_error(seen, coming, dispersion=1.0):
+    """The error of a forecast of ``len(coming)``, whose own variance is so many times its mean."""
+    size = len(coming)
+    return np.sqrt(dispersion * size + (size * extrapolation_error(seen, coming)) ** 2)
+
+
 def mean_error(draws):
     """The standard error of the mean of draws shaped (chain, draw), from batch means."""
     batches = np.asarray(draws).reshape(40, -1).mean(axis=1)

@@ -7,10 +7,12 @@ import pandas as pd
 import pytest
 from helpers import (
     FEW_DEFECTS,
+    WIDEST_WITH_DRIFT,
     Lifetime,
     exponential_quantile,
     known,
     real_path,
+    recovers,
     slow,
     within_error,
 )
@@ -302,8 +304,9 @@ def test_the_doubt_between_ageing_and_drift_reaches_the_parameters():
     with pytest.warns(DriftWarning):
         plain = HierWeibull(**DAYS).fit(table).posterior_["sigma"]
     joint = HierWeibull(drift=True, **DAYS).fit(table).posterior_["sigma"]
+    error = 1 / np.sqrt(table.groupby("group")["event"].sum().to_numpy())
     assert not within_error(plain.mean(axis=(0, 1)), 1, plain.std(axis=(0, 1)))
-    assert within_error(joint.mean(axis=(0, 1)), 1, joint.std(axis=(0, 1)))
+    assert recovers(joint, 1, error, WIDEST_WITH_DRIFT)
 
 
 @slow
@@ -370,10 +373,12 @@ def test_every_estimator_follows_a_step_and_keeps_its_effects(estimator):
         model, later, [56], by="hot" if "coef" in model.posterior_ else None, level=0.999
     )
     assert forecast.totals["covered"].all()
+    # A proper score charges for width too. This one is the average on real fleets.
+    assert (forecast.totals["score"] < 0.2).all()
     if "coef" in model.posterior_:
-        coef = model.posterior_["coef"]
-        assert within_error(coef.mean(axis=(0, 1)), np.log(2), coef.std(axis=(0, 1)))
-        assert coef.std() < 0.25
+        failures = table.groupby(["group", "hot"])["event"].sum().unstack()
+        error = np.sqrt((1 / failures).sum(axis=1).to_numpy())
+        assert recovers(model.posterior_["coef"][..., 0], np.log(2), error)
 
 
 def test_a_real_fleet_needs_drift_and_is_covered_with_it():

@@ -4,7 +4,7 @@ import correction_study
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import mean_error, real_data, slow, within_error
+from helpers import mean_error, real_data, recovers, slow, within_error
 from lifelines import WeibullAFTFitter, WeibullFitter
 from scipy import stats
 
@@ -21,12 +21,16 @@ PAPER = {"group_col": "plant", "quantile_prior": (0.63, 31.78), "random_state": 
 SIGMA_PRIORS = {"weak": (0.08, 4.0), "informative": (0.37, 1.0)}
 
 
-def near_posterior(draws, value, width=1.0):
-    """Whether a value is within some posterior standard deviations of the median, in logs."""
-    return np.all(
-        np.abs(np.log(value) - np.median(np.log(draws), axis=(0, 1)))
-        < width * np.log(draws).std(axis=(0, 1))
-    )
+def recovers_log(draws, truth, error):
+    """`recovers` for a positive parameter, whose ``error`` is relative."""
+    return recovers(np.log(draws), np.log(truth), error)
+
+
+def pins_down(draws, truth, widest):
+    """Where no formula gives the error: the truth is covered, by a deviation under ``widest``."""
+    deviation = draws.std(axis=(0, 1))
+    distance = np.abs(np.median(draws, axis=(0, 1)) - truth)
+    return bool(np.all(distance < 3.5 * deviation) and np.all(deviation < widest))
 
 
 def test_the_heat_exchanger_data_are_the_published_ones():
@@ -106,8 +110,16 @@ def test_real_fits_agree_with_lifelines(file):
             table["upper"].fillna(np.inf),
             weights=table["count"],
         )
-    assert near_posterior(model.posterior_["sigma"], 1 / other.rho_)
-    assert near_posterior(model.posterior_["quantile"], other.percentile(0.95))
+    # The gradients of log(sigma) and log(quantile) in lifelines' scale and shape.
+    slope = -np.log(-np.log(0.95)) / other.rho_**2
+    for name, estimate, gradient in [
+        ("sigma", 1 / other.rho_, [0, -1 / other.rho_]),
+        ("quantile", other.percentile(0.95), [1 / other.lambda_, slope]),
+    ]:
+        error = np.sqrt(gradient @ other.variance_matrix_.to_numpy() @ gradient)
+        draws = np.log(model.posterior_[name])
+        assert np.median(draws) == pytest.approx(np.log(estimate), abs=error)
+        assert draws.std() == pytest.approx(error, rel=0.25)
 
 
 def test_device_n_with_half_a_million_units():
@@ -128,7 +140,9 @@ def test_lfp1370_finds_the_small_defective_proportion():
         .fit(real_data("lfp1370.csv"))
         .posterior_["defective"]
     )
-    assert near_posterior(defective, 0.0067, width=0.5)
+    error = 1 / np.sqrt(28)  # from the 28 failures
+    assert np.median(defective) == pytest.approx(0.0067, rel=error / 2)
+    assert recovers_log(defective, 0.0067, error)
     assert np.quantile(defective, 0.99) < 0.02
 
 
@@ -166,7 +180,8 @@ def test_backblaze_model_14_matches_the_published_fit_and_refutes_one_weibull():
     }
     for name, (lower, median, upper) in published.items():
         assert lower < np.median(model.posterior_[name]) < upper
-        assert near_posterior(model.posterior_[name], median, width=2)
+        error = np.log(upper / lower) / 3.92
+        assert recovers_log(model.posterior_[name], median, error), name
     wrong = HierWeibull(random_state=0).fit(table)
     assert observed_vs_expected(wrong)["flagged"].any()
     ranking = compare({"two modes": model, "one Weibull": wrong})
@@ -176,8 +191,10 @@ def test_backblaze_model_14_matches_the_published_fit_and_refutes_one_weibull():
 def test_groups_without_failures_borrow_strength_and_the_truth_is_recovered():
     fleet = simulate_fleet(4, [3000, 3000, 3000, 3], age=(1, 9), watched_for=4, random_state=1)
     model = HierWeibull(random_state=0).fit(fleet.data.query("group != 3 or event == 0"))
+    # Each large group has hundreds of failures, and the small one has only the others to go by.
     for name in "quantile", "sigma":
-        assert near_posterior(model.posterior_[name], fleet.truth[name], width=3.5)
+        draws = np.log(model.posterior_[name])
+        assert pins_down(draws, np.log(fleet.truth[name]), [0.15, 0.15, 0.15, 0.6])
     assert 0 < model.likelihood_error_ < _sampling.TOLERANCE
     assert np.log(model.posterior_["quantile"][..., 3]).std() < 1 < model.priors_["quantile"].sigma
 
@@ -217,7 +234,7 @@ def test_a_simulated_glfp_fleet_recovers_its_truth():
         "early_sigma": 1.0,
     }
     for name, value in truth.items():
-        assert near_posterior(model.posterior_[name], value, width=3.5), name
+        assert pins_down(np.log(model.posterior_[name]), np.log(value), 0.15), name
     wrong = HierWeibull(random_state=0).fit(fleet.data)
     assert observed_vs_expected(wrong)["flagged"].any()
     assert not observed_vs_expected(model)["flagged"].any()
@@ -274,12 +291,10 @@ def test_each_seasonal_model_recovers_covers_and_wins_on_its_own_fleet(mechanism
         fit_quietly(model, table)
     own, other = models if mechanism == "damage" else models[::-1]
     truth = fleet.truth.iloc[0]
-    assert near_posterior(
-        np.exp(own.posterior_["seasonal"]), np.exp(truth["Jan":"Dec"].to_numpy()), width=3.5
-    )
-    assert near_posterior(np.exp(own.posterior_["coef"]), np.exp(truth["canada"]), width=3.5)
-    assert near_posterior(own.posterior_["quantile"], truth["quantile"], width=3.5)
-    assert near_posterior(own.posterior_["sigma"], truth["sigma"], width=3.5)
+    assert pins_down(own.posterior_["seasonal"], truth["Jan":"Dec"].to_numpy(), 0.22)
+    assert pins_down(own.posterior_["coef"], truth["canada"], 0.1)
+    assert pins_down(np.log(own.posterior_["quantile"]), np.log(truth["quantile"]), 0.06)
+    assert pins_down(np.log(own.posterior_["sigma"]), np.log(truth["sigma"]), 0.17)
     months = backtest(
         own, later, pd.period_range("2017-01", "2017-12", freq="M"), by="country", risk_set="frozen"
     ).periods

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import known, real_data, slow, within_error
+from helpers import count_error, foretells, known, real_data, slow, within_error
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
@@ -146,7 +146,9 @@ def test_claims_without_a_mode_are_shared_out(fleet, model):
     assert "shared out" in str(blanked)
     for method in "predict_interval", "predict_cost":
         found, full = (getattr(m, method)(365, by="mode") for m in (blanked, model))
-        assert within_error(found["mean"], full["mean"], (full["upper"] - full["lower"]) / 8)
+        # Each of the fifth without a mode is a toss of a coin, with a variance of at most 1/4.
+        claims = fleet.table()["mode"].value_counts().sort_index().to_numpy()
+        assert within_error(found["mean"] / full["mean"], 1, np.sqrt(claims.sum() / 20) / claims)
     assert blanked.predict_reserve()["reported"].item() == pytest.approx(table["cost"].sum())
     with pytest.warns(DataWarning, match="have no 'mode'"):
         fit(table.assign(mode=table["mode"].where(table.index % 2 == 0)))
@@ -225,8 +227,11 @@ def test_pipelines_saving_and_backtests(fleet, model, tmp_path):
         & table["exit_date"].between(days(400), days(700), "right")
     ]
     assert result.totals["observed"].tolist() == later["mode"].value_counts().sort_index().tolist()
-    rows = result.periods
-    assert within_error(rows["observed"], rows["mean"], (rows["upper"] - rows["lower"]) / 3.92)
+    for _, row in result.totals.iterrows():
+        claims = table[table["mode"] == row["mode"]]
+        seen = claims.loc[claims["exit_date"] <= days(400), "duration"]
+        coming = later.loc[later["mode"] == row["mode"], "duration"]
+        assert foretells(row, len(coming), count_error(seen, coming))
     updated = backtest(fit(table, freeze_date=days(400)), table, [100, 300], by="mode")
     assert updated.totals["observed"].sum() > result.totals["observed"].sum()
 
@@ -238,8 +243,11 @@ def test_the_reserve_with_both_limits_and_late_reports(drift):
     table = fleet.table()
     model = fit(table, reporting_delay="report_date", drift=drift, num_samples=500)
     reserve = model.predict_reserve(by="mode").set_index("mode")
-    owed = fleet.claims(np.inf, unreported=True).groupby("mode")["cost"].sum()
-    assert within_error(reserve["mean"], owed, (reserve["upper"] - reserve["lower"]) / 3.92)
+    for mode, owed in fleet.claims(np.inf, unreported=True).groupby("mode"):
+        # Amounts that vary multiply the variance of a Poisson sum by E[cost^2] / E[cost]^2.
+        seen = table.loc[table["mode"] == mode, "duration"]
+        error = count_error(seen, owed["age"]) * np.sqrt(np.mean(owed["cost"] ** 2))
+        assert foretells(reserve.loc[mode], owed["cost"].sum(), error)
     assert reserve["reported"].tolist() == pytest.approx(table.groupby("mode")["cost"].sum())
     assert reserve["mean"].tolist() == pytest.approx(reserve["unreported"] + reserve["future"])
     backlog = model.predict_interval(0, by="mode", count="backlog")["mean"].to_numpy()

@@ -5,7 +5,16 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FEW_DEFECTS, known, real_path, slow, within_error
+from helpers import (
+    FEW_DEFECTS,
+    count_error,
+    foretells,
+    known,
+    real_path,
+    recovers,
+    slow,
+    within_error,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from repair_truth import NOW, Repairs, outages
@@ -46,8 +55,34 @@ def hazard(model, start, stop):
     return -np.log(0.95) * ((stop / quantile) ** shape - (start / quantile) ** shape)
 
 
-def near(count, actual):
-    return within_error(count.mean(), actual, count.std())
+def near(forecast, truth, horizon, *, start=0, clustering=1.0, where="age > 0"):
+    """Whether a forecast has the outcome, and the spread, of a fleet with frailty variance 1/2.
+
+    After n failures a unit's count N has variance m + m^2 / (2 + n), and N (N - 1) / (3 + n)
+    estimates the second term. ``clustering`` multiplies the variance, by 1 / (1 - p)^2 for
+    follow-ups.
+    """
+    failures = truth.failures.query(where)
+    is_watched = failures["age"] > truth.units["since"].to_numpy()[failures["unit"]]
+    seen = failures[is_watched & (failures["time"] <= 0)]
+    coming = failures[failures["time"].between(start, horizon, "right")]
+    past, future = (np.bincount(f["unit"], minlength=len(truth.units)) for f in (seen, coming))
+    dispersion = clustering + np.sum(future * (future - 1) / (3 + past)) / len(coming)
+    return foretells(forecast, len(coming), count_error(seen["age"], coming["age"], dispersion))
+
+
+def near_renewals(forecast, truth, horizon, shape):
+    """The same under renewal, where a unit's count has variance about m cv^2 + 1/6."""
+    outcome = truth.future(horizon).sum()
+    life = stats.weibull_min(shape)
+    variance = outcome * life.var() / life.mean() ** 2 + len(truth.units) / 6
+    return foretells(forecast, outcome, np.sqrt(variance))
+
+
+def frailty_error(truth):
+    """The standard error of a moment estimate of a frailty variance of 1/2."""
+    mean = truth.episodes().groupby("unit")["event"].sum().mean()
+    return (0.5 + 1 / mean) * np.sqrt(2 / len(truth.units))
 
 
 NEW = pd.DataFrame({"duration": [0.0], "count": [30]})
@@ -151,7 +186,7 @@ def test_the_posterior_is_that_of_the_exact_likelihood(fleet, model):
 
 def test_the_fleets_forecast_and_its_units(fleet, model):
     count, units = model.predict_distribution(365), model.predict_units([100, 365])
-    assert near(count, fleet.future(365).sum())
+    assert near(count, fleet, 365)
     assert units.groupby("horizon")["expected"].sum().tolist() == pytest.approx(
         model.predict_interval([100, 365])["mean"], rel=0.002
     )
@@ -190,9 +225,8 @@ def test_simulated_futures_agree_with_the_exact_ones_for_a_changing_fleet(follow
     truth = Repairs.simulate(1500, 4, follow_up=follow_up)
     model = Repairable(life()).fit(truth.episodes())
     assert ("bring another" in str(model)) == bool(follow_up)
-    variance = model.posterior_["frailty"]
-    assert within_error(variance.mean(), 0.5, variance.std())
-    assert near(model.predict_distribution(200), truth.future(200).sum())
+    assert recovers(model.posterior_["frailty"], 0.5, frailty_error(truth))
+    assert near(model.predict_distribution(200), truth, 200, clustering=(1 - follow_up) ** -2)
     plan = pd.DataFrame({"unit": [-1], "entry": 0.0, "duration": 0.0, "event": 0, "joins": 20.0})
     some = pd.concat([model.fleet_.query("unit < 150"), plan], ignore_index=True)
     some = some.assign(
@@ -232,10 +266,12 @@ def test_renewal_is_chosen_and_forecast(watched):
     truth = Repairs.simulate(300, 5, renewal=True, shape=2.5, scale=120, watched=watched)
     model = Repairable(life(num_samples=500)).fit(truth.episodes())
     assert model.repair_ == "renewal"
-    for name, value in ("frailty", 0.5), ("sigma", 0.4):
-        assert within_error(model.posterior_[name].mean(), value, model.posterior_[name].std())
+    assert recovers(model.posterior_["frailty"], 0.5, frailty_error(truth))
+    # A Weibull sigma from n lives has the relative error 0.78 / sqrt(n).
+    failures = truth.episodes()["event"].sum()
+    assert recovers(model.posterior_["sigma"], 0.4, 0.4 * 0.78 / np.sqrt(failures))
     count = model.predict_distribution(60)
-    assert near(count, truth.future(60).sum())
+    assert near_renewals(count, truth, 60, shape=2.5)
     assert model.predict_units(60)["expected"].sum() == pytest.approx(count.mean())
     table = mean_cumulative_function(model).iloc[-1]
     assert table["model"] == pytest.approx(table["mcf"], rel=0.1)
@@ -288,7 +324,8 @@ def test_backtests_count_every_failure_and_see_no_future(fleet, model):
             fleet.future(80).sum(),
             fleet.future(200).sum() - fleet.future(80).sum(),
         ]
-        assert within_error(rows["observed"], rows["mean"], (rows["upper"] - rows["lower"]) / 3.92)
+        assert near(rows.iloc[0], fleet, 80)
+        assert near(rows.iloc[1], fleet, 200, start=80)
     rolled = rolling_backtest(model, later, NOW, [80, 200], risk_set="frozen").periods
     assert rolled["mean"].tolist() == pytest.approx(
         model.predict_interval([80, 200], cumulative=False)["mean"], rel=0.003
@@ -345,7 +382,7 @@ def test_cross_validation_prefers_the_frailty(fleet):
 @pytest.mark.parametrize(
     "estimator",
     [
-        life(drift=True),
+        life(group_col="hot", drift=True),
         life(group_col="hot"),
         life(PropHazards, covariates="hot"),
         life(CumulativeDamage, covariates="hot"),
@@ -358,14 +395,15 @@ def test_every_estimator_finds_the_hot_units(estimator, tmp_path):
     table = truth.episodes().assign(hot=lambda t: t["unit"] % 2 == 1)
     Repairable(estimator).fit(table).save(tmp_path / "m")
     model = skrel.load(tmp_path / "m")
-    actual = truth.future(200).reshape(-1, 2).sum(axis=0)
-    if estimator.drift:
-        assert near(model.predict_distribution(200), actual.sum())
-    else:
-        assert all(map(near, model.predict_distribution(200, by="hot"), actual))
-        assert within_error(
-            model.posterior_["frailty"].mean(), 0.5, model.posterior_["frailty"].std()
-        )
+    assert recovers(model.posterior_["frailty"], 0.5, frailty_error(truth))
+    for hot, count in enumerate(model.predict_distribution(200, by="hot")):
+        assert near(count, truth, 200, where=f"unit % 2 == {hot}")
+    # Frailties can stand in for the covariate in the units on record, but not in new ones.
+    new = pd.DataFrame({"duration": 0.0, "hot": [False, True]})
+    cold, hot = model.predict_interval(600, new, by="hot")["mean"]
+    errors = np.sqrt(1 / table.groupby("hot")["event"].sum() + 0.5 / 125)
+    assert within_error(np.log([cold, hot]), 1.5 * np.log([600 / 500, 600 / 250]), errors)
+    assert within_error(np.log(hot / cold), 1.5 * np.log(2), np.hypot(*errors))
 
 
 @slow
@@ -388,8 +426,8 @@ def test_each_mode_is_repaired_in_its_own_way(inside, tmp_path):
     assert type(model) is type(estimator)
     assert inside or model.repair_ == {"shock": "minimal", "wear": "renewal"}
     counts = model.predict_distribution(200, by="mode").droplevel(0)
-    assert near(counts["wear"], wear.future(200).sum())
-    assert near(counts["shock"], shock.future(200).sum())
+    assert near_renewals(counts["wear"], wear, 200, shape=3)
+    assert near(counts["shock"], shock, 200)
     assert sum(count.mean() for count in counts) == pytest.approx(
         model.predict_interval(200)["mean"].item()
     )
@@ -422,8 +460,8 @@ def test_from_claims_to_repeated_failures(tmp_path):
     )[0]
     assert (table.query("event == 1").eval("entry == duration")).any()
     model = Repairable(life()).fit(table)
-    actual = len(truth.failures.query("0 < time <= 300 and age <= 900"))
-    assert near(model.predict_distribution(300), actual)
+    count = model.predict_distribution(300)
+    assert near(count, truth, 300, clustering=0.7**-2, where="age <= 900")
     skrel.write_report(model, tmp_path / "r.html", 300, backtest=False)
     assert "as bad as old" in (tmp_path / "r.html").read_text()
     with pytest.raises(ValueError, match=r"skrel\.Repairable"):

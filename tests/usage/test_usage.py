@@ -3,7 +3,18 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FEW_DEFECTS, real_data, slow, within_error
+from helpers import (
+    FEW_DEFECTS,
+    WIDEST,
+    WIDEST_WITH_DRIFT,
+    count_error,
+    extrapolation_error,
+    foretells,
+    is_calibrated,
+    real_data,
+    slow,
+    within_error,
+)
 from scipy import stats
 from warranty_truth import MODES, Warranty, days
 
@@ -32,10 +43,19 @@ def expected_claims(fleet, horizon):
     return chance.where(silent, 0.0)
 
 
-def agrees(model, truth, horizon=365, X=None, **options):
-    """Whether the mean is within four of its own posterior deviations of the truth."""
-    count = model.predict_distribution(horizon, X, **options)
-    return within_error(count.mean(), truth, np.sqrt(count.var() - 0.9 * count.mean()))
+def ages_seen(fleet):
+    return fleet.table().query("event == 1")["duration"]
+
+
+def agrees(model, fleet, X=None, *, inflation=1.0):
+    """Whether a year's forecast has the true mean, and the spread that so many claims leave.
+
+    ``inflation`` multiplies the error of the mean, where the rates are poorly known.
+    """
+    truth = expected_claims(fleet, 365).sum()
+    error = inflation * truth * extrapolation_error(ages_seen(fleet), fleet.claims(365)["age"])
+    count = model.predict_distribution(365, X)
+    return is_calibrated(count.mean(), np.sqrt(count.var() - truth), truth, error)
 
 
 @pytest.fixture(scope="module")
@@ -48,16 +68,15 @@ def pumps():
 @pytest.mark.parametrize("modes", [PUMP, SEAL], ids=["on usage", "on age"])
 def test_the_claims_own_usage_gives_the_right_forecast(modes, rates):
     fleet = Warranty.simulate(100_000, 2, modes=modes, rates=rates)
-    truth = expected_claims(fleet, 365).sum()
-    assert agrees(fit(fleet.table()), truth)
+    assert agrees(fit(fleet.table()), fleet)
 
 
 @pytest.mark.filterwarnings("ignore::skrel.exceptions.DriftWarning")
 def test_without_the_limit_the_forecast_is_too_high(pumps):
     fleet, _ = pumps
-    assert not agrees(
-        fit(fleet.table().drop(columns="usage_limit")), expected_claims(fleet, 365).sum()
-    )
+    unlimited = fit(fleet.table().drop(columns="usage_limit")).predict_distribution(365)
+    error = count_error(ages_seen(fleet), fleet.claims(365)["age"])
+    assert unlimited.mean() > expected_claims(fleet, 365).sum() + 4 * error
 
 
 @pytest.mark.parametrize(("modes", "power"), [(PUMP, 1), (SEAL, 0)], ids=["on usage", "on age"])
@@ -66,8 +85,17 @@ def test_survivors_readings_show_the_rates_the_link_and_each_units_risk(modes, p
     table = fleet.table(readings=1.0)
     model = fit(table, num_samples=300)
     truth = [*33 * stats.lognorm(0.55).ppf([0.1, 0.5, 0.9]), power]
-    found = model.usage_
-    assert within_error(found["median"], truth, (found["upper"] - found["lower"]) / 3.92)
+    # The errors of sample quantiles, and of a Poisson regression on the log of the rate.
+    shares = np.array([0.1, 0.5, 0.9])
+    density = stats.lognorm(0.55, scale=33).pdf(truth[:3])
+    quantile_errors = np.sqrt(shares * (1 - shares) / len(table)) / density
+    claims = table.query("event == 1")
+    shape = next(iter(modes.values()))[0]
+    power_error = 1 / (
+        shape * np.log(claims["usage"] / claims["duration"]).std() * len(claims) ** 0.5
+    )
+    rows = model.usage_.rename(columns={"median": "mean"})
+    assert foretells(rows, truth, [*quantile_errors, power_error])
     some = table[table["in_service"]].head(300)
     chances, true = (
         model.predict_failure_probability(some, horizon=365),
@@ -82,7 +110,7 @@ def test_doubt_about_the_rates_widens_the_interval(pumps):
     table = fleet.table()
     few = fit(table.assign(usage=table["usage"].where(np.arange(len(table)) % 60 == 0)))
     assert few.predict_distribution(365).std() > 1.3 * model.predict_distribution(365).std()
-    assert agrees(few, expected_claims(fleet, 365).sum())
+    assert agrees(few, fleet, inflation=2)
 
 
 @slow
@@ -93,7 +121,7 @@ def test_groups_have_their_own_rates_and_limits():
     model = fit(table.reset_index(drop=True))
     for name, fleet in ("a", light), ("b", heavy):
         own = model.fleet_[model.fleet_["group"] == name]
-        assert agrees(model, expected_claims(fleet, 365).sum(), X=own)
+        assert agrees(model, fleet, X=own)
 
 
 def test_counts_are_rows_repeated(pumps):
@@ -119,7 +147,7 @@ def test_late_entry_and_intervals(pumps):
     model = fit(table)
     own = young.drop(columns=["entry_date", "event"]).rename(columns={"duration": "lower"})
     everyone = pd.concat([model.fleet_, own.assign(entry=0.0)], ignore_index=True)
-    assert agrees(model, expected_claims(fleet, 365).sum(), X=everyone)
+    assert agrees(model, fleet, X=everyone)
 
 
 @pytest.mark.parametrize("drift", [False, True])
@@ -131,8 +159,8 @@ def test_late_reports_and_drift(drift):
         ("backlog", 0, fleet.claims(0, unreported=True)),
     ]:
         forecast = model.predict_distribution(horizon, count=count)
-        assert within_error(forecast.mean(), len(actual), forecast.std())
-        assert forecast.std() < 0.25 * len(actual)
+        error = count_error(ages_seen(fleet), actual["age"])
+        assert foretells(forecast, len(actual), error, WIDEST_WITH_DRIFT if drift else WIDEST)
 
 
 def test_simulated_costs_and_checks_see_the_limit_too(pumps):
@@ -162,7 +190,9 @@ def test_a_backtest_uses_no_reading_from_the_future(pumps):
         then.predict_interval(200)["mean"].item(), rel=0.01
     )
     row = result.periods.iloc[0]
-    assert within_error(row["observed"], row["mean"], (row["upper"] - row["lower"]) / 3.92)
+    claims = fleet.units[sold & fleet.units["claims"]].eval("day = sold + age")
+    error = count_error(claims.query("day <= 500")["age"], claims.query("500 < day <= 700")["age"])
+    assert foretells(row, row["observed"], error)
     assert backtest(then, fleet.table(), 200).totals["observed"].item() == row["observed"]
     assert fit(fleet.table(), freeze_date=origin).fleet_[["usage", "cost"]].isna().all(axis=None)
 
@@ -183,7 +213,7 @@ def test_a_saved_model_keeps_its_rates(pumps, tmp_path):
 def test_the_other_estimators(kind, arguments):
     fleet = Warranty.simulate(40_000, 7, modes=PUMP)
     model = fit(fleet.table().assign(kind=np.arange(40_000) % 2 == 0), kind, **arguments)
-    assert agrees(model, expected_claims(fleet, 365).sum())
+    assert agrees(model, fleet)
 
 
 def test_what_is_refused(pumps):
