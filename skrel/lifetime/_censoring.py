@@ -19,13 +19,17 @@ from skrel.lifetime._curves import Curve
 from skrel.lifetime._likelihood import CurveData, Terms, block_parameters, block_total
 from skrel.lifetime._numerics import namespace
 from skrel.lifetime._paths import Clocks, Lives
-from skrel.lifetime._quadrature import Panels, cell_maximum, point_rule
+from skrel.lifetime._quadrature import Panels, cell_maximum, narrow_rule, point_rule
 
 #: Shares of a stretch at which C's distribution is read. A delay acts on the last sliver only.
 _MESH = np.unique(
     [*np.linspace(0, 1, 161), *np.geomspace(1e-4, 0.1, 16), *(1 - np.geomspace(1e-5, 0.3, 80))]
 )
 _WORTH_REDUCING = 48
+#: Keeps the mesh of a batch of rows to about 8 MB.
+_ROWS_AT_ONCE = 4096
+#: Four Gauss nodes integrate a power of age to about a part in a thousand.
+_SMOOTH_NODES = 4
 
 
 @dataclass(frozen=True)
@@ -46,17 +50,19 @@ class Censoring:
         shares = (ago > 0) * (1.0 if self.delay is None else self.delay.cdf(ago))
         return np.asarray(shares).mean(axis=1)
 
-    def rule(self, start: Floats, end: Floats, clocks: Clocks) -> tuple[Floats, Floats, Floats]:
+    def rule(
+        self, start: Floats, end: Floats, clocks: Clocks, *, smooth: bool = False
+    ) -> tuple[Floats, Floats, Floats]:
         """Ages and weights, shaped (row, node), for min(C, end) given no retirement by ``start``.
 
-        The third result is the weight of C <= start, where the stretch has gone unobserved.
+        The third result is the weight of C <= start, where the stretch has gone unobserved. For a
+        ``smooth`` function of log age, one Gauss rule takes the place of one on each panel.
         """
-        chunks = [
-            self._rule(
-                start[k : k + 4096], end[k : k + 4096], Clocks(*(c[k : k + 4096] for c in clocks))
-            )
-            for k in range(0, len(start), 4096)
-        ]
+        chunks = []
+        for first in range(0, len(start), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            some = Clocks(clocks.lag[rows], clocks.use_rate[rows])
+            chunks.append(self._rule(start[rows], end[rows], some, smooth))
         width = max(ages.shape[1] for ages, _, _ in chunks)
         ages = np.vstack(
             [np.pad(c[0], ((0, 0), (0, width - c[0].shape[1])), "edge") for c in chunks]
@@ -76,13 +82,18 @@ class Censoring:
                 seen *= self.delay.cdf(waited + clocks.lag[:, None])
         return seen
 
-    def _rule(self, start: Floats, end: Floats, clocks: Clocks) -> tuple[Floats, Floats, Floats]:
+    def _rule(
+        self, start: Floats, end: Floats, clocks: Clocks, smooth: bool
+    ) -> tuple[Floats, Floats, Floats]:
         ages = start[:, None] + (end - start)[:, None] * _MESH
         seen = self.seen(start, ages, end, clocks)
         mass = np.maximum(np.column_stack([-np.diff(seen), seen[:, -1]]), 0.0)
         x = np.log(np.column_stack([(ages[:, 1:] + ages[:, :-1]) / 2, end]))
         row = np.repeat(np.arange(len(end)), x.shape[1])
-        nodes = point_rule(Panels(x[:, -1], 0), row, x.ravel(), mass.ravel(), nodes=3)
+        if smooth:
+            nodes = narrow_rule(row, x.ravel(), mass.ravel(), _SMOOTH_NODES)
+        else:
+            nodes = point_rule(Panels(x[:, -1], 0), row, x.ravel(), mass.ravel(), nodes=3)
         order = np.lexsort((nodes.x, nodes.cell))
         row = nodes.cell[order]
         slot = np.arange(len(row)) - np.searchsorted(row, row)

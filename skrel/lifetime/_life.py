@@ -14,6 +14,8 @@ from skrel.lifetime._paths import Paths, Pieces
 
 #: Maps some of the draws to an array whose last axis runs over those draws.
 ByDraw = Callable[[Picks], Floats]
+#: The mean of so many draws is within about 0.3 posterior deviations of the posterior's.
+_FEW_DRAWS = 12
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,11 @@ class ScaledLife(Life):
     @property
     def cohorts(self) -> Floats | None:
         return self.base.cohorts
+
+
+def spread_draws(life: Life) -> Ints:
+    """A few draws from all over the chains, for a posterior mean that need not be exact."""
+    return np.unique(np.linspace(0, life.n_draws - 1, _FEW_DRAWS).astype(int))
 
 
 def piece_hazards(life: Life, paths: Paths, pieces: Pieces, unit: Ints) -> ByDraw:
