@@ -19,6 +19,12 @@ class Refusal(Enum):
         "the rate of use is linked to failure through the age from new, which a renewal resets",
         "Use `repair='minimal'`, or drop the column to count failures at any usage.",
     )
+    RENEWAL_WITH_INTERVALS = (
+        "`repair='renewal'` with failures in intervals",
+        "the age of the renewed unit is then unknown too, so each failure's likelihood depends on "
+        "when all the earlier ones came",
+        "Use `repair='minimal'`, or date each failure at the middle of a short interval.",
+    )
     REPEATS_WITH_HIDDEN_RETIREMENT = (
         "`Repairable` with `hidden_retirement`",
         "a long silence may be a low frailty or a retirement, and the frailty then has no closed "
@@ -48,8 +54,12 @@ class Refusal(Enum):
         self.reason = reason
         self.remedy = remedy
 
+    @property
+    def message(self) -> str:
+        """The row as plain text."""
+        return f"{self.combination} is refused: {self.reason}. {self.remedy}".replace("`", "")
+
 
 def refuse_combination(refusal: Refusal) -> NoReturn:
     """Raise the error for one row of the table."""
-    message = f"{refusal.combination} is refused: {refusal.reason}. {refusal.remedy}"
-    raise ValueError(message.replace("`", ""))
+    raise ValueError(refusal.message)

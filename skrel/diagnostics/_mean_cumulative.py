@@ -11,8 +11,10 @@ from skrel._typing import Floats
 from skrel.data._table import Table
 from skrel.estimators._estimator import Estimator
 from skrel.fitted._record import Record, record_of
-from skrel.fitted._repairs import spell_hazards, typical_draws
+from skrel.fitted._recurrences import watched_hazards
 from skrel.lifetime._exposure import cut_at_ages
+from skrel.lifetime._frailty import mean_frailty
+from skrel.lifetime._life import spread_draws
 
 _MOST_AGES, _SAMPLE = 100, 2000
 
@@ -69,9 +71,12 @@ def _modelled(record: Record, own: Floats, ages: Floats) -> Floats:
         )
         with np.errstate(all="ignore"):
             lives = training.reader.lives(spells, episodes=life.needs_episodes)
-            hazard = spell_hazards(life, lives, typical_draws(life)).mean(axis=1)
+            hazard = watched_hazards(life, lives, spread_draws(life)).mean(axis=1)
         # The frail are the ones lately repaired, so under renewal their frailties must count.
-        weight = repair.weight[pieces.unit] if repair.renews and repair.weight is not None else 1.0
+        weight = np.ones(len(row))
+        if repair.renews and repair.failures is not None and repair.expected is not None:
+            variance = float(np.median(fit.fit.posterior["frailty"]))
+            weight = mean_frailty(repair.failures, repair.expected, variance)[pieces.unit]
         share /= 1 - (0.0 if repair.follow_ups is None else repair.follow_ups.chance)
         total += share * np.bincount(band, pieces.count * weight * hazard, len(ages))
     sampled = np.bincount(band, table.count[row] * (upper - lower), len(ages))

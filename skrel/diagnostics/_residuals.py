@@ -15,7 +15,7 @@ from skrel.data._time import period_days
 from skrel.diagnostics._common import observed_lives, some_draws, with_groups
 from skrel.drift._check import ALARM, advice
 from skrel.estimators._base import LifetimeEstimator
-from skrel.fitted._fitting import look_for_drift
+from skrel.fitted._calendar import look_for_drift
 from skrel.fitted._record import fitted
 from skrel.forecast._batches import slices
 from skrel.lifetime._life import Life, running_sum

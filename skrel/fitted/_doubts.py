@@ -10,7 +10,6 @@ from skrel.data._standing import past_limits, straddling
 from skrel.data._table import pace_doubts, read_rows
 from skrel.data._values import listing
 from skrel.exceptions import DataWarning
-from skrel.fitted._repairs import refuse_unrepairable
 from skrel.fitted._training import Training
 from skrel.lifetime._delay import EstimatedDelay
 from skrel.models._model import Arguments
@@ -177,8 +176,6 @@ def _limit_doubts(training: Training) -> list[str]:
 def doubts(training: Training) -> list[Complaint]:
     """The warnings that are due. A table that could only mislead is refused."""
     (frame, table), layout = training.rows[:2], training.layout
-    if training.repair is not None:
-        refuse_unrepairable(training)
     messages = namesake_doubts(frame, layout) + inverted_doubts(frame, layout)
     messages += (
         pace_doubts(table, frame, layout) + _delay_doubts(training) + _repeat_doubts(training)

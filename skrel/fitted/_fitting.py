@@ -1,6 +1,7 @@
 """From the training rows to their draws: sample the model, then add drift or check for it."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -8,27 +9,28 @@ from sklearn.exceptions import ConvergenceWarning
 from skrel import _arguments as check
 from skrel._blas import one_blas_thread
 from skrel._progress import progress_bar
-from skrel._typing import Floats
 from skrel.data._limits import check_limit
 from skrel.data._time import period_days
-from skrel.drift._check import ALARM, Finding, advice, find_drift
-from skrel.drift._fit import CurveFit, fit_drift
-from skrel.drift._history import History
-from skrel.exceptions import DriftWarning
+from skrel.drift._check import ALARM, advice
+from skrel.exceptions import DataWarning, DriftWarning
+from skrel.fitted._calendar import history_of, look_for_drift, with_drift
 from skrel.fitted._doubts import Complaint, idle_arguments
 from skrel.fitted._record import Fitted, life_of_fit
-from skrel.fitted._repairs import fit_frailty, with_kind_of_repair, with_records
+from skrel.fitted._repairs import fit_repairs, with_kind_of_repair, with_records
 from skrel.fitted._summary import row_labels
 from skrel.fitted._support import support_doubts
 from skrel.fitted._training import Training
 from skrel.fitted._warm_start import earlier_draws
 from skrel.inference._chains import Plan
-from skrel.lifetime._life import Life
 from skrel.models._model import Arguments
-from skrel.models._sampling import Fit, central_life, fit_model
+from skrel.models._sampling import Earlier, Fit, fit_model, pilot_plan, posterior_life
 
 #: The check in every plain fit looks at no more failures and survivors than these.
 _CHECKED = 10_000, 50_000
+#: EM has converged once a round moves the exposure by so many of the rate's standard errors.
+_STEADY = 0.05
+#: Each round cuts the error by the share of the information that is missing, which is under a half.
+_MOST_ROUNDS = 6
 
 
 def plan_of(arguments: Arguments, training: Training) -> Plan:
@@ -43,29 +45,23 @@ def plan_of(arguments: Arguments, training: Training) -> Plan:
     return Plan(chains, warmup, samples, min(chains, check.thread_count(arguments["n_jobs"])))
 
 
-def with_drift(training: Training, fit: Fit, history: History) -> Fit:
-    """The fit again, with the terms of drift."""
-    model, parameters = training.model, training.model.parameters
-    prior = parameters.group_prior(fit.posterior, model.bounds)
-
-    def life_of(shared: Floats, theta: Floats) -> Life:
-        return training.in_cover(model.life(shared, theta), as_fitted=True)
-
-    seasonal = "seasonal" in fit.posterior
-    start = CurveFit(life_of, *parameters.coordinates(fit.posterior), *prior, seasonal)
-    with np.errstate(all="ignore"):
-        rng = np.random.default_rng([fit.seed, 1])
-        drift, theta = fit_drift(start, history, training.reader.censoring, rng)
-    if model.bounds is not None:
-        theta[..., -2] = np.clip(theta[..., -2], *model.bounds)
-    return replace(fit, posterior=parameters.moved(fit.posterior, theta), drift=drift)
-
-
-def look_for_drift(training: Training, fit: Fit, period: float | None = None) -> Finding:
-    """Test the curves of age against the calendar."""
-    with np.errstate(all="ignore"):
-        life = training.in_cover(central_life(training.model, fit), as_fitted=True)
-        return find_drift(training.history(), life, training.reader.censoring, period)
+def _fit_first_failures(
+    training: Training, plan: Plan, seed: int, *, reduce: bool, earlier: Earlier | None
+) -> Fit:
+    """Sample the model. Weights for missed failures are first iterated with short pilot runs."""
+    model = training.model
+    sample = partial(fit_model, model, n_groups=len(training.groups), seed=seed, reduce=reduce)
+    lives = training.lives_to_fit()
+    failures = lives.count @ lives.failed
+    for _ in range(_MOST_ROUNDS if training.weighs_records else 0):
+        pilot = posterior_life(model, sample(lives, plan=pilot_plan(plan)))
+        before = lives.count @ (lives.lower - lives.entry)
+        with np.errstate(all="ignore"):
+            lives = training.lives_to_fit(training.in_cover(pilot, as_fitted=True))
+        after = lives.count @ (lives.lower - lives.entry)
+        if abs(after - before) * np.sqrt(failures) <= _STEADY * after:
+            break
+    return sample(lives, plan=plan, earlier=earlier)
 
 
 def draw(
@@ -86,22 +82,21 @@ def draw(
     period = period_days(arguments["drift_period"], training.rows.clock, "drift_period")
     complaints = idle_arguments(arguments, training)
     if training.repair is not None:
-        training = with_kind_of_repair(training)
+        training, messages = with_kind_of_repair(training)
+        complaints += [(message, DataWarning) for message in messages]
     earlier = None
     if check.flag("warm_start", arguments["warm_start"]) and before is not None:
         earlier = earlier_draws(training, before.training, before.fit)
-    history = training.history(period) if drifts else None
+    # Dates that cannot carry drift are refused here, before any time goes into sampling.
+    history = history_of(training, period=period) if drifts else None
     with progress_bar(shown, title) as progress, one_blas_thread():
         plan = replace(plan, progress=progress)
-        if training.repair is not None and training.repair.frail:
-            with np.errstate(all="ignore"):
-                training, fit = fit_frailty(training, plan, seed, reduce=reduce, earlier=earlier)
-            history = history and training.history(period)
+        if training.repair is None:
+            fit = _fit_first_failures(training, plan, seed, reduce=reduce, earlier=earlier)
         else:
-            lives = training.lives_to_fit()
-            fit = fit_model(
-                training.model, lives, len(groups), plan, seed, reduce=reduce, earlier=earlier
-            )
+            with np.errstate(all="ignore"):
+                training, fit = fit_repairs(training, plan, seed, reduce=reduce, earlier=earlier)
+                history = history and history_of(training, fit, period)
         if history is not None:
             fit = with_drift(training, fit, history)
         elif training.spans_time:
@@ -114,7 +109,8 @@ def draw(
         complaints += support_doubts(training, fit, arguments)
         if training.repair is not None:
             with np.errstate(all="ignore"):
-                training = with_records(training, life_of_fit(training, fit, (), seed))
+                life = training.in_cover(life_of_fit(training, fit, (), seed))
+                training = with_records(training, life)
     if not fit.converged:
         rows = row_labels(training.model.parameters, fit.posterior, groups).to_numpy()
         names = [p if g is None or len(groups) == 1 else f"{p} of group {g!r}" for p, g in rows]

@@ -5,35 +5,24 @@ A unit that the fit knew keeps its record, and a later table adds only what came
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy.special import gammaln
 
 from skrel._typing import Floats, Ints
 from skrel._warn import warn
-from skrel.fitted._repairs import spell_hazards, typical_draws
+from skrel.data._table import Table
+from skrel.fitted._recurrences import on_record, recurrences, watched_hazards
+from skrel.fitted._repairs import count_failures
 from skrel.fitted._training import Training
 from skrel.forecast._process import Process
 from skrel.forecast._reader import Rows
+from skrel.lifetime._frailty import log_marginal
 from skrel.lifetime._life import Life
+from skrel.lifetime._paths import Lives
 
 _SCORED_DRAWS = 200
-
-
-def _known_as(training: Training, rows: Rows) -> Ints:
-    """For each unit, its place among the training table's last rows, or -1."""
-    own, table = training.rows.table, rows.table
-    ids = [training.layout.column(r.frame, "unit", optional=True) for r in (training.rows, rows)]
-    if ids[0] is None or ids[1] is None:
-        return np.full(table.last.sum(), -1)
-    known = pd.Index(ids[0].iloc[own.row[own.last]], dtype=object)
-    known = (
-        known.where(known.notna(), pd.Index([object() for _ in known])) if known.hasnans else known
-    )
-    place = known.get_indexer(pd.Index(ids[1].iloc[table.row[table.last]], dtype=object))
-    # A younger unit of the same name is another unit.
-    return np.where(table.exit[table.last] >= own.exit[own.last][place] * (1 - 1e-9), place, -1)
 
 
 def _origins_now(training: Training, rows: Rows) -> Floats:
@@ -43,51 +32,84 @@ def _origins_now(training: Training, rows: Rows) -> Floats:
     return np.where(table.failed, table.exit, origins)[table.last]
 
 
-def unit_records(training: Training, rows: Rows, life: Life) -> tuple[Floats, Floats, Floats]:
-    """Each unit's failures, those expected of it, and its age at the last."""
-    repair, own = training.repair, training.rows.table
+class UnitRecords(NamedTuple):
+    """Each unit's failures on record, those expected on record, and its age at the last repair."""
+
+    failures: Floats
+    expected: Floats
+    origin: Floats
+
+
+def _training_records(training: Training) -> UnitRecords:
+    repair, table = training.repair, training.rows.table
     assert repair is not None
-    zeros, number = np.zeros(own.unit.max() + 1), own.unit[own.last]
-    n, hazard = (zeros if v is None else v for v in (repair.failures, repair.expected))
-    past = np.array(
-        [n[number], hazard[number], _origins_now(training, training.rows), own.exit[own.last]]
-    )
-    if rows.table is own:
-        return past[0], past[1], past[2]
-    place, table, unit = _known_as(training, rows), rows.table, rows.unit_of_row
-    n, hazard, origin, end = np.where(place >= 0, past[:, place], [[0.0], [0.0], [np.nan], [-1.0]])
-    if all(
-        training.layout.column(rows.frame, r, optional=True) is None for r in ("event", "upper")
-    ):
-        # Without outcomes the table says how old a unit is, and not that it never failed.
-        table = replace(table, entry=table.exit)
-        strangers = table.count[table.last] @ ((place < 0) & (table.exit[table.last] > 0))
-        if strangers and (repair.frail or repair.renews):
-            warn(
-                f"{strangers:,.0f} used units have no record in the fit or the fleet, so each is "
-                "forecast as an average one. Give their episodes, with 'event', or the "
-                f"{training.layout.label('unit')!r} that the fit knows them by."
-            )
-    rows = rows._replace(table=table)
-    table = training.own_table(rows)
-    origins, newer = repair.origins(table, rows.group), table.exit > end[unit] * (1 + 1e-9)
-    failed = table.failed & newer
-    before = failed.cumsum() - failed
-    unrepaired = (before == before[table.first][unit]) & (place[unit] >= 0)
-    origins = np.where(unrepaired, origin[unit], origins)
-    if repair.frail:
-        later = replace(
-            table,
-            entry=np.clip(end[unit], table.entry, table.exit),
-            day=table.day_at(np.clip(end[unit], table.entry, table.exit)),
+    origin = _origins_now(training, training.rows)
+    if repair.failures is None or repair.expected is None:
+        return UnitRecords(np.zeros_like(origin), np.zeros_like(origin), origin)
+    number = table.unit[table.last]
+    return UnitRecords(repair.failures[number], repair.expected[number], origin)
+
+
+def _has_outcomes(training: Training, rows: Rows) -> bool:
+    columns = (training.layout.column(rows.frame, r, optional=True) for r in ("event", "upper"))
+    return any(column is not None for column in columns)
+
+
+def _warn_of_strangers(training: Training, table: Table, place: Ints) -> None:
+    assert training.repair is not None
+    strangers = table.count[table.last] @ ((place < 0) & (table.exit[table.last] > 0))
+    if strangers and (training.repair.frail or training.repair.renews):
+        warn(
+            f"{strangers:,.0f} used units have no record in the fit or the fleet, so each is "
+            "forecast as an average one. Give their episodes, with 'event', or the "
+            f"{training.layout.label('unit')!r} that the fit knows them by."
         )
-        spells = rows._replace(table=repair.spells(later, origins), mode=None)
-        lives = training.reader.lives(spells, episodes=life.needs_episodes)
-        with np.errstate(all="ignore"):
-            added = spell_hazards(life, lives, typical_draws(life)).mean(axis=1)
-        fresh = repair.fresh(table, rows.group)[0].failed & newer
-        n, hazard = n + np.bincount(unit, fresh), hazard + np.bincount(unit, np.nan_to_num(added))
-    return n, hazard, np.where(failed, table.exit, origins)[table.last]
+
+
+def unit_records(training: Training, rows: Rows, life: Life) -> UnitRecords:
+    """The record of each unit of a fleet, from the fit and from the fleet's own episodes."""
+    repair, fitted = training.repair, training.rows.table
+    assert repair is not None
+    past = _training_records(training)
+    if rows.table is fitted:
+        return past
+    table, unit = rows.table, rows.unit_of_row
+    place = training.known_as(rows.frame, table)
+    if not _has_outcomes(training, rows):
+        # Without outcomes the table says how old a unit is, and not that it never failed.
+        rows = rows._replace(table=replace(table, entry=table.exit, day=table.exit_day))
+        _warn_of_strangers(training, table, place)
+    elif training.reader.censoring.delay is not None:
+        # Late reports add to the past too, so a whole history takes the place of the fit's.
+        whole = table.entry[table.first] <= fitted.entry[fitted.first][place]
+        place = np.where(whole, -1, place)
+    known = place >= 0
+    known_until = np.where(known, fitted.exit[fitted.last][place], -1.0)[unit]
+
+    table = training.own_table(rows)
+    newer = table.failed & (table.exit > known_until * (1 + 1e-9))
+    before = newer.cumsum() - newer
+    unrepaired = known[unit] & (before == before[table.first][unit])
+    origins = np.where(unrepaired, past.origin[place][unit], repair.origins(table, rows.group))
+    origin = np.where(newer, table.exit, origins)[table.last]
+    failures = known * past.failures[place]
+    expected = known * past.expected[place]
+    if not repair.frail:
+        return UnitRecords(failures, expected, origin)
+
+    entry = np.clip(known_until, table.entry, table.exit)
+    later = replace(
+        table,
+        entry=entry,
+        lower=np.where(newer, table.lower, table.exit),
+        upper=np.where(newer, table.upper, np.inf),
+        day=table.day_at(entry),
+    )
+    rows = rows._replace(table=later, mode=None)
+    with np.errstate(all="ignore"):
+        records = recurrences(training, rows, episodes=life.needs_episodes, origins=origins)
+        added = count_failures(training, records, life)
+    return UnitRecords(failures + added.failures, expected + added.expected, origin)
 
 
 def process_of(
@@ -112,32 +134,32 @@ def process_of(
     )
 
 
+def _log_hazards(life: Life, failures: Lives, draws: Ints) -> Floats:
+    """log h at each failure, or the log of h's integral over its interval."""
+    if not len(failures.count):
+        return np.zeros((0, len(draws)))
+    at_end = life.log_failure(failures.paths, failures.upper, failures.upper)(draws)
+    across = watched_hazards(life, failures._replace(lower=failures.upper), draws)
+    return np.where((failures.lower < failures.upper)[:, None], np.log(across), at_end)
+
+
 def unit_log_likelihoods(
     training: Training, rows: Rows, life: Life, variance: Floats | None
 ) -> Floats:
     """The log-likelihood of each unit's whole record, shaped (unit, draw)."""
     assert training.repair is not None
     draws = np.linspace(0, life.n_draws - 1, _SCORED_DRAWS).astype(int)
-    table, follow_ups = training.repair.fresh(training.own_table(rows), rows.group)
-    first = np.flatnonzero(table.first)
-    spells = training.repair.spells(table, training.repair.origins(table, rows.group))
-    lives = training.reader.lives(
-        rows._replace(table=spells, mode=None), episodes=life.needs_episodes
-    )
-    hazard, logs = (
-        np.add.reduceat(spell_hazards(life, lives, draws), first),
-        np.zeros((len(table), len(draws))),
-    )
-    if len(failed := np.flatnonzero(table.failed)):
-        ages = lives.upper[failed]
-        logs[failed] = life.log_failure(lives.paths.take(failed), ages, ages)(draws)
-    logs, n = (
-        np.add.reduceat(logs + follow_ups[:, None], first),
-        np.add.reduceat(1.0 * table.failed, first)[:, None],
-    )
+    records = recurrences(training, rows, episodes=life.needs_episodes)
+    counts = count_failures(training, records, life)
+    expected = records.made_into(*training.on_record(records.lives)).expected(life, draws)
+    log_hazards = np.zeros((len(records.row), len(draws)))
+    failed = np.flatnonzero(records.lives.failed)
+    log_hazards[failed] = _log_hazards(life, records.lives.take(failed), draws)
+    total = records.by_unit(counts.share[records.row, None] * log_hazards)
+    if (follow_ups := training.repair.follow_ups) is not None:
+        watched = partial(on_record, training, records.rows)
+        by_row = follow_ups.log_likelihood(records.rows.table, counts.share, watched)
+        total += np.bincount(rows.unit_of_row, by_row)[:, None]
     if variance is None:
-        return np.asarray(logs - hazard)
-    a = 1 / variance[draws]
-    return np.asarray(
-        logs + gammaln(a + n) - gammaln(a) - n * np.log(a) - (a + n) * np.log1p(hazard / a)
-    )
+        return np.asarray(total - expected)
+    return np.asarray(total + log_marginal(counts.failures[:, None], expected, variance[draws]))

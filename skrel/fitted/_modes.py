@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from skrel._refusals import Refusal, refuse_combination
 from skrel._typing import Floats, Ints
 from skrel.data._labels import as_labels, respellings
 from skrel.data._modes import BLANK, Modes
@@ -89,10 +90,7 @@ def with_modes(training: Training, label: Hashable, named: list[Hashable]) -> Tr
     if label == training.groups.name:
         raise ValueError(f"{label!r} cannot be both the mode and the group: pass group_col=False.")
     if training.reader.censoring.retirement is not None:
-        raise ValueError(
-            "hidden_retirement is not defined for competing modes, whose likelihoods it ties "
-            "together. Fit one estimator to all the failures, or record the retirements."
-        )
+        refuse_combination(Refusal.MODES_WITH_HIDDEN_RETIREMENT)
     modes = Modes.learn(frame, label, table, group, named)
     reader, rows = replace(training.reader, modes=modes), training.rows
     return replace(training, reader=reader, rows=rows._replace(mode=modes.codes(frame)))

@@ -1,160 +1,165 @@
-"""Fit a life to repeated failures: choose the kind of repair, and learn the units' frailties."""
+"""Fit a model to repeated failures: the kind of repair, any follow-ups, and the frailties."""
 
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
 
-from skrel._typing import Floats, Ints
-from skrel.data._values import refuse
-from skrel.drift._linearisation import central_draw, log_jacobian, stencil_life
+from skrel._typing import Floats
+from skrel.fitted._recurrences import (
+    Recurrences,
+    distinct_units,
+    on_record,
+    recurrences,
+    rows_to_fit,
+    watched_hazards,
+)
 from skrel.fitted._training import Training
-from skrel.forecast._batches import slices
 from skrel.inference._chains import Plan
-from skrel.lifetime._censoring import Censoring
-from skrel.lifetime._life import Life
+from skrel.lifetime._frailty import mean_frailty
+from skrel.lifetime._life import Life, spread_draws
 from skrel.lifetime._paths import Lives
-from skrel.models._frailty import FRAILTY_PRIOR, FrailModel, make_cells
+from skrel.models._frailty import FrailModel, Units, stratify
 from skrel.models._model import Model
-from skrel.models._sampling import Earlier, Fit, central_life, fit_model
+from skrel.models._sampling import Earlier, Fit, fit_model, pilot_plan, posterior_life
 from skrel.repair._ages import weigh_repairs
 from skrel.repair._follow_ups import learn_follow_ups
 
-#: A unit's expected failures are its mean over so many draws.
-_DRAWS = 12
-#: The stretches of exposure on which all the draws are worked out, in all groups together.
+#: The stretches at risk on which all the draws are worked out, in all groups together.
 _SAMPLE = 400
+#: The choice of repair does not allow for missed claims, so beside those it needs more evidence.
+_PLAIN_RENEWAL = 20.0
 
 
-def refuse_unrepairable(training: Training) -> None:
-    """Raise for what the records of a repairable fleet cannot be corrected for."""
-    (frame, table), layout = training.rows[:2], training.layout
-    if training.reader.censoring != Censoring():
-        raise ValueError(
-            "reporting_delay and hidden_retirement are not defined for Repairable, which needs "
-            "each unit's record whole. Set freeze_date early enough for all reports to be in."
-        )
-    if layout.usage:
-        raise ValueError(
-            "A 'usage_limit' is not defined for Repairable: a unit's rate of use and its frailty "
-            "would be confounded. Forecast first claims without Repairable, or drop the column."
-        )
-    if (blurred := table.failed & (table.lower < table.upper)).any():
-        remedy = "Repairable needs each failure's age: use the middle of its interval."
-        rows = np.isin(np.arange(len(frame)), table.row[blurred])
-        refuse(frame[layout.label("upper")], rows, "ends an interval", remedy)
-
-
-def with_kind_of_repair(training: Training) -> Training:
-    """Decide whether repairs renew, if the user left that to the data, and learn any follow-ups."""
+def with_kind_of_repair(training: Training) -> tuple[Training, list[str]]:
+    """Decide whether repairs renew, if the user left that to the data. Also return any warning."""
     assert training.repair is not None
-    repair, table = training.repair, training.own_table(training.rows)
+    table = training.own_table(training.rows)
     steps = table.exit - table.entry
-    repair = replace(repair, shortest=float(steps[steps > 0].min()) / 2)
-    if repair.choice != "minimal":
-        with np.errstate(all="ignore"):
-            screen, gain, decided = weigh_repairs(table, training.rows.group, len(training.groups))
+    repair = replace(training.repair, shortest=float(steps[steps > 0].min()) / 2)
+    if repair.choice == "minimal":
+        return replace(training, repair=repair), []
+    obstacle = training.obstacle_to_renewal
+    with np.errstate(all="ignore"):
+        pilot, gain, decided = weigh_repairs(table, training.rows.group, len(training.groups))
+    if obstacle is None:
         renews = decided or repair.choice == "renewal"
-        repair = replace(repair, screen=screen if renews else None, gain=gain)
-    if repair.seeks_follow_ups and not repair.renews:
-        with np.errstate(all="ignore"):
-            found = learn_follow_ups(
-                table, training.rows.group, len(training.groups), repair.shortest
-            )
-        repair = replace(repair, follow_ups=found)
-    return replace(training, repair=repair)
-
-
-def spell_hazards(life: Life, lives: Lives, draws: Ints) -> Floats:
-    """The hazard over the time that each life was watched, shaped (life, draw)."""
-    values, own = (
-        np.zeros((len(lives.count), len(draws))),
-        np.flatnonzero(lives.lower > lives.entry),
-    )
-    for part in slices(len(own), 64 if life.rough else 4):
-        some = lives.take(own[part])
-        hazards = life.hazards(some.paths, np.column_stack([some.entry, some.lower]))
-        values[own[part]] = np.hstack(
-            [hazards(draws[d])[:, 0] for d in slices(len(draws), len(some.count))]
+        repair = replace(repair, screen=pilot if renews else None, gain=gain)
+    elif decided and gain > _PLAIN_RENEWAL:
+        message = (
+            "Repairs are taken as minimal, though the failures look as if each repair renews the "
+            f"unit, so the forecast may be far off. {obstacle.message}"
         )
-    return np.minimum(values, 1e100)
+        return replace(training, repair=repair), [message]
+    return replace(training, repair=repair), []
 
 
-def typical_draws(life: Life) -> Ints:
-    """The draws that expected failures are averaged over."""
-    return np.unique(np.linspace(0, life.n_draws - 1, _DRAWS).astype(int))
+class Counts(NamedTuple):
+    """``share`` is the part of each row's failure that is no follow-up. The others are by unit."""
+
+    share: Floats
+    failures: Floats
+    expected: Floats
 
 
-def _by_unit(values: Floats, unit: Ints, size: int) -> Floats:
-    return np.array([np.bincount(unit, column, size) for column in values.T]).T
+def count_failures(training: Training, records: Recurrences, life: Life) -> Counts:
+    """The failures that bear on each unit's frailty, and those that ``life`` expects on record."""
+    assert training.repair is not None
+    recorded = records.made_into(*training.on_record(records.lives))
+    expected = recorded.expected(life, spread_draws(life)).mean(axis=1)
+    share = records.rows.table.failed.astype(float)
+    if (follow_ups := training.repair.follow_ups) is not None:
+        share = follow_ups.fresh_shares(records.rows.table, records.background(life, expected))
+    return Counts(share, np.bincount(records.rows.unit_of_row, share), expected)
 
 
-def _likeliest_variance(n: Floats, hazard: Floats, count: Floats) -> float:
-    def height(a: float) -> float:
-        units = gammaln(a + n) - gammaln(a) - n * np.log(a) - (a + n) * np.log1p(hazard / a)
-        return float(
-            count @ units - ((np.log(a) + FRAILTY_PRIOR.mu) / FRAILTY_PRIOR.sigma) ** 2 / 2
-        )
-
-    return 1 / max(np.geomspace(0.03, 300, 28), key=height)
-
-
-def fit_frailty(
+def fit_repairs(
     training: Training, plan: Plan, seed: int, *, reduce: bool, earlier: Earlier | None
 ) -> tuple[Training, Fit]:
-    """Sample the model with a frailty. Short runs first find the point to expand about."""
-    assert training.repair is not None
-    base, table, n_groups = training.model, training.rows.table, len(training.groups)
-    (lives, unit), size = training.spell_lives(), table.unit.max() + 1
-    failed, count, group = np.isfinite(lives.upper), np.zeros(size), np.zeros(size, dtype=np.int64)
-    count[table.unit], group[table.unit] = table.count, training.rows.group
-    n = np.bincount(unit[failed], minlength=size).astype(float)
-    short = replace(plan, num_chains=2, num_warmup=150, num_samples=50)
+    """Sample the model of a repaired fleet. Pilot runs first find the point to expand about."""
+    repair, base = training.repair, training.model
+    assert repair is not None
+    records = recurrences(training, rows_to_fit(training))
+    weighted = records.made_into(*training.weighted(records.lives))
+    share = records.rows.table.failed.astype(float)
+    sample = partial(fit_model, n_groups=len(training.groups), seed=seed, reduce=reduce)
+    seeks_follow_ups = repair.seeks_follow_ups and not repair.renews
+
     model: Model = base
-    fit = fit_model(base, lives, n_groups, short, seed, reduce=reduce)
-    # Under renewal a fit without frailty has the wrong shape, so one more round is needed.
-    for run in [short] * training.repair.renews + [plan]:
-        shared, theta = model.parameters.coordinates(fit.posterior)
-        life = stencil_life(model.life, *central_draw(shared, theta))
-        hazards = _by_unit(spell_hazards(life, lives, np.arange(life.n_draws)), unit, size)
-        v = _likeliest_variance(n, hazards[:, 0], count)
-        weight = (1 + v * n) / (1 + v * hazards[:, 0])
-        slopes = log_jacobian(np.log(hazards)) * theta.std(axis=0)[group]
-        cells = make_cells(unit, group, count, n, hazards[:, 0], weight, slopes)
-        weighted = lives._replace(count=lives.count * np.where(failed, 1.0, weight[unit]))
-        model = FrailModel.of(base, cells)
-        fit = fit_model(model, weighted, n_groups, run, seed, reduce=reduce, earlier=earlier)
-    hazard = _by_unit(spell_hazards(central_life(model, fit), lives, np.arange(1)), unit, size)[
-        :, 0
-    ]
-    v = np.median(fit.posterior["frailty"])
-    repair = replace(training.repair, failures=n, weight=(1 + v * n) / (1 + v * hazard))
-    return replace(training, model=FrailModel.of(base), repair=repair), fit
+    if repair.frail or seeks_follow_ups:
+        life = posterior_life(base, sample(base, weighted.counted(share), plan=pilot_plan(plan)))
+        expected = weighted.expected(life, spread_draws(life))
+    if seeks_follow_ups:
+        in_cover = training.in_cover(life, as_fitted=True)
+        background = records.background(in_cover, expected.mean(axis=1))
+        watched = partial(on_record, training, records.rows)
+        follow_ups, share = learn_follow_ups(
+            records.rows.table, records.group, background, watched, repair.shortest
+        )
+        training = replace(training, repair=replace(repair, follow_ups=follow_ups))
+    if not repair.frail:
+        return training, sample(base, weighted.counted(share), plan=plan, earlier=earlier)
+
+    failures = np.bincount(records.rows.unit_of_row, share)
+    failure_variance = np.bincount(records.rows.unit_of_row, share * (1 - share))
+    # The first pilot has the wrong shape under renewal, and the wrong level beside follow-ups.
+    misled = repair.renews or failure_variance.any()
+    for run in [pilot_plan(plan)] * int(misled) + [plan]:
+        units = Units(records.group, records.count, failures, failure_variance)
+        strata = stratify(weighted.unit, units, expected, base.guesses.shape[1])
+        model = FrailModel.of(base, strata)
+        fit = sample(model, weighted.counted(share, strata.frailty), plan=run, earlier=earlier)
+        if run is not plan:
+            life = posterior_life(model, fit)
+            expected = weighted.expected(life, spread_draws(life))
+    fit = replace(fit, likelihood_error=fit.likelihood_error + strata.error)
+    return replace(training, model=FrailModel.of(base)), fit
+
+
+def dated_lives(training: Training, fit: Fit | None) -> Lives:
+    """The training lives with their dates, at the units' mean frailties under a fit, if given."""
+    assert training.repair is not None
+    records = recurrences(training, rows_to_fit(training), dated=True)
+    if fit is None or not (training.repair.frail or training.repair.follow_ups):
+        return records.counted(records.rows.table.failed.astype(float))
+    life = training.in_cover(posterior_life(training.model, fit), as_fitted=True)
+    counts = count_failures(training, records, life)
+    variance = float(np.median(fit.posterior.get("frailty", 0.0)))
+    return records.counted(counts.share, mean_frailty(counts.failures, counts.expected, variance))
+
+
+def _ratios(life: Life, lives: Lives, n_groups: int) -> Floats:
+    """Each group's expected failures under each draw, over their mean under a few draws.
+
+    Even steps through a group's expected failures pick the stretches that stand for it.
+    """
+    hazard = watched_hazards(life, lives, spread_draws(life)).mean(axis=1)
+    expected = lives.count * hazard
+    order = np.lexsort((lives.lower, lives.paths.group))
+    totals = np.bincount(lives.paths.group, expected, n_groups)
+    each = max(3, _SAMPLE // n_groups)
+    steps = (totals.cumsum() - totals)[:, None] + totals[:, None] * (np.arange(each) + 0.5) / each
+    picked = order[np.searchsorted(expected[order].cumsum()[:-1], steps.ravel())]
+    distinct, index = np.unique(picked, return_inverse=True)
+    by_draw = watched_hazards(life, lives.take(distinct), np.arange(life.n_draws))
+    ratios = (by_draw / (hazard[distinct, None] + 1e-300)).astype(np.float32)
+    ratios = ratios[index].reshape(n_groups, each, -1).mean(axis=1)
+    ratios[totals == 0] = 1.0
+    return np.asarray(ratios)
 
 
 def with_records(training: Training, life: Life) -> Training:
-    """Note what the final life, drift and all, expected of each unit."""
-    repair = training.repair
-    if repair is None or repair.failures is None:
+    """Note each unit's failures, and what the final life, drift and all, expected of it."""
+    repair, table = training.repair, training.rows.table
+    if repair is None or not repair.frail:
         return training
-    lives, unit = replace(training, repair=replace(repair, weight=None)).spell_lives(
-        episodes=life.needs_episodes
-    )
-    draws, group, n_groups = typical_draws(life), lives.paths.group, len(training.groups)
-    hazard = spell_hazards(life, lives, draws).mean(axis=1)
-    # Even steps through each group's expected failures pick the stretches that stand for it.
-    order, each = np.lexsort((lives.lower, group)), max(3, _SAMPLE // n_groups)
-    totals = np.bincount(group, lives.count * hazard, n_groups)
-    marks = (totals.cumsum() - totals)[:, None] + totals[:, None] * (np.arange(each) + 0.5) / each
-    picked = order[np.searchsorted((lives.count * hazard)[order].cumsum()[:-1], marks.ravel())]
-    distinct, index = np.unique(picked, return_inverse=True)
-    values = spell_hazards(life, lives.take(distinct), np.arange(life.n_draws))
-    ratio = (
-        (values / (hazard[distinct, None] + 1e-300))
-        .astype(np.float32)[index]
-        .reshape(n_groups, each, -1)
-        .mean(axis=1)
-    )
-    expected = np.bincount(unit, hazard, len(repair.failures))
-    ratio[totals == 0] = 1.0
-    return replace(training, repair=replace(repair, expected=expected, ratio=ratio))
+    rows, distinct = distinct_units(training)
+    records = recurrences(training, rows, episodes=life.needs_episodes)
+    counts = count_failures(training, records, life)
+    failures, expected = np.zeros((2, table.unit.max() + 1))
+    failures[table.unit[table.last]] = counts.failures[distinct]
+    expected[table.unit[table.last]] = counts.expected[distinct]
+    ratio = _ratios(life, records.counted(counts.share), len(training.groups))
+    repair = replace(repair, failures=failures, expected=expected, ratio=ratio)
+    return replace(training, repair=repair)

@@ -5,6 +5,7 @@ import numpy as np
 from skrel._typing import Floats
 from skrel.exceptions import PriorWarning
 from skrel.fitted._doubts import Complaint, inspections
+from skrel.fitted._recurrences import recurrences
 from skrel.fitted._training import Training
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._life import CurveLife, Life
@@ -93,7 +94,12 @@ def _failure_free(training: Training, fit: Fit, lives: Lives) -> list[str]:
 def support_doubts(training: Training, fit: Fit, arguments: Arguments) -> list[Complaint]:
     """The warnings that are due."""
     table, model = training.rows.table, training.model
-    lives = training.thinned(len(table), 50_000, fit.seed).lives_to_fit()
+    sample = training.thinned(len(table), 50_000, fit.seed)
+    if training.repair is None:
+        lives = sample.lives_to_fit()
+    else:
+        records = recurrences(sample, sample.rows)
+        lives = records.counted(records.rows.table.failed.astype(float))
     if (failures := lives.count[np.isfinite(lives.upper)].sum()) <= 1:
         message = (
             f"The data have {'one failure' if failures else 'no failures'}, so the prior "

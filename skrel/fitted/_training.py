@@ -9,6 +9,7 @@ import pandas as pd
 
 from skrel import _arguments as check
 from skrel._inputs import Outcome, TableLike
+from skrel._refusals import Refusal, refuse_combination
 from skrel._typing import Floats, Ints
 from skrel._warn import warn
 from skrel.data._columns import ROLES, Layout, as_frame, with_outcome
@@ -27,15 +28,16 @@ from skrel.data._standing import (
 from skrel.data._table import Table, pace_doubts, read_rows
 from skrel.data._time import Clock, unit_days
 from skrel.data._usage import has_usage_limits
-from skrel.drift._history import History
 from skrel.forecast._reader import Reader, Rows, merge_lives
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._delay import estimate_delay
 from skrel.lifetime._life import Life
 from skrel.lifetime._modes import cause_specific
 from skrel.lifetime._paths import Lives
+from skrel.lifetime._recorded import recorded_lives
 from skrel.models._model import Arguments, CurveModel, Data, Model, Shape
 from skrel.models._sampling import in_unit
+from skrel.repair._ages import uniform_by_content
 from skrel.repair._record import Repair
 from skrel.usage._life import UsageLife, weighted_lives
 from skrel.usage._record import Usage
@@ -69,16 +71,17 @@ def _censoring(arguments: Arguments, frame: pd.DataFrame, table: Table, clock: C
 def _describe(
     kind: type[Model], arguments: Arguments, reader: Reader, n_groups: int, age: float
 ) -> Model:
-    shape = Shape(n_groups, age, reader.covariates, reader.seasonal, reader.censoring)
-    model = kind.describe(arguments, shape)
-    # With usage, late reports are allowed for in the weights of the lives.
-    weighted = reader.layout.usage and isinstance(model, CurveModel)
-    return replace(model, censoring=Censoring()) if weighted else model  # type: ignore[call-arg]
+    # Where the lives are weighted anyway, the weights allow for the failures that records miss.
+    weighted = reader.layout.usage or reader.layout.repeats
+    censoring = Censoring() if weighted else reader.censoring
+    shape = Shape(n_groups, age, reader.covariates, reader.seasonal, censoring)
+    return kind.describe(arguments, shape)
 
 
-def _telling(lives: Lives) -> Lives:
-    telling = (lives.count > 0) & (np.isfinite(lives.upper) | (lives.lower > lives.entry))
-    return lives if telling.all() else lives.take(np.flatnonzero(telling))
+def telling(lives: Lives) -> Lives:
+    """The lives that failed, or were watched for some time."""
+    tells = (lives.count > 0) & (lives.failed | (lives.lower > lives.entry))
+    return lives if tells.all() else lives.take(np.flatnonzero(tells))
 
 
 @dataclass(frozen=True)
@@ -149,6 +152,26 @@ class Training:
         days = table.day[(table.exit > table.entry) & (table.count > 0)]
         return now is not None and bool(days.min() < now)
 
+    @property
+    def obstacle_to_renewal(self) -> Refusal | None:
+        """What in the records rules out repairs that renew a unit, if anything."""
+        table = self.rows.table
+        if self.reader.censoring.delay is not None:
+            return Refusal.RENEWAL_WITH_LATE_REPORTS
+        if self.layout.usage:
+            return Refusal.RENEWAL_WITH_USAGE
+        if (table.failed & (table.lower < table.upper)).any():
+            return Refusal.RENEWAL_WITH_INTERVALS
+        return None
+
+    def __post_init__(self) -> None:
+        if self.repair is None:
+            return
+        if self.reader.censoring.retirement is not None:
+            refuse_combination(Refusal.REPEATS_WITH_HIDDEN_RETIREMENT)
+        if self.repair.choice == "renewal" and self.obstacle_to_renewal is not None:
+            refuse_combination(self.obstacle_to_renewal)
+
     def describe(self, kind: type[Model], arguments: Arguments) -> Model:
         """Another model of the same table, which may use fewer of its covariates."""
         reader = self.reader.narrowed(arguments, kind.remembers)
@@ -187,27 +210,16 @@ class Training:
             return table
         failed = np.flatnonzero(table.failed)
         shares = modes.of(rows.mode[table.row[failed]], rows.group[failed], table.upper[failed])
-        chance = np.random.default_rng(0).random(len(rows.frame))[table.row[failed], None]
+        chance = uniform_by_content(table, failed, np.random.default_rng(0), 1)
         upper = table.upper.copy()
         upper[failed[~np.isin((shares.cumsum(axis=1) < chance).sum(axis=1), self.own)]] = np.inf
         return replace(table, upper=upper)
-
-    def spell_lives(self, *, dated: bool = False, episodes: bool = False) -> tuple[Lives, Ints]:
-        """A repairable fleet's stretches of exposure and then its failures, and each one's unit."""
-        assert self.repair is not None
-        table, group = self.own_table(self.rows), self.rows.group
-        spells, row = self.repair.apart(table, group, joined=not self.reader.covariates)
-        rows = self.rows._replace(table=spells, group=group[row], mode=None)
-        episodes = episodes or self.model.needs_episodes
-        return self.reader.lives(rows, episodes=episodes, dated=dated), table.unit[row]
 
     def unit_lives(
         self, rows: Rows | None = None, *, dated: bool = False, episodes: bool = False
     ) -> Lives:
         """One life for each unit; and after those, with modes, the other share of some."""
         episodes = episodes or self.model.needs_episodes
-        if self.repair is not None:
-            return self.spell_lives(dated=dated, episodes=episodes)[0]
         lives = self.reader.lives(rows or self.rows, episodes=episodes, dated=dated)
         return (
             cause_specific(lives, self.mode_shares(lives, [self.own])[:, 0]) if self.own else lives
@@ -244,6 +256,28 @@ class Training:
             new_groups=tuple(unseen)
         )
 
+    def known_as(self, frame: pd.DataFrame, table: Table) -> Ints:
+        """For each unit of a table, its place among the training table's units, or -1."""
+        fitted = self.rows.table
+        fitted_ids = self.layout.column(self.rows.frame, "unit", optional=True)
+        ids = self.layout.column(frame, "unit", optional=True)
+        if fitted_ids is None or ids is None:
+            return np.full(table.last.sum(), -1)
+        known = pd.Index(fitted_ids.iloc[fitted.row[fitted.last]], dtype=object)
+        if known.hasnans:
+            known = known.where(known.notna(), pd.Index([object() for _ in known]))
+        place = known.get_indexer(pd.Index(ids.iloc[table.row[table.last]], dtype=object))
+        # A younger unit of the same name is another unit.
+        old_enough = table.exit[table.last] >= fitted.exit[fitted.last][place] * (1 - 1e-9)
+        return np.where(old_enough, place, -1)
+
+    def _with_known_rates(self, frame: pd.DataFrame, table: Table) -> Table:
+        """A repaired unit without a reading here keeps the rate of use that the fit knew."""
+        fitted = self.rows.table
+        rates = np.append(fitted.unit_rate[fitted.last], 0.0)[self.known_as(frame, table)]
+        unread = table.last & (table.unit_rate == 0)
+        return replace(table, rate=np.where(unread, rates[table.first.cumsum() - 1], table.rate))
+
     def fleet_rows(self, X: TableLike | None, *, new_by_default: bool, whole_lives: bool) -> Rows:
         """Read a fleet, or take the training rows. ``whole_lives`` go on past the freeze."""
         if X is None:
@@ -275,6 +309,8 @@ class Training:
         ):
             warn(message)
         table = with_unseen(table, frame, self.layout, clock)
+        if layout.repeats and layout.usage:
+            table = self._with_known_rates(frame, table)
         return self._grouped(frame, table, clock, pasts=self.reader.remembers)
 
     def observed_rows(self, X: TableLike, y: Outcome | None = None) -> Rows:
@@ -294,30 +330,39 @@ class Training:
 
     def telling_lives(self, *, dated: bool = False) -> Lives:
         """The distinct training units that say something."""
-        return _telling(self.lives(dated=dated)[0])
+        return telling(self.lives(dated=dated)[0])
 
-    def lives_to_fit(self) -> Lives:
-        """The same, but a model without covariates merges equal ages itself, and more cheaply."""
+    @property
+    def weighs_records(self) -> bool:
+        """Whether records miss failures, and the model's likelihood leaves that to weights."""
+        exact = isinstance(self.model, CurveModel) and self.model.censoring != Censoring()
+        return self.reader.censoring != Censoring() and not exact
+
+    def on_record(self, lives: Lives, pilot: Life | None = None) -> tuple[Lives, Ints]:
+        """The lives, weighted for the failures that records miss; and which each came from."""
+        if not self.weighs_records:
+            return lives, np.arange(len(lives.count))
+        return recorded_lives(lives, self.reader.censoring, pilot, smooth=not self.reader.seasonal)
+
+    def weighted(self, lives: Lives, pilot: Life | None = None) -> tuple[Lives, Ints]:
+        """The same, and weighted for the rates and limits of usage too."""
+        lives, source = self.on_record(lives, pilot)
         if self.usage is not None:
-            return weighted_lives(
-                self.telling_lives(), self.usage, self.part, self.reader.censoring
-            )[0]
-        if self.model.needs_episodes:
-            return self.telling_lives()
-        return _telling(self.unit_lives())
+            weighted, piece = weighted_lives(lives, self.usage, self.part)
+            return weighted._replace(repeats=lives.repeats), source[piece]
+        return lives, source
+
+    def lives_to_fit(self, pilot: Life | None = None) -> Lives:
+        """The training units as the model's likelihood is to see them."""
+        if self.usage is None and not self.model.needs_episodes:
+            # A model without covariates merges equal ages itself, and more cheaply.
+            return telling(self.unit_lives())
+        return self.weighted(self.telling_lives(), pilot)[0]
 
     def arranged(self) -> Data:
         """The training units as the likelihood takes them."""
         lives = in_unit(self.lives_to_fit(), self.model.age_unit)
         return self.model.arrange(lives, len(self.groups))
-
-    def history(self, period: float | None = None) -> History:
-        """The training units that say something, with calendar periods of ``period`` days."""
-        lives = _telling(self.unit_lives(dated=True))
-        assert self.rows.clock.now is not None
-        recurrent = self.repair is not None
-        renews = self.repair is not None and self.repair.renews
-        return History(lives, self.rows.clock.now, period, patchy=renews, recurrent=recurrent)
 
     def thinned(self, failures: int, survivors: int, seed: int) -> Self:
         """A random part of at most about so many units, weighted to keep the failure rate."""

@@ -20,6 +20,7 @@ from skrel.data._table import read_rows
 from skrel.estimators._estimator import Estimator, fails_again, fit_quietly, leaves
 from skrel.estimators._types import Method
 from skrel.exceptions import DriftWarning
+from skrel.fitted._calendar import history_of
 from skrel.fitted._doubts import Complaint
 from skrel.fitted._record import Retirement, record_of
 from skrel.fitted._training import Training, layout_of
@@ -146,7 +147,8 @@ def backtest(
         training = replace(training, repair=Repair("minimal", False, shortest=1e-9))
     days = windows.times[-1] * (rows.clock.unit_days or np.nan)
     n_groups = len(request.life.tables[0])
-    rule = recent_rate(training.history(), training.reader.censoring, days, n_groups, request.seed)
+    history = history_of(training)
+    rule = recent_rate(history, training.reader.censoring, days, n_groups, request.seed)
     return replace(result, baseline=trial.judge(request.with_life(rule)))
 
 

@@ -5,9 +5,10 @@ frailty of mean 1 and variance v integrated out, the log-likelihood
 
     sum of log h at its failures + sum over j < n of log(1 + j v) - (1 / v + n) log(1 + v L).
 
-Units whose L respond alike to the parameters form a cell, in which each L is taken as a fixed share
-of the cell's weighted total. The weights make the gradient exact at a first estimate. So the cost
-of a gradient depends on neither the units nor the failures.
+Units whose L respond alike to the parameters form a stratum, in which each L is taken as a fixed
+share of the stratum's weighted total. With the units' mean frailties as the weights, the gradient
+is exact at a pilot fit. Strata are halved until the log-likelihood is close to the exact one at the
+pilot's draws. So the cost of a gradient depends on neither the units nor the failures.
 """
 
 from dataclasses import dataclass, field
@@ -20,85 +21,155 @@ from skrel._typing import Array, Floats, Ints
 from skrel.inference._moves import SWEEPS
 from skrel.inference._target import Structure
 from skrel.lifetime._blocks import padded_size
+from skrel.lifetime._frailty import FRAILTY_PRIOR, likeliest_variance, log_marginal, mean_frailty
 from skrel.lifetime._life import Life
 from skrel.lifetime._numerics import namespace, segment_sum, take
 from skrel.lifetime._paths import Lives
-from skrel.lifetime._quadrature import narrow_rule
+from skrel.lifetime._quadrature import cell_maximum, narrow_rule
 from skrel.models._model import Arguments, Data, Likelihood, Model, Shape
 from skrel.models._parameters import Parameter, ParameterSet
-from skrel.priors import LogNormal
 
-#: The prior of the variance v.
-FRAILTY_PRIOR = LogNormal.from_interval(0.005, 8.0)
-_NODES, _CELLS = 6, 48
+#: Gauss nodes for the sum over a stratum's units, whose summand is smooth in the log of the share.
+_NODES = 6
+#: More strata than this, or than two a group, cost more time than their accuracy is worth.
+_MOST_STRATA = 48
+#: The log-likelihood falls by 1/2 a parameter at a typical draw, so this puts deviations off by 2%.
+_ERROR_PER_PARAMETER = 0.02
 
 
-class Cells(NamedTuple):
-    """Each life's cell, each cell's group, and rules over the units' shares of their cell's total.
+class Units(NamedTuple):
+    """A fleet's distinct units. A unit's failures have a variance if some may be follow-ups."""
 
-    ``shares`` and ``weights`` are shaped (units or failures, cell, node). ``beyond[j]`` counts the
-    units with over j failures.
+    group: Ints
+    count: Floats  # type: ignore[assignment]
+    failures: Floats
+    failure_variance: Floats
+
+
+class ShareRule(NamedTuple):
+    """Quadrature over the units' shares of their stratum's total, shaped (stratum, node)."""
+
+    share: Array
+    weight: Array
+
+
+class StrataTerms(NamedTuple):
+    """Each stratum's group, rules that count its units and its failures, and all units' failures.
+
+    ``beyond[j]`` counts the units with over j failures.
     """
 
+    group: Array
+    units: ShareRule
+    failures: ShareRule
+    beyond: Array
+
+
+class Strata(NamedTuple):
+    """Each life's stratum, each unit's mean frailty, and the mean error in the log-likelihood."""
+
     of_life: Ints
-    group: Ints
-    shares: Floats
-    weights: Floats
-    beyond: Floats
+    frailty: Floats
+    error: float
+    terms: StrataTerms
 
 
-def _split(cell: Ints, slopes: Floats, weight: Floats) -> Ints:
-    """Halve each cell along the coordinate in which its units differ most."""
-    mass = np.bincount(cell, weight) + 1e-300
-    means = np.array([np.bincount(cell, weight * column) / mass for column in slopes.T]).T
-    centred = slopes - means[cell]
-    widest = np.argmax([np.bincount(cell, weight * column**2) for column in centred.T], axis=0)
-    side = centred[np.arange(len(cell)), widest[cell]] > 1e-6
-    return np.unique(2 * cell + side, return_inverse=True)[1]
+def _halved(stratum: Ints, responses: Floats, weight: Floats) -> Ints:
+    """Split each stratum along the column of ``responses`` in which its units differ most."""
+    mass = np.bincount(stratum, weight) + 1e-300
+    means = np.column_stack([np.bincount(stratum, weight * each) / mass for each in responses.T])
+    centred = responses - means[stratum]
+    widest = np.argmax([np.bincount(stratum, weight * each**2) for each in centred.T], axis=0)
+    side = centred[np.arange(len(stratum)), widest[stratum]] > 1e-6
+    return np.unique(2 * stratum + side, return_inverse=True)[1]
 
 
-def make_cells(
-    unit_of_life: Ints,
-    group: Ints,
-    count: Floats,
-    n: Floats,
-    hazard: Floats,
-    weight: Floats,
-    slopes: Floats,
-) -> Cells:
-    """All but the first argument are by unit. ``slopes`` are those of log ``hazard``."""
-    groups, cell = np.unique(group, return_inverse=True)
-    while len(groups) * 2 <= max(_CELLS, 2 * (group.max() + 1)):
-        cell, groups = _split(cell, slopes, count * hazard), np.repeat(groups, 2)
-    size = padded_size(cell.max() + 1)
-    total = np.bincount(cell, count * weight * hazard) + 1e-300
-    largest = np.zeros(size)
-    np.maximum.at(largest, cell, hazard)
-    x = np.log(np.maximum(hazard, 1e-4 * largest[cell]) / total[cell] + 1e-300)
-    shares, weights = np.zeros((2, 2, size, _NODES))
-    for k, mass in enumerate((count, count * n)):
-        rule = narrow_rule(cell, x, mass, _NODES)
-        slot = np.arange(len(rule.cell)) - np.searchsorted(rule.cell, rule.cell)
-        shares[k, rule.cell, slot], weights[k, rule.cell, slot] = np.exp(rule.x), rule.weight
-    owner = np.zeros(size, dtype=np.int64)
-    owner[cell] = group
-    units = np.bincount(n.astype(np.int64), count, padded_size(n.max() + 2, 32))
-    return Cells(cell[unit_of_life], owner, shares, weights, units[:0:-1].cumsum()[::-1])
+def _share_rule(stratum: Ints, log_share: Floats, mass: Floats, size: int) -> ShareRule:
+    rule = narrow_rule(stratum, log_share, mass, _NODES)
+    slot = np.arange(len(rule.cell)) - np.searchsorted(rule.cell, rule.cell)
+    share, weight = np.zeros((2, size, _NODES))
+    share[rule.cell, slot] = np.exp(rule.x)
+    weight[rule.cell, slot] = rule.weight
+    return ShareRule(share, weight)
+
+
+def _beyond(units: Units) -> Floats:
+    """The units with over j failures, by j. An uncertain number keeps its mean and variance."""
+    # Rounding a number up or down at random already gives it a variance of about 1/6.
+    deviation = np.sqrt(np.maximum(units.failure_variance - 1 / 6, 0.0))
+    failures = np.append(units.failures - deviation, units.failures + deviation)
+    whole, part = np.divmod(np.maximum(failures, 0.0), 1.0)
+    count = np.tile(units.count / 2, 2)
+    size = padded_size(whole.max() + 3, 32)
+    exactly = np.bincount(whole.astype(np.int64), count * (1 - part), size)
+    exactly += np.bincount(whole.astype(np.int64) + 1, count * part, size)
+    return np.asarray(exactly[:0:-1].cumsum()[::-1])
+
+
+def _terms(stratum: Ints, units: Units, expected: Floats, frailty: Floats) -> StrataTerms:
+    size = padded_size(stratum.max() + 1)
+    total = np.bincount(stratum, units.count * frailty * expected) + 1e-300
+    # A unit that was hardly watched would stretch the rule over a range that holds nothing.
+    floor = 1e-4 * cell_maximum(stratum, expected)[stratum]
+    log_share = np.log(np.maximum(expected, floor) / total[stratum] + 1e-300)
+    group = np.zeros(size, dtype=np.int64)
+    group[stratum] = units.group
+    return StrataTerms(
+        group,
+        _share_rule(stratum, log_share, units.count, size),
+        _share_rule(stratum, log_share, units.count * units.failures, size),
+        _beyond(units),
+    )
+
+
+def stratify(unit_of_life: Ints, units: Units, by_draw: Floats, width: int) -> Strata:
+    """``by_draw`` is each unit's L under a pilot's draws. A group has ``width`` parameters."""
+    expected = by_draw.mean(axis=1)
+    variance = likeliest_variance(units.failures, expected, units.count)
+    frailty = mean_frailty(units.failures, expected, variance)
+    weight = units.count * frailty * expected
+    # A pilot without frailty is too sure of itself, by up to the counts' index of dispersion.
+    dispersion = 1 + variance * np.average(expected, weights=units.count * expected + 1e-300)
+    responses = np.sqrt(dispersion) * np.log((by_draw + 1e-300) / (expected[:, None] + 1e-300))
+    ratios = np.exp(np.clip(responses, -5.0, 5.0))
+
+    def log_likelihoods(ratios: Floats) -> Floats:
+        each = log_marginal(units.failures[:, None], expected[:, None] * ratios, variance)
+        return np.asarray(units.count @ each)
+
+    def error_of(stratum: Ints) -> float:
+        totals = np.column_stack([np.bincount(stratum, weight * each) for each in ratios.T])
+        pooled = totals / (np.bincount(stratum, weight)[:, None] + 1e-300)
+        return float(np.abs(log_likelihoods(pooled[stratum]) - exact).mean())
+
+    exact = log_likelihoods(ratios)
+    groups, stratum = np.unique(units.group, return_inverse=True)
+    tolerance = _ERROR_PER_PARAMETER * width * len(groups)
+    halvings = max(1, int(np.log2(_MOST_STRATA / len(groups))))
+    for _ in range(halvings):
+        if error_of(stratum) <= tolerance:
+            break
+        stratum = _halved(stratum, responses, weight)
+    terms = _terms(stratum, units, expected, frailty)
+    return Strata(stratum[unit_of_life], frailty, error_of(stratum), terms)
 
 
 class _FrailData:
-    def __init__(self, base: Model, lives: Lives, cells: Cells, n_groups: int) -> None:
-        failed, self._cells = np.isfinite(lives.upper), cells
-        exposed = lives._replace(paths=lives.paths._replace(group=cells.of_life))
-        self._failures = base.arrange(lives.take(np.flatnonzero(failed)), n_groups)
-        self._exposure = base.arrange(exposed.take(np.flatnonzero(~failed)), len(cells.group))
+    """The failures by group, and the exposure by stratum, each as the base model takes them."""
+
+    def __init__(self, base: Model, lives: Lives, strata: Strata, n_groups: int) -> None:
+        self._strata = strata.terms
+        by_stratum = lives._replace(paths=lives.paths._replace(group=strata.of_life))
+        self._failures = base.arrange(lives.take(np.flatnonzero(lives.failed)), n_groups)
+        at_risk = by_stratum.take(np.flatnonzero(~lives.failed))
+        self._exposure = base.arrange(at_risk, len(strata.terms.group))
 
     @property
     def reducible(self) -> bool:
         return self._failures.reducible or self._exposure.reducible
 
     def terms(self, level: int | None) -> tuple[object, ...]:
-        return self._failures.terms(level), self._exposure.terms(level), *self._cells[1:]
+        return self._failures.terms(level), self._exposure.terms(level), self._strata
 
 
 @dataclass(frozen=True)
@@ -108,29 +179,38 @@ class _FrailLikelihood:
     base: Structure
 
     def __call__(self, shared: Array, theta: Array, terms: tuple[Array, ...]) -> Array:
-        xp, (failures, exposure, group, shares, weights, beyond) = namespace(theta), terms
-        own, v = shared[:-1], xp.exp(shared[-1])
-        total = -self.base.log_likelihood(own, take(theta, group), exposure)
-        spread = (weights * xp.log1p(v * shares * xp.maximum(total, 0.0)[:, None])).sum(axis=-1)
-        repeats = beyond @ xp.log1p(v * np.arange(len(beyond))) / len(theta)
-        values = self.base.group_log_likelihood(own, theta, failures) + repeats
-        return values - segment_sum(spread[0] / v + spread[1], group, len(theta))
+        xp = namespace(theta)
+        failures, exposure, strata = terms
+        of_base = shared[:-1]
+        variance = xp.exp(shared[-1])
+        # The log-likelihood of survivors is minus their cumulative hazard.
+        total = -self.base.log_likelihood(of_base, take(theta, strata.group), exposure)
+
+        def summed(rule: ShareRule) -> Array:
+            expected = rule.share * xp.maximum(total, 0.0)[:, None]
+            return (rule.weight * xp.log1p(variance * expected)).sum(axis=-1)
+
+        by_stratum = summed(strata.units) / variance + summed(strata.failures)
+        # This term holds no group's parameters, so the groups carry equal parts of it.
+        repeats = strata.beyond @ xp.log1p(variance * np.arange(len(strata.beyond))) / len(theta)
+        log_hazards = self.base.group_log_likelihood(of_base, theta, failures)
+        return log_hazards + repeats - segment_sum(by_stratum, strata.group, len(theta))
 
 
 @dataclass(frozen=True)
 class FrailModel(Model):
-    """``base`` and the parameter "frailty". It is fitted to the lives that ``cells`` describes."""
+    """``base`` and the parameter "frailty". It is fitted to the lives that ``strata`` describes."""
 
     base: Model
-    cells: Cells | None = field(default=None, repr=False)
+    strata: Strata | None = field(default=None, repr=False)
 
     additive = False
 
     @classmethod
-    def of(cls, base: Model, cells: Cells | None = None) -> Self:
+    def of(cls, base: Model, strata: Strata | None = None) -> Self:
         """Add a frailty to a model."""
         frailty = Parameter("frailty", (FRAILTY_PRIOR,), shared=True)
-        return cls(base.family, (*base.named, frailty), base.age_unit, base, cells)
+        return cls(base.family, (*base.named, frailty), base.age_unit, base, strata)
 
     @classmethod
     def describe(cls, arguments: Arguments, shape: Shape) -> Self:
@@ -142,9 +222,10 @@ class FrailModel(Model):
 
     @cached_property
     def parameters(self) -> ParameterSet:
-        found, base = ParameterSet(self.named), self.base.parameters
-        found.shared, found.grouped = [*base.shared, self.named[-1]], base.grouped
-        return found
+        parameters = ParameterSet(self.named)
+        parameters.shared = [*self.base.parameters.shared, self.named[-1]]
+        parameters.grouped = self.base.parameters.grouped
+        return parameters
 
     @property
     def guesses(self) -> Floats:
@@ -161,8 +242,8 @@ class FrailModel(Model):
         return Structure(self.likelihood, index, self.bounds, None, sweeps, self.base.ridge)
 
     def arrange(self, lives: Lives, n_groups: int) -> Data:
-        assert self.cells is not None
-        return _FrailData(self.base, lives, self.cells, n_groups)
+        assert self.strata is not None
+        return _FrailData(self.base, lives, self.strata, n_groups)
 
     def life(self, shared: Floats, theta: Floats) -> Life:
         return self.base.life(shared[..., :-1], theta)

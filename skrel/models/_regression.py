@@ -8,7 +8,6 @@ import numpy as np
 
 from skrel import _arguments as check
 from skrel._typing import Floats
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._curves import SingleMode
 from skrel.lifetime._damage import DamageData, DamageLife, DamageLikelihood
 from skrel.lifetime._effects import Effects
@@ -63,12 +62,6 @@ class _RegressionModel(Model):
 
     @classmethod
     def describe(cls, arguments: Arguments, shape: Shape) -> Self:
-        if shape.censoring != Censoring():
-            raise ValueError(
-                "hidden_retirement and reporting_delay are not defined for models with covariates, "
-                "which would need the history of a unit that may be gone. Use "
-                "HierWeibull or HierGLFP, or set freeze_date early enough for all reports to be in."
-            )
         family = resolve_family(arguments["distribution"])
         partial = check.choice("pooling", arguments["pooling"], ("none", "partial")) == "partial"
         pooled, effects = (

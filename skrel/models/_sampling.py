@@ -100,6 +100,16 @@ def central_life(model: Model, fit: Fit) -> Life:
     return model.life(shared[None], anchor[None])
 
 
+def posterior_life(model: Model, fit: Fit) -> Life:
+    """The model under all its draws, without drift."""
+    return model.life(*model.parameters.coordinates(fit.posterior))
+
+
+def pilot_plan(plan: Plan) -> Plan:
+    """A run just long enough to find the posterior's centre and rough spread."""
+    return replace(plan, num_chains=2, num_warmup=150, num_samples=50)
+
+
 def _rounded(values: Floats) -> Floats:
     """Keep 36 bits, so that the same data in another unit give the sampler the same input."""
     mantissa, exponent = np.frexp(values)

@@ -32,6 +32,14 @@ def some_units(table: Table, group: Ints) -> tuple[Table, Ints]:
     return table.take(rows), group[rows]
 
 
+def uniform_by_content(table: Table, rows: Ints, rng: np.random.Generator, width: int) -> Floats:
+    """Random numbers shaped (row, width), which do not depend on the order of the user's table."""
+    unit = table.first.cumsum() - 1
+    history = np.bincount(unit, table.exit)[unit]
+    order = np.lexsort((history[rows], table.entry[rows], table.exit[rows]))
+    return rng.random((len(rows), width))[np.argsort(order)]
+
+
 def last_repairs(table: Table, gap: float) -> Floats:
     """The age at the last repair before each row: 0 for a new unit, and NaN where not known."""
     starts = _stretch_starts(table)
@@ -55,12 +63,13 @@ def guess_repairs(table: Table, group: Ints, repairs: Floats, screen: Screen) ->
         return repairs
     last, rng = np.append(first[1:], len(table))[unknown] - 1, np.random.default_rng(0)
     entry = table.entry[first[unknown], None]
+    offset = uniform_by_content(table, last, rng, 1)
     edges = (
         np.expm1(np.log1p(entry / screen.scale * 4) * np.arange(_GUESSES + 1) / _GUESSES)
         * screen.scale
         / 4
     )
-    ago = np.hstack([edges[:, :-1] + np.diff(edges) * rng.random(entry.shape), entry]) + 1e-12
+    ago = np.hstack([edges[:, :-1] + np.diff(edges) * offset, entry]) + 1e-12
     age, failed = ago + table.exit[last, None] - entry, table.failed[last, None]
     gained = screen.hazard(group, table.exit - repairs) - screen.hazard(
         group, table.entry - repairs
@@ -79,7 +88,8 @@ def guess_repairs(table: Table, group: Ints, repairs: Floats, screen: Screen) ->
         1 + 1 / screen.shape
     )
     logs[:, :-1] += np.log(steady + 1e-300)
-    pick = (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)
+    gumbel = -np.log(-np.log(uniform_by_content(table, last, rng, logs.shape[1])))
+    pick = (logs + gumbel).argmax(axis=1)
     guesses = np.zeros(len(first))
     guesses[unknown] = np.maximum(entry[:, 0] - ago[np.arange(len(pick)), pick], 0.0)
     return np.where(np.isnan(repairs), guesses[spell], repairs)

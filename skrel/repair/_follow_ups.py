@@ -1,34 +1,52 @@
-"""A raised hazard just after a repair: a failure may bring a follow-up, which may bring another.
+"""Self-excitation: a failure may bring a follow-up soon after its repair, and that one another.
 
-The hazard is frailty * h(age) + k(age since the last failure), where k is constant on a few bands
-that end at a tenth of the mean time between failures. k is estimated by EM beside a quick power
-law. Each failure is then labelled at random by its chance of being a follow-up, and the estimator
-is fitted to the others.
+The hazard is z h(age) + k(age since the last failure), where k is constant on a few bands that end
+at a tenth of the mean time between failures. k is estimated by EM beside a pilot fit of h. Each
+failure is then fresh, and not a follow-up, with the probability z h / (z h + k), and the model is
+fitted to those shares of the failures.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import entr, xlogy
 
 from skrel._typing import Floats, Ints
 from skrel.data._table import Table
-from skrel.repair._ages import SOON, last_repairs, some_units, usual_gap
-from skrel.repair._screen import Screen, Spells, fit_screen
+from skrel.lifetime._frailty import likeliest_variance, mean_frailty
+from skrel.repair._ages import SOON, last_repairs, usual_gap
 
-_BANDS, _ROUNDS, _STEPS = 6, 6, 8
-#: Follow-ups are modelled if they gain this log-likelihood, and follow this share of failures.
-_EVIDENCE, _SMALLEST, _LARGEST = 10.0, 0.02, 0.7
+_BANDS = 6
+#: EM refits the level and the frailty's variance in each round, and k at each step within it.
+_ROUNDS, _STEPS = 6, 8
+#: Follow-ups are modelled if they gain this log-likelihood, which chance seldom gives six bands.
+_EVIDENCE = 10.0
+#: The share of failures that bring one: below the first it is noise, and near 1 chains never end.
+_SMALLEST, _LARGEST = 0.02, 0.7
+_FEWEST_REPEATS = 10
 _SHARES = (np.arange(24) + 0.5) / 24
+
+#: From ages shaped (row, band) to the probability that a failure there would be on record.
+OnRecord = Callable[[Floats], Floats]
+
+
+class Background(NamedTuple):
+    """At a frailty of 1: h at each row's failure, and the fresh failures expected of each unit."""
+
+    rate: Floats
+    expected: Floats
 
 
 @dataclass(frozen=True)
 class FollowUps:
-    """k is ``rates`` between ``edges``. ``screen`` is the power law of the other failures."""
+    """k is ``rates`` between ``edges``. ``variance`` is that of the frailty beside it."""
 
-    screen: Screen
     edges: Floats
     rates: Floats
+    variance: float
 
     @cached_property
     def _hazards(self) -> Floats:
@@ -75,72 +93,90 @@ class FollowUps:
         further = np.interp(gain[..., None] - waits, *self._chains[:2], left=0).mean(axis=-1)
         return np.asarray(chance * (1 + further))
 
-    def _parts(self, table: Table) -> tuple[Floats, Ints]:
-        """Each row's exposure in each band, and the band that it ends in, or one past the last."""
-        repairs = np.nan_to_num(last_repairs(table, 0.0))
-        start, stop = (
-            np.where(repairs > 0, age - repairs, np.inf) for age in (table.entry, table.exit)
-        )
-        ends = [np.clip(age[:, None], self.edges[:-1], self.edges[1:]) for age in (stop, start)]
-        return np.subtract(*ends), np.searchsorted(self.edges[1:], stop)
+    def _at_ends(self, table: Table) -> Floats:
+        """k at the end of each row."""
+        band = np.searchsorted(self.edges[1:], table.exit - _last_failures(table))
+        return np.asarray(np.append(self.rates, 0.0)[band])
 
-    def _fresh_rates(self, table: Table, group: Ints, fresh: Floats) -> Floats:
-        """The rate of other failures at each row's end, given the unit's other ``fresh`` ones."""
-        screen, age = self.screen, np.maximum(table.exit, self.edges[1] / 4)
-        hazard = screen.hazard(group, table.exit) - screen.hazard(group, table.entry)
-        n, expected = (np.bincount(table.unit, own)[table.unit] for own in (fresh, hazard))
-        frailty = (1 + screen.variance * (n - fresh)) / (1 + screen.variance * expected)
-        return np.asarray(frailty * screen.shape * screen.hazard(group, age) / age)
+    def _exposure(self, table: Table, on_record: OnRecord) -> Floats:
+        """The age that each row spent in each band, times the probability of a record there."""
+        edges = _last_failures(table)[:, None] + self.edges
+        edges = np.clip(edges, table.entry[:, None], table.exit[:, None])
+        return np.asarray(np.diff(edges) * on_record((edges[:, 1:] + edges[:, :-1]) / 2))
 
-    def labelled(self, table: Table, group: Ints) -> tuple[Table, Floats]:
-        """The table without its follow-ups, and what those add to each row's log-likelihood."""
-        (exposure, band), fresh = self._parts(table), 1.0 * table.failed
-        raised = np.append(self.rates, 0.0)[band]
-        for _ in range(4):
-            rate = self._fresh_rates(table, group, fresh)
-            fresh = table.failed * rate / (rate + raised)
-        follows = table.failed & (
-            np.random.default_rng(1).random(table.row.max(initial=0) + 1)[table.row] > fresh
-        )
-        # The chance of the label is divided out, so that the score is not of one labelling alone.
-        logs = np.log(
-            np.where(
-                follows, rate + raised, np.where(table.failed, 1 / np.maximum(fresh, 1e-300), 1.0)
-            )
-        )
-        return replace(
-            table, upper=np.where(follows, np.inf, table.upper)
-        ), logs - exposure @ self.rates
+    def _fresh_rates(self, table: Table, background: Background, share: Floats) -> Floats:
+        """z h at the end of each row, with z at its mean given the unit's other failures."""
+        unit = table.first.cumsum() - 1
+        others = np.bincount(unit, share)[unit] - share
+        return background.rate * mean_frailty(others, background.expected[unit], self.variance)
 
-
-def learn_follow_ups(table: Table, group: Ints, n_groups: int, shortest: float) -> FollowUps | None:
-    """The follow-ups, if the data show any. ``shortest`` is half the finest step of the ages."""
-    gap, (table, group) = usual_gap(table), some_units(table, group)
-    first = max(3 * shortest, SOON * gap / 100)
-    if (
-        table.count @ (table.failed & np.roll(table.failed, 1) & ~table.first) < 10
-        or first > SOON * gap
-    ):
-        return None
-    edges = np.unique(np.append(0, np.geomspace(first, SOON * gap, _BANDS)))
-    fresh, ages = 1.0 * table.failed, np.maximum(table.exit, shortest)
-    rates = np.full(len(edges) - 1, 0.02) / np.diff(edges)
-    for _ in range(_ROUNDS):
-        screen = fit_screen(
-            Spells(table.unit, group, table.entry, ages, fresh, table.count), n_groups, gap
-        )
-        found = FollowUps(screen, edges, rates)
-        exposure, band = found._parts(table)
-        watched = table.count @ exposure + 1e-300
+    def fresh_shares(self, table: Table, background: Background) -> Floats:
+        """The probability that each row ends in a failure that is no follow-up."""
+        raised = self._at_ends(table)
+        share = table.failed.astype(float)
         for _ in range(_STEPS):
-            rate, raised = found._fresh_rates(table, group, fresh), np.append(rates, 0.0)[band]
-            fresh = table.failed * rate / (rate + raised)
-            rates = (
-                np.bincount(band, table.count * (table.failed - fresh), len(edges))[:-1] / watched
-            )
-        gain = (table.count * table.failed) @ np.log1p(raised / rate) - rates @ watched
+            fresh = self._fresh_rates(table, background, share)
+            share = table.failed * fresh / (fresh + raised)
+        return share
+
+    def log_likelihood(self, table: Table, share: Floats, on_record: OnRecord) -> Floats:
+        """What follow-ups add to each row's log-likelihood, beside that of the fresh shares.
+
+        It is EM's lower bound: (1 - share) log k, plus the share's entropy, less k's integral.
+        """
+        follows = table.failed - share
+        integral = self._exposure(table, on_record) @ self.rates
+        entropy = entr(share) + entr(follows)
+        return np.asarray(xlogy(follows, self._at_ends(table)) + entropy - integral)
+
+
+def _last_failures(table: Table) -> Floats:
+    """The age at the last failure before each row, or minus infinity."""
+    ages = np.nan_to_num(last_repairs(table, 0.0))
+    return np.where(ages > 0, ages, -np.inf)
+
+
+def _levelled(pilot: Background, table: Table, group: Ints, share: Floats) -> Background:
+    """The pilot's hazard, scaled so that each group expects its fresh failures."""
+    unit = table.first.cumsum() - 1
+    fresh = np.bincount(group[unit], table.count * share)
+    level = (fresh + 0.5) / (np.bincount(group[unit], table.count * table.failed) + 0.5)
+    return Background(pilot.rate * level[group[unit]], pilot.expected * level[group])
+
+
+def learn_follow_ups(
+    table: Table, group: Ints, pilot: Background, on_record: OnRecord, shortest: float
+) -> tuple[FollowUps | None, Floats]:
+    """The follow-ups, if the data show any, and the share of each row's failure that is fresh.
+
+    ``group`` is by unit. ``shortest`` is half the finest step of the ages.
+    """
+    failed, unit = table.failed.astype(float), table.first.cumsum() - 1
+    longest = SOON * usual_gap(table)
+    first = max(3 * shortest, longest / 100)
+    repeats = table.count @ (table.failed & np.roll(table.failed, 1) & ~table.first)
+    if repeats < _FEWEST_REPEATS or first > longest:
+        return None, failed
+    edges = np.unique(np.append(0, np.geomspace(first, longest, _BANDS)))
+    follow_ups = FollowUps(edges, _SMALLEST / np.diff(edges), variance=0.0)
+    watched = table.count @ follow_ups._exposure(table, on_record) + 1e-300
+    band = np.searchsorted(edges[1:], table.exit - _last_failures(table))
+    share = failed
+    for _ in range(_ROUNDS):
+        background = _levelled(pilot, table, group, share)
+        failures = np.bincount(unit, share)
+        variance = likeliest_variance(failures, background.expected, table.count[table.last])
+        rates = follow_ups.rates
+        for _ in range(_STEPS):
+            follow_ups = FollowUps(edges, rates, variance)
+            fresh = follow_ups._fresh_rates(table, background, share)
+            raised = np.append(rates, 0.0)[band]
+            share = failed * fresh / (fresh + raised)
+            rates = np.bincount(band, table.count * (failed - share), len(edges))[:-1] / watched
+        gain = (table.count * failed) @ np.log1p(raised / fresh) - follow_ups.rates @ watched
         if not gain > _EVIDENCE:
-            return None
-    rates = (rates + 1e-12 / gap) * min(1, -np.log1p(-_LARGEST) / (rates @ np.diff(edges)))
-    found = FollowUps(screen, edges, rates)
-    return found if found.chance > _SMALLEST else None
+            return None, failed
+    cap = min(1.0, -np.log1p(-_LARGEST) / (rates @ np.diff(edges)))
+    # The integral of k is inverted to draw a wait, so it must rise in every band.
+    follow_ups = replace(follow_ups, rates=cap * rates + 1e-13 / longest)
+    return (follow_ups, share) if follow_ups.chance > _SMALLEST else (None, failed)

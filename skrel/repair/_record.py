@@ -17,7 +17,7 @@ class Repair:
 
     ``gain`` is the log-likelihood of renewal over minimal repair, and ``shortest`` stands for no
     time between two failures. ``failures`` and ``expected`` are by the training table's number for
-    a unit, and give it the ``weight`` of its mean frailty. Under each draw a group's units were
+    a unit, and count only what is in cover and reported. Under each draw a group's units were
     expected to fail ``ratio`` (group, draw) times as often as ``expected`` says.
     """
 
@@ -30,7 +30,6 @@ class Repair:
     shortest: float = 0.0
     failures: Floats | None = None
     expected: Floats | None = None
-    weight: Floats | None = None
     ratio: Floats | None = None
 
     @property
@@ -44,42 +43,23 @@ class Repair:
             return np.nan_to_num(last_repairs(table, 0.0))
         return guess_repairs(table, group, last_repairs(table, self.screen.scale), self.screen)
 
-    def fresh(self, table: Table, group: Ints) -> tuple[Table, Floats]:
-        """The table without follow-ups, and what those add to each row's log-likelihood."""
-        if self.follow_ups is None:
-            return table, np.zeros(len(table))
-        return self.follow_ups.labelled(table, group)
-
-    def apart(self, table: Table, group: Ints, *, joined: bool) -> tuple[Table, Ints]:
-        """Stretches of exposure, weighted by frailty, and then the failures; and each one's row.
-
-        Episodes that follow on are ``joined``, if asked, where nothing sets them apart.
-        """
-        table = self.fresh(table, group)[0]
-        spells = self.spells(table, self.origins(table, group))
-        late = np.abs(spells.day - np.roll(spells.exit_day, 1)) > 1e-6
-        follows = ~table.first & (spells.entry == np.roll(spells.lower, 1)) & ~late & joined
-        starts = np.flatnonzero(~follows | (np.abs(spells.pace - np.roll(spells.pace, 1)) > 1e-9))
-        ends = np.maximum.reduceat(spells.lower, starts)
-        starts, ends = starts[ends > spells.entry[starts]], ends[ends > spells.entry[starts]]
-        failed = np.flatnonzero(table.failed)
-        row, ages = np.append(starts, failed), spells.upper[failed]
-        weight = 1.0 if self.weight is None else self.weight[table.unit[starts]]
-        found = replace(
-            spells.take(row),
-            unit=np.arange(len(row)),
-            entry=np.append(spells.entry[starts], ages),
-            lower=np.append(ends, ages),
-            upper=np.append(np.full(len(ends), np.inf), ages),
-            count=np.append(table.count[starts] * weight, table.count[failed]),
-            day=np.append(spells.day[starts], table.exit_day[failed]),
-        )
-        return found, row
-
     def spells(self, table: Table, origins: Floats) -> Table:
         """Each episode as a unit of its own, with its ages counted from any renewal."""
         origins = origins * self.renews
-        entry, lower = (np.maximum(age - origins, 0.0) for age in (table.entry, table.exit))
-        lower = np.where(table.failed & (lower == 0), self.shortest, lower)
-        upper = np.where(table.failed, lower, np.inf)
-        return replace(table, unit=np.arange(len(table)), entry=entry, lower=lower, upper=upper)
+        end = np.maximum(table.exit - origins, 0.0)
+        # A failure at age 0 has no likelihood.
+        end = np.where(table.failed & (end == 0), self.shortest, end)
+        return replace(
+            table,
+            unit=np.arange(len(table)),
+            entry=np.maximum(table.entry - origins, 0.0),
+            lower=end - _interval_widths(table),
+            upper=np.where(table.failed, end, np.inf),
+        )
+
+
+def _interval_widths(table: Table) -> Floats:
+    """The width of each failure's interval. One in an empty episode shares the last one's."""
+    width = table.exit - table.lower
+    shares = table.failed & (table.exit == table.entry) & ~table.first & ~table.after_gap
+    return np.asarray(width[np.flatnonzero(~shares)[(~shares).cumsum() - 1]])

@@ -13,7 +13,7 @@ _PILOT_FIT = {
     "frailty_variance": "variance",
     "log_likelihood": "log_likelihood",
 }
-_SELF_EXCITATION = {"edges": "edges", "rates": "rates"}
+_SELF_EXCITATION = {"edges": "edges", "rates": "rates", "frailty_variance": "variance"}
 _REPAIR = {
     "repair": "choice",
     "frailty": "frail",
@@ -22,7 +22,6 @@ _REPAIR = {
     "shortest_gap": "shortest",
     "unit_failures": "failures",
     "unit_expected_failures": "expected",
-    "unit_mean_frailty": "weight",
     "expected_failures_ratio": "ratio",
 }
 
@@ -34,7 +33,6 @@ def store_repair(repair: Repair) -> Stored:
         stored["renewal"] = by_key(repair.screen, _PILOT_FIT)
     if repair.follow_ups is not None:
         stored["self_excitation"] = by_key(repair.follow_ups, _SELF_EXCITATION)
-        stored["self_excitation"]["pilot_fit"] = by_key(repair.follow_ups.screen, _PILOT_FIT)
     return stored
 
 
@@ -43,7 +41,7 @@ def _restore_pilot_fit(stored: Stored) -> Screen:
 
 
 def _restore_self_excitation(stored: Stored) -> FollowUps:
-    return FollowUps(_restore_pilot_fit(stored["pilot_fit"]), **by_field(stored, _SELF_EXCITATION))
+    return FollowUps(**by_field(stored, _SELF_EXCITATION))
 
 
 def restore_repair(stored: Stored) -> Repair:
@@ -70,7 +68,7 @@ def _self_excitation_from_format_2(follow_ups: Stored) -> Stored:
     return {
         "edges": follow_ups["edges"],
         "rates": follow_ups["rates"],
-        "pilot_fit": _pilot_fit_from_format_2(follow_ups["screen"]),
+        "frailty_variance": follow_ups["screen"]["variance"],
     }
 
 
@@ -85,7 +83,6 @@ def from_format_2(repair: Stored) -> Stored:
         "shortest_gap": repair["shortest"],
         "unit_failures": repair["failures"],
         "unit_expected_failures": repair["expected"],
-        "unit_mean_frailty": repair["weight"],
         "expected_failures_ratio": repair["ratio"],
         "renewal": repair["screen"] and _pilot_fit_from_format_2(repair["screen"]),
         "self_excitation": follow_ups and _self_excitation_from_format_2(follow_ups),

@@ -470,22 +470,20 @@ def test_from_claims_to_repeated_failures(tmp_path):
 
 def test_what_is_refused(fleet, model):
     table = fleet.episodes().query("unit < 50")
+    in_intervals = table.drop(columns=["duration", "event"]).assign(
+        lower=table["duration"] - table["event"] * 1e-3,
+        upper=table["duration"].where(table["event"] == 1),
+    )
     for rows, arguments, message in [
         (table.assign(entry=table["entry"] * 0.9), {}, "unit .* has overlapping episodes"),
         (table.drop(columns="unit"), {}, "needs a 'unit' column"),
-        (table, {"reporting_delay": stats.expon()}, "not defined for Repairable"),
-        (table.assign(usage_limit=9), {}, "not defined for Repairable"),
-        (
-            table.drop(columns=["duration", "event"]).assign(
-                lower=table["duration"] - table["event"] * 1e-3,
-                upper=table["duration"].where(table["event"] == 1),
-            ),
-            {},
-            "middle of its interval",
-        ),
+        (table, {"hidden_retirement": stats.expon()}, "with hidden_retirement is refused"),
+        (table, {"reporting_delay": stats.expon()}, "with reporting_delay is refused"),
+        (table.assign(usage_limit=9), {}, "with a usage_limit is refused"),
+        (in_intervals, {}, "with failures in intervals is refused"),
     ]:
         with pytest.raises(ValueError, match=message):
-            Repairable(life(**arguments)).fit(rows)
+            Repairable(life(**arguments), repair="renewal").fit(rows)
     with pytest.warns(DataWarning, match="one more episode"):
         Repairable(life()).fit(table.query("event == 1").drop(columns="exit_date"))
     for call in (

@@ -1,0 +1,51 @@
+"""A fit against the calendar: add the terms of drift, or test whether they are needed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skrel._typing import Floats
+from skrel.drift._check import Finding, find_drift
+from skrel.drift._fit import CurveFit, fit_drift
+from skrel.drift._history import History
+from skrel.fitted._repairs import dated_lives
+from skrel.fitted._training import Training, telling
+from skrel.lifetime._life import Life
+from skrel.models._sampling import Fit, central_life
+
+
+def history_of(training: Training, fit: Fit | None = None, period: float | None = None) -> History:
+    """The training units that say something, with calendar periods of ``period`` days.
+
+    Under a ``fit``, a repaired unit's exposure counts at its mean frailty.
+    """
+    now, repair = training.rows.clock.now, training.repair
+    lives = training.unit_lives(dated=True) if repair is None else dated_lives(training, fit)
+    assert now is not None
+    patchy = repair is not None and (repair.renews or training.usage is not None)
+    return History(telling(lives), now, period, patchy=patchy, recurrent=lives.repeats)
+
+
+def with_drift(training: Training, fit: Fit, history: History) -> Fit:
+    """The fit again, with the terms of drift."""
+    model, parameters = training.model, training.model.parameters
+    prior = parameters.group_prior(fit.posterior, model.bounds)
+
+    def life_of(shared: Floats, theta: Floats) -> Life:
+        return training.in_cover(model.life(shared, theta), as_fitted=True)
+
+    seasonal = "seasonal" in fit.posterior
+    start = CurveFit(life_of, *parameters.coordinates(fit.posterior), *prior, seasonal)
+    with np.errstate(all="ignore"):
+        rng = np.random.default_rng([fit.seed, 1])
+        drift, theta = fit_drift(start, history, training.reader.censoring, rng)
+    if model.bounds is not None:
+        theta[..., -2] = np.clip(theta[..., -2], *model.bounds)
+    return replace(fit, posterior=parameters.moved(fit.posterior, theta), drift=drift)
+
+
+def look_for_drift(training: Training, fit: Fit, period: float | None = None) -> Finding:
+    """Test the curves of age against the calendar."""
+    with np.errstate(all="ignore"):
+        life = training.in_cover(central_life(training.model, fit), as_fitted=True)
+        return find_drift(history_of(training, fit), life, training.reader.censoring, period)
