@@ -1,5 +1,6 @@
 """Observed and expected failures in cells of group, period, band of age and cohort."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._effects import episodes_of
 from skrel.lifetime._exposure import on_record
 from skrel.lifetime._life import Life, piece_hazards
-from skrel.lifetime._paths import Lives, cut_at_days, cut_windows
+from skrel.lifetime._paths import Lives, cut_windows
 
 #: The expected failures of a cell in which a unit failed, but none of the sample was at risk.
 _UNSAMPLED = 0.01
@@ -22,11 +23,18 @@ _UNSAMPLED = 0.01
 class Cells(NamedTuple):
     """The cells that hold anything, in order of group.
 
-    ``exact`` counts the failures known to lie in each. The others are the rows of ``spread``, which
-    holds their count times the share that the curve gives to each cell. ``age`` and ``slopes``, the
-    gradient of the log hazard in the curve's coordinates, are means under the hazard. ``unthinned``
-    is ``expected`` as if no record were missing. ``inner_score`` and ``inner_information`` are, for
-    each group, what the differences between units *within* cells say of the coordinates.
+    Attributes
+    ----------
+    expected, unthinned
+        The failures that the curve expects to be on record, and as if no record were missing.
+    exact
+        The failures known to lie in each cell.
+    censored
+        A row for each interval-censored failure: its count times the curve's share for each cell.
+    age, jacobian
+        Means under the hazard, of the age and of the log hazard's gradient in the coordinates.
+    within_score, within_information
+        For each group, what the differences between units *within* cells say of the coordinates.
     """
 
     group: Ints
@@ -35,88 +43,136 @@ class Cells(NamedTuple):
     expected: Floats
     unthinned: Floats
     exact: Floats
-    spread: sparse.csr_array
+    censored: sparse.csr_array
     age: Floats
-    slopes: Floats
-    inner_score: Floats
-    inner_information: Floats
+    jacobian: Floats
+    within_score: Floats
+    within_information: Floats
 
     @property
     def observed(self) -> Floats:
         """The failures in each cell, with those in intervals shared out as the curve says."""
-        return np.asarray(self.exact + self.spread.sum(axis=0))
+        return np.asarray(self.exact + self.censored.sum(axis=0))
 
 
 class _Parts(NamedTuple):
-    """Pieces of lives, each in one cell, with their hazards shaped (piece, anchor and nudges)."""
+    """Pieces of ``lives``, each in one cell, with their hazards shaped (piece, stencil)."""
 
+    lives: Lives
     unit: Ints
     cell: Ints
     lower: Floats
     upper: Floats
     hazards: Floats
 
+    @property
+    def middle(self) -> Floats:
+        return (self.lower + self.upper) / 2
 
-def _code(grid: Grid, n_bands: int, lives: Lives, unit: Ints, period: Ints, band: Ints) -> Ints:
-    cohort = grid.cohort(births(episodes_of(lives.paths)))[unit]
-    place = lives.paths.group[unit] * len(grid.edges) + period
-    return np.asarray((place * n_bands + band) * (len(grid.cohorts) + 1) + cohort)
+    @property
+    def weight(self) -> Floats:
+        return self.lives.count[self.unit]
 
+    def recorded(self, censoring: Censoring) -> Floats:
+        """The probability that a failure in each piece would be on record by now."""
+        return on_record(self.lives, self.unit, self.lower, self.upper, censoring)
 
-def _cut(grid: Grid, bands: Floats, life: Life, lives: Lives, start: Floats) -> _Parts:
-    """Cut the lives from ``start`` to their end, and at the start of a failure's interval."""
-    episodes = episodes_of(lives.paths)
-    end = np.where(np.isfinite(lives.upper), lives.upper, lives.lower)
-    ages = np.sort(np.column_stack([np.clip(bands, start[:, None], end[:, None]), lives.lower]))
-    pieces, period = cut_at_days(episodes, cut_windows(episodes, ages), grid.edges[1:-1])
-    unit = pieces.owner // len(bands)
-    band = np.searchsorted(bands[1:-1], (pieces.lower + pieces.upper) / 2)
-    hazards = piece_hazards(life, lives.paths, pieces, unit)(slice(None))
-    cell = _code(grid, len(bands), lives, unit, period, band)
-    return _Parts(unit, cell, pieces.lower, pieces.upper, np.clip(hazards, 1e-200, 1e6))
+    def total(self, values: Floats) -> Floats:
+        """For each piece, the sum of its unit's values."""
+        return np.bincount(self.unit, values)[self.unit]
 
-
-def _later(values: Floats, unit: Ints) -> Floats:
-    """The sum of each unit's values from the middle of each piece on."""
-    return np.asarray(np.bincount(unit, values).cumsum()[unit] - values.cumsum() + values / 2)
+    def later(self, values: Floats) -> Floats:
+        """The sum of each unit's values from the middle of each piece on."""
+        through_unit = np.bincount(self.unit, values).cumsum()[self.unit]
+        return np.asarray(through_unit - values.cumsum() + values / 2)
 
 
-def _on_record(parts: _Parts, lives: Lives, censoring: Censoring) -> Floats:
-    return on_record(lives, parts.unit, parts.lower, parts.upper, censoring)
+class _Layout(NamedTuple):
+    """Numbers the cells by group, then period, band of age and cohort."""
+
+    grid: Grid
+    age_edges: Floats
+    n_groups: int
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        n_bands = len(self.age_edges) - 1
+        return self.n_groups, self.grid.calendar.n_periods, n_bands, self.grid.n_cohorts
+
+    def cell(self, lives: Lives, unit: Ints, period: Ints, age: Floats) -> Ints:
+        band = np.searchsorted(self.age_edges[1:-1], age)
+        cohort = self.grid.cohort(births(episodes_of(lives.paths)))[unit]
+        return np.ravel_multi_index((lives.paths.group[unit], period, band, cohort), self.shape)
+
+    def cut(self, life: Life, lives: Lives, start: Floats) -> _Parts:
+        """Cut the lives from ``start`` to their end, and at the start of a failure's interval."""
+        episodes = episodes_of(lives.paths)
+        end = np.where(np.isfinite(lives.upper), lives.upper, lives.lower)
+        edges = np.clip(self.age_edges, start[:, None], end[:, None])
+        ages = np.sort(np.column_stack([edges, lives.lower]))
+        pieces, period = self.grid.calendar.cut(episodes, cut_windows(episodes, ages))
+        unit = pieces.owner // len(self.age_edges)
+        cell = self.cell(lives, unit, period, (pieces.lower + pieces.upper) / 2)
+        hazards = piece_hazards(life, lives.paths, pieces, unit)(slice(None))
+        return _Parts(lives, unit, cell, pieces.lower, pieces.upper, np.clip(hazards, 1e-200, 1e6))
 
 
-def _failing(parts: _Parts, start: Floats, seen: Floats) -> tuple[Floats, Floats]:
-    """For a unit working at ``start``: the chance of a recorded failure in each piece, and S."""
+def _shares(weight: Floats, owner: Ints) -> Floats:
+    return np.asarray(weight / np.maximum(np.bincount(owner, weight), 1e-300)[owner])
+
+
+def _first_failure(parts: _Parts, start: Floats, recorded: Floats) -> tuple[Floats, Floats]:
+    """For a unit working at ``start``: P(a recorded failure in each piece), and S at its middle.
+
+    With H the piece's hazard, S(lower) - S(upper) = S(middle) 2 sinh(H / 2).
+    """
     hazard = np.minimum(parts.hazards[:, 0], 50.0) * (parts.upper > start[parts.unit])
-    before = np.bincount(parts.unit, hazard)[parts.unit] - _later(hazard, parts.unit)
-    survival = np.exp(-np.minimum(before, 600.0))
-    return seen * survival * 2 * np.sinh(hazard / 2), survival
+    survival = np.exp(-np.minimum(parts.total(hazard) - parts.later(hazard), 600.0))
+    return recorded * survival * 2 * np.sinh(hazard / 2), survival
 
 
-def _shares(chance: Floats, unit: Ints) -> Floats:
-    return np.asarray(chance / np.maximum(np.bincount(unit, chance), 1e-300)[unit])
+def _at_risk(parts: _Parts, censoring: Censoring) -> Floats:
+    """The probability, given its record, that a unit was working and watched in each piece.
+
+    Within a failure's interval it is P(the failure came later). For a unit with none on record it
+    is P(working and watched, and none recorded later) / P(none recorded).
+    """
+    lives = parts.lives
+    survivor = np.isinf(lives.upper)
+    in_interval = ~survivor[parts.unit] & (parts.upper > lives.lower[parts.unit])
+    if lives.clocks is None and not in_interval.any():
+        return np.ones(len(parts.unit))
+    recorded = parts.recorded(censoring)
+    failing, survival = _first_failure(parts, np.where(survivor, 0.0, lives.lower), recorded)
+    at_risk = np.where(in_interval, parts.later(_shares(failing, parts.unit)), 1.0)
+    if lives.clocks is None:
+        return at_risk
+    none_recorded = np.maximum(1 - parts.total(failing), 1e-6)
+    working = np.clip((recorded * survival - parts.later(failing)) / none_recorded, 0.0, 1.0)
+    return np.where(survivor[parts.unit], working, at_risk)
 
 
-def _at_risk(parts: _Parts, lives: Lives, censoring: Censoring) -> Floats:
-    """The chance, given its record, that a unit was working and watched in each piece."""
-    survivor, watched = np.isinf(lives.upper), np.ones(len(parts.unit))
-    inside = ~survivor[parts.unit] & (parts.upper > lives.lower[parts.unit])
-    if lives.clocks is None and not inside.any():
-        return watched
-    seen = _on_record(parts, lives, censoring)
-    chance, survival = _failing(parts, np.where(survivor, 0.0, lives.lower), seen)
-    watched[inside] = _later(_shares(chance, parts.unit), parts.unit)[inside]
-    if lives.clocks is not None:
-        silent = np.maximum(1 - np.bincount(parts.unit, chance), 1e-6)[parts.unit]
-        unaware = np.clip((seen * survival - _later(chance, parts.unit)) / silent, 0.0, 1.0)
-        watched = np.where(survivor[parts.unit], unaware, watched)
-    return watched
+def _within_cells(
+    contrast: Floats, failures: Floats, expected: Floats, members: Iterable[Ints], *, seasonal: bool
+) -> tuple[Floats, Floats]:
+    """Each group's score and information from which units failed, given each cell's count.
 
+    This is Cox's partial likelihood with the cells as risk sets. A row's ``contrast`` c is its
+    Jacobian less its cell's mean, and ``expected`` shares the cell's failures out by the hazard:
 
-def _exact_cells(grid: Grid, bands: Floats, history: History, unit: Ints) -> Ints:
-    period = np.searchsorted(grid.edges[1:-1], history.end_day[unit])
-    band = np.searchsorted(bands[1:-1], history.end[unit])
-    return _code(grid, len(bands), history.lives, unit, period, band)
+        score = sum of failures c,    information = sum of expected c c'.
+    """
+    scores, informations = [], []
+    for rows in members:
+        c = contrast[rows]
+        information = c.T @ (c * expected[rows, None])
+        if seasonal:
+            # A long piece averages the months away, while each failure knows its own.
+            excess, axes = np.linalg.eigh(c.T @ (c * failures[rows, None]) - information)
+            information += (axes * np.maximum(excess, 0.0)) @ axes.T
+        scores.append(failures[rows] @ c)
+        informations.append(information)
+    return np.array(scores), np.array(informations)
 
 
 def count_cells(
@@ -129,66 +185,70 @@ def count_cells(
     by_age: bool,
     seasonal: bool = False,
 ) -> Cells:
-    """Tally the history. ``life`` has the anchor as its first draw, then any nudged ones."""
-    bands = grid.age_edges if by_age else np.array([0.0, np.inf])
-    lives, sample = history.lives, history.sample(grid, effort)
-    exact = (lives.lower == lives.upper)[history.failed]
-    dated, blurred = history.failed[exact], lives.take(history.failed[~exact])
-    exposed = _cut(grid, bands, life, sample, sample.entry)
-    within = _cut(grid, bands, life, blurred, blurred.lower)
-    codes = [exposed.cell, _exact_cells(grid, bands, history, dated), within.cell]
-    distinct, index = np.unique(np.concatenate(codes), return_inverse=True)
-    of_exposure, of_dated, of_blurred = np.split(index, np.cumsum([len(c) for c in codes[:2]]))
+    """Tally the history under the first draw of ``life``. Any others are those of a stencil."""
+    lives, n_groups = history.lives, len(life.tables[0])
+    layout = _Layout(grid, grid.age_edges if by_age else np.array([0.0, np.inf]), n_groups)
+    sample = history.sample(grid, effort)
+    exposure = layout.cut(life, sample, sample.entry)
+    is_exact = (lives.lower == lives.upper)[history.failed]
+    censored = lives.take(history.failed[~is_exact])
+    intervals = layout.cut(life, censored, censored.lower)
 
-    unthinned = sample.count[exposed.unit] * exposed.hazards[:, 0]
+    exact = history.failed[is_exact]
+    ages = history.end[exact]
+    exact_cells = layout.cell(lives, exact, grid.calendar.period_of(history.end_day[exact]), ages)
+    log_rates = np.zeros((len(exact), life.n_draws))
+    if len(exact) and life.n_draws > 1:
+        log_rates = life.log_failure(lives.paths.take(exact), ages, ages)(slice(None))
+
+    unthinned = exposure.weight * exposure.hazards[:, 0]
     if history.recurrent:
-        expected = unthinned * _on_record(exposed, sample, censoring)
-        chance = within.hazards[:, 0] * _on_record(within, blurred, censoring)
+        expected = unthinned * exposure.recorded(censoring)
+        failing = intervals.hazards[:, 0] * intervals.recorded(censoring)
     else:
-        expected = unthinned * _at_risk(exposed, sample, censoring)
-        chance = _failing(within, blurred.lower, _on_record(within, blurred, censoring))[0]
-    shared = blurred.count[within.unit] * _shares(chance, within.unit)
-    failures = np.append(lives.count[dated], shared)
+        expected = unthinned * _at_risk(exposure, censoring)
+        failing = _first_failure(intervals, censored.lower, intervals.recorded(censoring))[0]
+    shared_out = intervals.weight * _shares(failing, intervals.unit)
 
+    # From here a row is a piece of exposure, an exact failure, or a piece of a failure's interval.
+    numbers = np.concatenate([exposure.cell, exact_cells, intervals.cell])
+    numbers, cell = np.unique(numbers, return_inverse=True)
+    n_cells = len(numbers)
+    group, period, _, cohort = np.unravel_index(numbers, layout.shape)
+    of_exposure, of_exact, of_interval = np.split(cell, np.cumsum([len(expected), len(exact)]))
+    failures = np.concatenate([np.zeros(len(expected)), lives.count[exact], shared_out])
+    jacobian = log_jacobian(
+        np.vstack([np.log(exposure.hazards), log_rates, np.log(intervals.hazards)])
+    )
     # A cell may hold a failure and none of the sample, so the failures describe it too, faintly.
-    weight = np.append(expected + 1e-250, 1e-9 * failures)
-    mean = sparse.csr_array((_shares(weight, index), (index, np.arange(len(index)))))
-    middles = [(part.lower + part.upper) / 2 for part in (exposed, within)]
-    ages = history.end[dated]
-    rates = np.zeros((len(dated), life.n_draws))
-    if len(dated) and life.n_draws > 1:
-        rates = life.log_failure(lives.paths.take(dated), ages, ages)(slice(None))
-    slopes = log_jacobian(np.vstack([np.log(exposed.hazards), rates, np.log(within.hazards)]))
-    cell_slopes, size = mean @ slopes, len(distinct)
+    share = _shares(np.append(expected + 1e-250, 1e-9 * failures[len(expected) :]), cell)
+    cell_mean = sparse.csr_array((share, (cell, np.arange(len(cell)))))
+    cell_jacobian = cell_mean @ jacobian
 
-    place, cohort = np.divmod(distinct, len(grid.cohorts) + 1)
-    group, period = np.divmod(place // len(bands), len(grid.edges))
-    contrast, n_exposed = slopes - cell_slopes[index], len(expected)
-    score = np.zeros((len(life.tables[0]), slopes.shape[1]))
-    information = np.zeros((*score.shape, slopes.shape[1]))
-    if life.needs_episodes and slopes.size:
-        np.add.at(score, group[index[n_exposed:]], failures[:, None] * contrast[n_exposed:])
-        mass = np.bincount(index[n_exposed:], failures, size)[index] * _shares(weight, index)
-        for own in range(len(score)):
-            rows = np.flatnonzero(group[index] == own)
-            information[own] = contrast[rows].T @ (contrast[rows] * mass[rows, None])
-            if seasonal:
-                # A long piece averages the months away, while each failure knows its own.
-                rows = rows[rows >= n_exposed]
-                seen = contrast[rows].T @ (contrast[rows] * failures[rows - n_exposed, None])
-                excess, axes = np.linalg.eigh(seen - information[own])
-                information[own] += (axes * np.maximum(excess, 0.0)) @ axes.T
-    totals = np.bincount(of_exposure, expected, size)
+    score = np.zeros((n_groups, jacobian.shape[1]))
+    information = np.zeros((*score.shape, jacobian.shape[1]))
+    if life.needs_episodes and jacobian.size:
+        score, information = _within_cells(
+            jacobian - cell_jacobian[cell],
+            failures,
+            np.bincount(cell, failures)[cell] * share,
+            (np.flatnonzero(group[cell] == g) for g in range(n_groups)),
+            seasonal=seasonal,
+        )
+    totals = np.bincount(of_exposure, expected, n_cells)
+    has_failure = np.bincount(of_exact, minlength=n_cells) > 0
     return Cells(
-        group,
-        period,
-        cohort,
-        np.where(totals > 0, totals, _UNSAMPLED * (np.bincount(of_dated, minlength=size) > 0)),
-        np.bincount(of_exposure, unthinned, size),
-        np.bincount(of_dated, lives.count[dated], size).astype(float),
-        sparse.csr_array((shared, (within.unit, of_blurred)), (len(blurred.count), size)),
-        mean @ np.concatenate([middles[0], ages, middles[1]]),
-        cell_slopes,
-        score,
-        information,
+        group=group,
+        period=period,
+        cohort=cohort,
+        expected=np.where(totals > 0, totals, _UNSAMPLED * has_failure),
+        unthinned=np.bincount(of_exposure, unthinned, n_cells),
+        exact=np.bincount(of_exact, lives.count[exact], n_cells).astype(float),
+        censored=sparse.csr_array(
+            (shared_out, (intervals.unit, of_interval)), (len(censored.count), n_cells)
+        ),
+        age=cell_mean @ np.concatenate([exposure.middle, ages, intervals.middle]),
+        jacobian=cell_jacobian,
+        within_score=score,
+        within_information=information,
     )

@@ -1,9 +1,9 @@
 """Forecasts from the drift of a model that skrel 0.1.0 fitted and saved.
 
-In period t, group g's hazard is multiplied by exp(c_g + f + u_g + e_t) v_gt. The lasting parts f,
-for the fleet, and u_g are stationary autoregressions that step every ``_KNOT`` periods, and c_g is
-the unknown distance from the fitted curve to their long-run level. The passing shocks are e_t,
-normal, and v_gt, gamma with mean 1 and variance group_shock^2 + clumping / expected failures.
+In period t, group g's hazard is multiplied by exp(c_g + f + u_g + e_t) v_gt. The AR(1) terms f,
+for the fleet, and u_g are stationary and step every ``_KNOT`` periods, and c_g is
+the unknown distance from the fitted curve to their long-run level. The independent effects are
+e_t, normal, and v_gt, gamma with mean 1 and variance group_shock^2 + clumping / failures expected.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 
 from skrel._typing import Floats, Ints, Picks
 from skrel.drift._futures import Futures
+from skrel.lifetime._calendar import Calendar
 from skrel.lifetime._life import ByDraw
 from skrel.lifetime._paths import Paths
 
@@ -19,7 +20,9 @@ _KNOT = 4
 _STEPS = np.array([1] * 104 + [_KNOT] * 130)
 
 
-class _Sizes(NamedTuple):
+class _Hyperparameters(NamedTuple):
+    """Under their names in ``drift_``."""
+
     fleet_lasting: Floats
     fleet_half_life: Floats
     fleet_shock: Floats
@@ -53,8 +56,9 @@ class FirstDrift(NamedTuple):
         return True
 
     def named_sds(self, unit_days: float) -> dict[str, Floats]:
-        """Draws of each size, with half-lives in units of ``unit_days``."""
-        period, named = (self.edges[1] - self.edges[0]) / unit_days, _Sizes(*self.sizes)._asdict()
+        """The rows of ``drift_``, with half-lives in units of ``unit_days``."""
+        period = (self.edges[1] - self.edges[0]) / unit_days
+        named = _Hyperparameters(*self.sizes)._asdict()
         return {k: v * period if k.endswith("half_life") else v for k, v in named.items()}
 
     def path(self, group: int | None) -> Floats:
@@ -66,7 +70,9 @@ class _FirstFutures(Futures):
     def __init__(self, drift: FirstDrift, n_groups: int, seed: int) -> None:
         edges = drift.edges[-1] + (drift.edges[1] - drift.edges[0]) * np.append(0, _STEPS.cumsum())
         super().__init__(edges, n_groups, len(drift.fleet_now))
-        self._sizes, self._seed, unseen = _Sizes(*drift.sizes), seed, n_groups - len(drift.expected)
+        self._sizes = _Hyperparameters(*drift.sizes)
+        self._seed = seed
+        unseen = n_groups - len(drift.expected)
         self._expected = np.append(drift.expected, np.full(unseen, np.median(drift.expected)))
         fresh = np.random.default_rng([seed, 2]).normal(size=(unseen, len(drift.fleet_now)))
         self._fleet = drift.fleet_now
@@ -96,8 +102,9 @@ class FirstMultiplier:
     """See :class:`Multiplier`. The past is at its median."""
 
     def __init__(self, drift: FirstDrift, n_groups: int, seed: int) -> None:
-        self._futures, self._n_past = _FirstFutures(drift, n_groups, seed), len(drift.edges)
-        self.edges = np.append(drift.edges[:-1], self._futures.edges)
+        self._futures = _FirstFutures(drift, n_groups, seed)
+        self._n_past = len(drift.edges)
+        self.calendar = Calendar(np.r_[-np.inf, drift.edges[:-1], self._futures.edges, np.inf])
         self.cohorts: Floats | None = None
         unseen = np.tile(drift.fleet_path[1], (n_groups - len(drift.expected), 1))
         self._past = np.exp(np.pad(np.vstack([drift.group_path[1], unseen]), ((0, 0), (1, 0))))
@@ -106,8 +113,10 @@ class FirstMultiplier:
         self, paths: Paths, unit: Ints, episode: Ints, period: Ints, draw: Ints | None
     ) -> ByDraw:
         """See :class:`Multiplier`."""
-        group, gone = paths.group[unit], period < self._n_past
-        step, past = np.maximum(period - self._n_past, 0), self._past[group[gone], period[gone]]
+        group = paths.group[unit]
+        gone = period < self._n_past
+        step = np.maximum(period - self._n_past, 0)
+        past = self._past[group[gone], period[gone]]
         future = self._futures.upto(step.max(initial=0) + 1)
 
         def evaluate(draws: Picks) -> Floats:

@@ -1,7 +1,8 @@
 """Refit the curve of age together with the terms of drift, and draw from the result.
 
-The paper's model gives the anchor: a central draw, about which the log hazard is taken as linear
-in the curve's coordinates. For a Weibull that is exact.
+The paper's model gives the point about which the log hazard is linearised. The result is a mixture
+of the null model, which keeps the paper's draws, and of Gaussian posteriors under several sets of
+the terms' standard deviations.
 """
 
 from collections.abc import Callable
@@ -9,12 +10,12 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, logsumexp, softmax
 
 from skrel._typing import Floats, Ints
 from skrel.drift._cells import count_cells
 from skrel.drift._gaussian import Posterior
-from skrel.drift._grid import Grid, lengthening
+from skrel.drift._grid import Grid
 from skrel.drift._history import History
 from skrel.drift._joint import CurvePrior, Joint
 from skrel.drift._linearisation import (
@@ -25,17 +26,35 @@ from skrel.drift._linearisation import (
     stencil_life,
 )
 from skrel.drift._record import Drift
-from skrel.drift._terms import CALM, LARGEST_SIZE, LOG_SIZE_PRECISION, MEDIAN_SIZES, TREND
+from skrel.drift._terms import (
+    LARGEST_SD,
+    LOG_SD_PRECISION,
+    MEDIAN_SDS,
+    NULL_PROBABILITY,
+    Columns,
+    Term,
+)
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._life import Life
 from skrel.lifetime._paths import Episodes, Paths
 
 #: Distinct draws of the terms. Each serves several posterior draws, with a future for each.
-_DRAWS = 1000
-#: Sets of sizes are tried this many at a time, until their weights are worth ``FEWEST_SETS``.
-_SETS, _MOST_SETS, FEWEST_SETS = 16, 128, 6
-#: How much a fleet drifts changes too, so each future's sizes are off by this in the logarithm.
-_SIZE_DOUBT = 0.25
+_COLUMNS = 1000
+#: Sets of standard deviations are tried this many at a time, up to a limit.
+_SETS, _MOST_SETS = 16, 128
+#: The effective sample size that their importance weights must reach.
+_FEWEST_SETS = 6
+#: Posteriors are kept for drawing from until they hold this many groups in all.
+_CACHED_GROUPS = 2000
+#: How much a fleet drifts changes too, so each future's deviations are off by this in the log.
+_FUTURE_SPREAD = 0.25
+#: The slope of the hazard is taken between the oldest age and this multiple of it.
+_OLDER = 1.25
+#: A group's rate at the freeze is its mean over this many periods.
+_RECENT_PERIODS = 4
+
+#: The posterior of the coefficients, given the standard deviations as separate arguments.
+_Conditional = Callable[..., Posterior]
 
 
 class CurveFit(NamedTuple):
@@ -50,121 +69,133 @@ class CurveFit(NamedTuple):
     seasonal: bool
 
 
-def _weigh_sizes(
-    joint: Joint, given: Callable[..., Posterior], rng: np.random.Generator
-) -> tuple[Floats, Floats, float]:
-    """Sets of sizes, the first calm; their posterior weights; and the others' effective number.
+class _Mixture(NamedTuple):
+    """Sets of standard deviations, the null model's first, and the others' effective number."""
 
-    They are drawn about the most probable sizes, and weighted by importance.
+    sds: Floats
+    weights: Floats
+    effective_size: float
+
+
+def _importance_sample(joint: Joint, given: _Conditional, rng: np.random.Generator) -> _Mixture:
+    """Antithetic draws from the Laplace approximation of the log standard deviations.
+
+    A set's weight is evidence x prior / proposal. The mean weight is the evidence for drift, which
+    is set against that for the null model.
     """
-    root = np.linalg.cholesky(np.linalg.inv(joint.size_precision))
-    volume = np.linalg.slogdet(root)[1] + np.linalg.slogdet(LOG_SIZE_PRECISION)[1] / 2
-    sizes, logs = [np.zeros(len(root))], list[float]()
-    while True:
+    root = np.linalg.cholesky(np.linalg.inv(joint.log_sd_precision))
+    log_volume = np.linalg.slogdet(root)[1] + np.linalg.slogdet(LOG_SD_PRECISION)[1] / 2
+    null = np.zeros(len(root))
+    sets, log_weights = [null], list[float]()
+    effective_size = 0.0
+    while not effective_size >= _FEWEST_SETS and len(log_weights) < _MOST_SETS:
         half = rng.normal(size=(_SETS // 2, len(root)))
         for index, z in enumerate(np.vstack([half, -half])):
-            sizes.append(np.minimum(np.exp(joint.log_sizes + root @ z), LARGEST_SIZE))
-            gap = np.log(sizes[-1] / MEDIAN_SIZES.ravel())
-            ratio = volume + (z @ z - gap @ LOG_SIZE_PRECISION @ gap) / 2
+            sds = np.minimum(np.exp(joint.log_sds + root @ z), LARGEST_SD)
+            gap = np.log(sds / MEDIAN_SDS)
+            log_ratio = log_volume + (z @ z - gap @ LOG_SD_PRECISION @ gap) / 2
             # Under the prior too, half of all drifting fleets have no trend.
-            sizes[-1][TREND] *= index % 2
-            logs.append(given(*sizes[-1]).log_evidence + ratio)
+            sds[Term.TREND] *= index % 2
+            sets.append(sds)
+            log_weights.append(given(*sds).log_evidence + log_ratio)
         # Truncated, so that no one set can take all the weight (Ionides 2008).
-        share = softmax(logs)
-        cut = np.minimum(share, len(logs) ** -0.5)
-        effective = float(cut.sum() ** 2 / (cut @ cut))
-        if effective >= FEWEST_SETS or len(logs) >= _MOST_SETS:
-            break
-    drifting = max(logs) - np.log(share.max() * len(logs)) + np.log1p(-CALM)
-    calm = softmax([given(*sizes[0]).log_evidence + np.log(CALM), drifting])[0]
-    return np.array(sizes), np.append(calm, (1 - calm) * cut / cut.sum()), effective
+        weights = np.minimum(softmax(log_weights), len(log_weights) ** -0.5)
+        weights /= weights.sum()
+        effective_size = float(1 / (weights @ weights))
+    log_drift = logsumexp(log_weights) - np.log(len(log_weights)) + np.log1p(-NULL_PROBABILITY)
+    null_share = expit(given(*null).log_evidence + np.log(NULL_PROBABILITY) - log_drift)
+    weights = np.append(null_share, (1 - null_share) * weights)
+    return _Mixture(np.array(sets), weights, effective_size)
 
 
-def _steepness(joint: Joint, grid: Grid, life: Life, oldest: Floats, coefs: Floats) -> Floats:
-    """The slope of each group's log hazard in log age, just past its oldest age: (group, draw)."""
-    group, size = np.arange(len(oldest)), joint.columns.age
-    nothing = np.full(len(group), np.nan)
-    episodes = Episodes(
-        np.arange(len(group) + 1),
-        0 * oldest,
-        np.zeros((len(group), life.n_covariates)),
-        nothing,
-        nothing,
-    )
-    heights = []
-    for age in oldest, 1.25 * oldest:
+def _log_hazard_slope(grid: Grid, life: Life, oldest: Floats, coefs: Floats) -> Floats:
+    """The slope of each group's log hazard in log age just past ``oldest``: (group, column)."""
+    n_groups = len(oldest)
+    group = np.arange(n_groups)
+    undated = np.full(n_groups, np.nan)
+    covariates = np.zeros((n_groups, life.n_covariates))
+    episodes = Episodes(np.arange(n_groups + 1), np.zeros(n_groups), covariates, undated, undated)
+    columns = Columns.of(grid, life.n_draws - 1)
+    # The cohort and the period are the same at both ages, so any will do, and they are left out.
+    anywhere = np.zeros_like(group)
+
+    def log_hazard(age: Floats) -> Floats:
         logs = life.log_failure(Paths(group, episodes), age, age)(slice(None))
-        index, values = joint.columns.design(grid, log_jacobian(logs), age, 0 * group, 0 * group)
-        terms = values[:, : size + 3, None] * coefs[group[:, None], index[:, : size + 3]]
-        heights.append(logs[:, :1] + terms.sum(axis=1))
-    return np.nan_to_num((heights[1] - heights[0]) / np.log(1.25), posinf=0.0, neginf=0.0)
+        index, values = columns.design(grid, log_jacobian(logs), age, anywhere, anywhere)
+        terms = values[:, :-2, None] * coefs[group[:, None], index[:, :-2]]
+        return np.asarray(logs[:, :1] + terms.sum(axis=1))
+
+    slope = (log_hazard(_OLDER * oldest) - log_hazard(oldest)) / np.log(_OLDER)
+    return np.nan_to_num(slope, posinf=0.0, neginf=0.0)
 
 
 def _recent_failures(joint: Joint, grid: Grid, n_groups: int) -> Floats:
     """Each group's expected failures a period, in the last few in which it had units at risk."""
-    cells, rates = joint.cells, np.zeros((n_groups, len(grid.edges) - 1))
+    cells = joint.cells
+    rates = np.zeros((n_groups, grid.calendar.n_periods))
     np.add.at(rates, (cells.group, cells.period), cells.unthinned * joint.multiplier())
-    rates *= grid.period / np.diff(grid.edges)
-    recent = (rates > 0) & ((rates > 0)[:, ::-1].cumsum(axis=1)[:, ::-1] <= 4)
-    return np.asarray(
-        np.maximum((rates * recent).sum(axis=1) / np.maximum(recent.sum(axis=1), 1), 0.05)
-    )
+    rates *= grid.period / grid.calendar.lengths
+    at_risk = rates > 0
+    recent = at_risk & (at_risk[:, ::-1].cumsum(axis=1)[:, ::-1] <= _RECENT_PERIODS)
+    mean = (rates * recent).sum(axis=1) / np.maximum(recent.sum(axis=1), 1)
+    return np.asarray(np.maximum(mean, 0.05))
 
 
 def fit_drift(
-    start: CurveFit, history: History, censoring: Censoring, rng: np.random.Generator
+    curve: CurveFit, history: History, censoring: Censoring, rng: np.random.Generator
 ) -> tuple[Drift, Floats]:
-    """The drift, and the groups' coordinates as fitted with it, shaped like ``start.theta``."""
-    n_draws, n_groups, size = start.theta.shape
-    shared, anchor = central_draw(start.shared, start.theta)
-    life, grid = stencil_life(start.life_of, shared, anchor), history.grid(history.period)
-    grid = grid._replace(edges=lengthening(grid.edges))
+    """The drift, and the groups' coordinates as fitted with it, shaped like ``curve.theta``."""
+    n_draws, n_groups, n_coordinates = curve.theta.shape
+    shared, point = central_draw(curve.shared, curve.theta)
+    life = stencil_life(curve.life_of, shared, point)
+    grid = history.grid(history.period).pooled()
     # Covariates set units apart in ways that no order of them captures, so more are needed.
     effort = 6 if life.needs_episodes else 1
     cells = count_cells(
-        history, grid, life, censoring, effort=effort, by_age=True, seasonal=start.seasonal
+        history, grid, life, censoring, effort=effort, by_age=True, seasonal=curve.seasonal
     )
-    joint = Joint(cells, grid, CurvePrior(start.mean - anchor, start.fleet_sd, start.group_sd))
-    settled = joint.search()
-    # As many posteriors are kept for drawing from as take little memory.
-    given = lru_cache(2000 // n_groups)(lambda *sizes: joint.posterior(np.array(sizes)))
-    sizes, weights, effective = _weigh_sizes(joint, given, rng)
+    prior = CurvePrior(curve.mean - point, curve.fleet_sd, curve.group_sd)
+    joint = Joint(cells, grid, prior)
+    converged = joint.search()
+    given = lru_cache(_CACHED_GROUPS // n_groups)(lambda *sds: joint.posterior(np.array(sds)))
+    mixture = _importance_sample(joint, given, rng)
 
-    n_kept = min(_DRAWS, n_draws)
-    kind: Ints = rng.permutation(
-        np.searchsorted(weights.cumsum(), (np.arange(n_kept) + 0.5) / n_kept)
-    )
-    kind_of_draw = kind[np.arange(n_draws) * n_kept // n_draws]
-    coefs = np.zeros((n_groups + 1, joint.columns.size + 1, n_kept), dtype=np.float32)
-    change = np.zeros(start.theta.shape)
-    for own in np.unique(kind[kind > 0]):
-        posterior, kept, every = given(*sizes[own]), kind == own, kind_of_draw == own
-        coefs[:, :-1, kept] = posterior.draw(kept.sum(), rng)
-        coefs[:-1, :size, kept] += joint.prior.mean[..., None].astype(np.float32)
-        change[every] = (
-            np.moveaxis(posterior.draw(every.sum(), rng, size)[:-1], -1, 0) + joint.prior.mean
-        )
-    coefs[-1, :size] = 0.0
-    theta, drifting = start.theta.copy(), kind_of_draw > 0
-    if drifting.any():
-        theta[drifting] = shifted_curve(anchor, change[drifting])
+    n_columns = min(_COLUMNS, n_draws)
+    levels = (np.arange(n_columns) + 0.5) / n_columns
+    set_of_column: Ints = rng.permutation(np.searchsorted(mixture.weights.cumsum(), levels))
+    set_of_draw = set_of_column[np.arange(n_draws) * n_columns // n_draws]
+    null = set_of_column == 0
+    coefs = np.zeros((n_groups + 1, joint.columns.size + 1, n_columns), dtype=np.float32)
+    change = np.zeros(curve.theta.shape)
+    for index in np.unique(set_of_column[~null]):
+        posterior = given(*mixture.sds[index])
+        columns = set_of_column == index
+        coefs[:, :-1, columns] = posterior.draw(columns.sum(), rng)
+        coefs[:-1, :n_coordinates, columns] += prior.mean[..., None].astype(np.float32)
+        draws = set_of_draw == index
+        coordinates = posterior.draw(draws.sum(), rng, n_coordinates)[:-1]
+        change[draws] = np.moveaxis(coordinates, -1, 0) + prior.mean
+    # A new group has coordinates of its own, so the fleet's row must not move them again.
+    coefs[-1, :n_coordinates] = 0.0
+    theta = curve.theta.copy()
+    if (drifting := set_of_draw > 0).any():
+        theta[drifting] = shifted_curve(point, change[drifting])
 
     oldest = np.full(n_groups, 1e-3 * grid.oldest)
     np.maximum.at(oldest, history.lives.paths.group, history.end)
-    levels_off = (kind > 0) & (np.arange(n_kept) % 2 == 0)
-    coefs[:-1, -1] = -np.maximum(_steepness(joint, grid, life, oldest, coefs), 0.0) * levels_off
-    doubt = np.exp(_SIZE_DOUBT * rng.normal(size=n_draws))
+    levels_off = ~null & (np.arange(n_columns) % 2 == 0)
+    coefs[:-1, -1] = -np.maximum(_log_hazard_slope(grid, life, oldest, coefs), 0.0) * levels_off
     drift = Drift(
-        grid,
-        shared,
-        anchor,
-        kind == 0,
-        coefs,
-        sizes[kind_of_draw].T * doubt,
-        joint.draw_clumping(n_draws, rng),
-        oldest,
-        _recent_failures(joint, grid, n_groups),
-        joint.weight / joint.weight.sum(),
-        settled and effective >= FEWEST_SETS,
+        grid=grid,
+        shared=shared,
+        point=point,
+        null=null,
+        coefs=coefs,
+        sds=mixture.sds[set_of_draw].T * np.exp(_FUTURE_SPREAD * rng.normal(size=n_draws)),
+        overdispersion=joint.overdispersion.draw(n_draws, rng),
+        oldest=oldest,
+        recent_failures=_recent_failures(joint, grid, n_groups),
+        period_weights=joint.period_weights / joint.period_weights.sum(),
+        converged=converged and mixture.effective_size >= _FEWEST_SETS,
     )
     return drift, theta

@@ -8,12 +8,15 @@ from scipy.special import stdtrit
 
 from skrel._typing import Floats
 from skrel.drift._record import Drift
-from skrel.drift._terms import DEGREES, LASTING, SHOCK, WALK, YEAR, half_life
+from skrel.drift._terms import DEGREES, Term, half_life
+from skrel.lifetime._calendar import YEAR
 
 #: Even quantiles of Student's t. Cutting the tails off at 1 in 2,000 gives the count a mean.
 _T = stdtrit(DEGREES, (np.arange(1024) + 0.5) / 1024)
 #: No future is over e^6, or 400 times, worse than the present.
 _STEEPEST_RISE = 6.0
+#: The periods in each step, which grow as the detail matters less.
+_STEPS = np.repeat([1, 4, 16], [104, 26, 20])
 
 
 class Futures(ABC):
@@ -23,7 +26,8 @@ class Futures(ABC):
     """
 
     def __init__(self, edges: Floats, n_groups: int, n_draws: int) -> None:
-        self.edges, self._lock = edges, threading.Lock()
+        self.edges = edges
+        self._lock = threading.Lock()
         self._drawn = np.zeros((n_groups, 0, n_draws), dtype=np.float32)
 
     @abstractmethod
@@ -46,48 +50,60 @@ class JointFutures(Futures):
     the logarithm instead, every lapse in the records would foretell a surge as large.
     """
 
-    _STEPS = np.repeat([1, 4, 16], [104, 26, 20])
-
     def __init__(self, drift: Drift, n_groups: int, seed: int) -> None:
-        grid, n_draws, n_fitted = drift.grid, drift.sds.shape[1], len(drift.expected)
-        super().__init__(
-            grid.edges[-1] + grid.period * np.append(0, self._STEPS.cumsum()), n_groups, n_draws
-        )
-        self._grid, self._seed, self._clumping = grid, seed, drift.overdispersion
-        self._fleet, self._own = np.split(drift.sds, 2)
+        self._grid = grid = drift.grid
+        n_draws = len(drift.overdispersion)
+        edges = grid.edges[-1] + grid.period * np.append(0, _STEPS.cumsum())
+        super().__init__(edges, n_groups, n_draws)
+        self._seed = seed
+        self._overdispersion = drift.overdispersion
+        self._fleet_sd, self._group_sd = np.split(drift.sds, 2)
+        self._variance = self._fleet_sd**2 + self._group_sd**2
+
+        n_fitted = len(drift.recent_failures)
         present = drift.coefs[np.minimum(np.arange(n_groups), n_fitted), drift.columns.present : -1]
         present = present[..., drift.column_of_draw].astype(float)
-        self._lasting, self._walk, self._slope = np.moveaxis(present, 1, 0)
-        fresh = np.random.default_rng([seed, 2]).normal(size=(n_groups - n_fitted, n_draws))
-        self._lasting[n_fitted:] += self._own[LASTING] * fresh
-        self._start = self._lasting + self._walk
-        self._expected = np.append(drift.expected, np.full(len(fresh), np.median(drift.expected)))
+        self._ar1, self._walk, self._slope = np.moveaxis(present, 1, 0)
+        new = np.random.default_rng([seed, 2]).normal(size=(n_groups - n_fitted, n_draws))
+        self._ar1[n_fitted:] += self._group_sd[Term.AR1] * new
+        self._start = self._ar1 + self._walk
+        typical = np.full(len(new), np.median(drift.recent_failures))
+        self._recent_failures = np.append(drift.recent_failures, typical)
 
-    def _news(self, step: int, term: int, variance: float) -> Floats:
+    def _innovations(self, step: int, term: Term, variance: float) -> Floats:
         # A stream for each term, so that the fitted groups' future is the same beside any new ones.
         rng = np.random.default_rng([self._seed, 3, step, term])
-        noise = _T[rng.integers(len(_T), size=(len(self._walk) + 1, self._walk.shape[1]))]
-        return np.asarray(
-            np.sqrt(variance) * (self._fleet[term] * noise[0] + self._own[term] * noise[1:])
-        )
+        n_groups, n_draws = self._walk.shape
+        noise = _T[rng.integers(len(_T), size=(n_groups + 1, n_draws))]
+        both = self._fleet_sd[term] * noise[0] + self._group_sd[term] * noise[1:]
+        return np.asarray(np.sqrt(variance) * both)
 
     def _step(self, step: int) -> Floats:
-        grid, variance = self._grid, self._fleet**2 + self._own**2
-        if step == len(self._STEPS):
-            ahead, level = self.edges[-1] - self.edges[0], self._walk
-            return np.asarray(np.exp(np.clip(level - variance[WALK] * ahead / YEAR / 2, -5, 5)))
+        """exp(terms - their variance since the freeze / 2), times a gamma of mean 1.
+
+        The gamma's variance, overdispersion / expected failures, makes a count negative binomial.
+        """
+        grid, variance = self._grid, self._variance
+        if step == len(_STEPS):
+            years = (self.edges[-1] - self.edges[0]) / YEAR
+            return np.asarray(np.exp(np.clip(self._walk - variance[Term.WALK] * years / 2, -5, 5)))
         middles = (self.edges[1:] + self.edges[:-1]) / 2 - self.edges[0]
-        ahead, length = middles[step], self._STEPS[step]
+        ahead = middles[step]
         days = ahead - (middles[step - 1] if step else 0.0)
-        kept = 0.5 ** (days / half_life(grid))
-        self._lasting = kept * self._lasting + self._news(step, LASTING, 1 - kept**2)
+        n_periods = _STEPS[step]
+
+        rho = 0.5 ** (days / half_life(grid))
+        self._ar1 = rho * self._ar1 + self._innovations(step, Term.AR1, 1 - rho**2)
         # A trend is trusted for about as long as it has been watched.
         trend = self._slope * np.exp(-ahead / grid.span) * days / YEAR
-        self._walk = self._walk + trend + self._news(step, WALK, days / YEAR)
-        unknown = variance[LASTING] * (1 - 0.25 ** (ahead / half_life(grid)))
-        unknown += variance[WALK] * ahead / YEAR + variance[SHOCK] / length
-        level = self._lasting + self._walk + self._news(step, SHOCK, 1 / length) - unknown / 2
+        self._walk = self._walk + trend + self._innovations(step, Term.WALK, days / YEAR)
+        independent = self._innovations(step, Term.INDEPENDENT, 1 / n_periods)
+        accrued = variance[Term.AR1] * (1 - 0.25 ** (ahead / half_life(grid)))
+        accrued += variance[Term.WALK] * ahead / YEAR + variance[Term.INDEPENDENT] / n_periods
+        level = self._ar1 + self._walk + independent - accrued / 2
         rise = np.clip(level - self._start, -30, _STEEPEST_RISE)
-        shape = length * self._expected[:, None] * np.exp(np.maximum(rise, -3)) / self._clumping
-        clumps = np.random.default_rng([self._seed, 4, step]).gamma(shape) / shape
-        return np.asarray(np.exp(np.minimum(self._start + rise, 25)) * np.maximum(clumps, 1e-6))
+
+        expected = n_periods * self._recent_failures[:, None] * np.exp(np.maximum(rise, -3))
+        shape = expected / self._overdispersion
+        gamma = np.random.default_rng([self._seed, 4, step]).gamma(shape) / shape
+        return np.asarray(np.exp(np.minimum(self._start + rise, 25)) * np.maximum(gamma, 1e-6))

@@ -1,24 +1,36 @@
-"""The posterior of z_g = f + e_g, where f is the fleet's and e_g each group's own, all Gaussian.
+"""The posterior of z_g = f + e_g, where f is the fleet's and e_g each group's part, all Gaussian.
 
 A group's data enter as a site, exp(shift' z - z' precision z / 2). The groups are eliminated before
-the fleet, so the cost is linear in their number. No covariance is inverted, so a size may be 0.
+the fleet, so the cost is linear in their number. No covariance is inverted, so one may be singular.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from skrel._typing import Floats
 
 
-def _condition(
-    precision: Floats, shift: Floats, covariance: Floats
-) -> tuple[Floats, Floats, float]:
-    """A site with a part of this covariance integrated out, and the log of its volume."""
-    system = np.eye(shift.shape[-1]) + precision @ covariance
-    solved = np.linalg.solve(system, np.concatenate([precision, shift[..., None]], axis=-1))
-    log_volume = np.vdot(shift, covariance @ solved[..., -1:]) - np.linalg.slogdet(system)[1].sum()
-    return solved[..., :-1], solved[..., -1], float(log_volume) / 2
+class Site(NamedTuple):
+    """exp(shift' z - z' precision z / 2), for each index of a leading axis."""
+
+    precision: Floats
+    shift: Floats
+
+
+def _convolve(site: Site, covariance: Floats) -> tuple[Site, float]:
+    """The site for m when z ~ Normal(m, K) is integrated out, and the log of its value at 0.
+
+    With A = I + precision K, the new site is A^-1 times the old one, and the logarithm is
+    (shift' K A^-1 shift - log det A) / 2.
+    """
+    system = np.eye(site.shift.shape[-1]) + site.precision @ covariance
+    both = np.concatenate([site.precision, site.shift[..., None]], axis=-1)
+    solved = np.linalg.solve(system, both)
+    quadratic = np.vdot(site.shift, covariance @ solved[..., -1:])
+    log_value = (quadratic - np.linalg.slogdet(system).logabsdet.sum()) / 2
+    return Site(solved[..., :-1], solved[..., -1]), float(log_value)
 
 
 def _root(covariance: Floats) -> Floats:
@@ -28,46 +40,54 @@ def _root(covariance: Floats) -> Floats:
 
 
 class Posterior:
-    """``fleet`` and ``own`` are prior covariances. All else has the groups on its first axis."""
+    """``fleet`` and ``group`` are the prior covariances of f and e. ``mean`` is that of each z."""
 
-    def __init__(self, precision: Floats, shift: Floats, fleet: Floats, own: Floats) -> None:
-        self._fleet, self._own = fleet, own
-        self._passed, passed_shift, own_volume = _condition(precision, shift, own)
-        self._curvature, self._pull, volume = _condition(
-            self._passed.sum(axis=0), passed_shift.sum(axis=0), fleet
-        )
-        self.log_evidence = own_volume + volume
-        self.fleet_mean = fleet @ self._pull
-        self._own_pull = passed_shift - self._passed @ self.fleet_mean
-        self.mean = self.fleet_mean + (own @ self._own_pull[..., None])[..., 0]
+    def __init__(self, sites: Site, fleet: Floats, group: Floats) -> None:
+        self._fleet_prior = fleet
+        self._group_prior = group
+        # What each group says of f, and what they all say of f's prior mean.
+        self._messages, log_groups = _convolve(sites, group)
+        pooled = Site(self._messages.precision.sum(axis=0), self._messages.shift.sum(axis=0))
+        self._top, log_fleet = _convolve(pooled, fleet)
+        self.log_evidence = log_groups + log_fleet
+        self._fleet_mean = fleet @ self._top.shift
+        self._group_score = self._messages.shift - self._messages.precision @ self._fleet_mean
+        self.mean = self._fleet_mean + (group @ self._group_score[..., None])[..., 0]
 
     @cached_property
     def _fleet_covariance(self) -> Floats:
-        return np.asarray(self._fleet - self._fleet @ self._curvature @ self._fleet)
+        prior = self._fleet_prior
+        return np.asarray(prior - prior @ self._top.precision @ prior)
 
     @cached_property
-    def _follows(self) -> Floats:
-        """How each z moves with f."""
-        return np.asarray(np.eye(len(self._fleet)) - self._own @ self._passed)
+    def _regression(self) -> Floats:
+        """B, in z | f ~ Normal(mean + B (f - E f), B group)."""
+        identity = np.eye(len(self._fleet_prior))
+        return np.asarray(identity - self._group_prior @ self._messages.precision)
 
     @cached_property
     def _roots(self) -> tuple[Floats, Floats]:
-        return _root(self._fleet_covariance), _root(self._follows @ self._own)
+        return _root(self._fleet_covariance), _root(self._regression @ self._group_prior)
 
     def covariances(self) -> Floats:
         """The covariance of each z."""
-        return np.asarray(self._follows @ (self._own + self._fleet_covariance @ self._follows.mT))
+        through_fleet = self._fleet_covariance @ self._regression.mT
+        return np.asarray(self._regression @ (self._group_prior + through_fleet))
 
     def sensitivities(self) -> list[tuple[Floats, Floats]]:
         """For the fleet and for the groups, (a, W) with d log evidence = tr((a a' - W) dK) / 2."""
-        own = self._passed - self._passed @ self._fleet_covariance @ self._passed
-        return [(self._pull[None], self._curvature[None]), (self._own_pull, own)]
+        precision = self._messages.precision
+        return [
+            (self._top.shift[None], self._top.precision[None]),
+            (self._group_score, precision - precision @ self._fleet_covariance @ precision),
+        ]
 
     def draw(self, size: int, rng: np.random.Generator, first: int | None = None) -> Floats:
         """Every z and then f, shaped (group + 1, coefficient, draw), or their first rows."""
-        rows, n = slice(first), len(self._fleet)
-        fleet = self._roots[0] @ rng.normal(size=(n, size))
-        root = self._roots[1][:, rows, rows]
-        own = root @ rng.normal(size=(*root.shape[:2], size)) + self._follows[:, rows] @ fleet
-        shared = (self.fleet_mean[:, None] + fleet)[None, rows]
-        return np.concatenate([self.mean[:, rows, None] + own, shared])
+        rows = slice(first)
+        fleet_root, group_roots = self._roots
+        fleet = fleet_root @ rng.normal(size=(len(fleet_root), size))
+        root = group_roots[:, rows, rows]
+        groups = root @ rng.normal(size=(*root.shape[:2], size)) + self._regression[:, rows] @ fleet
+        fleet += self._fleet_mean[:, None]
+        return np.concatenate([self.mean[:, rows, None] + groups, fleet[None, rows]])

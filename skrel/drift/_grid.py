@@ -5,22 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from skrel._typing import Floats, Ints
+from skrel.lifetime._calendar import MONTH, Calendar
 from skrel.lifetime._paths import Episodes
 
 #: The default period cuts the history into about this many.
 _PERIODS = 72
-_MOST_PERIODS = 1040
 #: The last periods are kept apart. Before them, half as many are pooled in twos, then in fours.
 _RECENT = 12
 _COHORTS = 12
-_MONTH = 365.25 / 12
 
 #: The spline of age has this many steps up to the oldest age, and goes on for a few more.
 _AGE_STEPS, _STEPS_BEYOND = 10, 4
 #: The steps are even in age below this share of the oldest, and even in log age above it.
 _YOUNG = 0.05
 AGE_TERMS = _AGE_STEPS + _STEPS_BEYOND + 2
-AGE_BANDS = 2 * _AGE_STEPS
+_AGE_BANDS = 2 * _AGE_STEPS
 
 
 class Grid(NamedTuple):
@@ -36,15 +35,25 @@ class Grid(NamedTuple):
     cohorts: Floats
 
     @property
+    def calendar(self) -> Calendar:
+        """The periods."""
+        return Calendar(self.edges)
+
+    @property
     def span(self) -> float:
         """The days of history."""
         return float(self.edges[-1] - self.edges[0])
 
     @property
+    def n_cohorts(self) -> int:
+        """The number of cohorts, with that of the units yet to be built."""
+        return len(self.cohorts) + 1
+
+    @property
     def age_edges(self) -> Floats:
         """The bands of age in which failures are counted: two to a step of the spline."""
-        inner = _YOUNG * self.oldest * ((1 + 1 / _YOUNG) ** (np.arange(AGE_BANDS) / AGE_BANDS) - 1)
-        return np.append(inner, np.inf)
+        position = np.arange(_AGE_BANDS) / _AGE_BANDS
+        return np.append(_YOUNG * self.oldest * ((1 + 1 / _YOUNG) ** position - 1), np.inf)
 
     def spline(self, age: Floats) -> tuple[Ints, Floats]:
         """The three quadratic B-splines that are not 0 at each age, and their values."""
@@ -57,6 +66,12 @@ class Grid(NamedTuple):
         """The cohort of units born on these days."""
         return np.searchsorted(self.cohorts, born - 1e-3)
 
+    def pooled(self) -> "Grid":
+        """The grid with its equal periods pooled, more of them the further back they lie."""
+        lengths = np.append(np.ones(_RECENT), np.repeat(2 ** np.arange(1, 10), _RECENT // 2))
+        ago = np.unique(np.minimum(np.append(0, lengths.cumsum()), self.calendar.n_periods))
+        return self._replace(edges=self.edges[-1 - ago[::-1].astype(int)])
+
 
 def births(episodes: Episodes) -> Floats:
     """The day on which each unit was new, going by the pace of its first episode."""
@@ -64,30 +79,15 @@ def births(episodes: Episodes) -> Floats:
     return np.asarray(episodes.day[first] - episodes.start[first] * episodes.pace[first])
 
 
-def suitable_period(span: float, blur: float) -> float:
-    """Whole weeks where the span allows, and a multiple of ``blur``, the days a date is off by."""
+def suitable_period(span: float, resolution: float) -> float:
+    """Whole weeks where the span allows, and a multiple of the days to which dates are known."""
     wanted = span / _PERIODS
     unit = 7.0 if wanted > 2.5 else 1.0 if wanted > 0.5 else 2 * wanted
-    if blur > unit:
-        months = round(blur / _MONTH)
-        unit = months * _MONTH if abs(blur - months * _MONTH) < 2.5 and months else blur
+    if resolution > unit:
+        months = round(resolution / MONTH)
+        monthly = months > 0 and abs(resolution - months * MONTH) < 2.5
+        unit = months * MONTH if monthly else resolution
     return unit * max(1, round(wanted / unit))
-
-
-def even_edges(now: float, span: float, period: float) -> Floats:
-    """Equal periods that reach back over the span."""
-    # A month's real length must not leave a sliver of a period before the first.
-    size = max(1, int(np.ceil(span / period - 0.1)))
-    if size > _MOST_PERIODS:
-        raise ValueError(f"The dates span {size:,} periods. Give a longer period.")
-    return now - period * np.arange(size, -1, -1)
-
-
-def lengthening(edges: Floats) -> Floats:
-    """Pool equal periods, more of them the further back they lie."""
-    lengths = np.append(np.ones(_RECENT), np.repeat(2 ** np.arange(1, 10), _RECENT // 2))
-    ago = np.unique(np.minimum(np.append(0, lengths.cumsum()), len(edges) - 1)).astype(int)
-    return edges[::-1][ago][::-1]
 
 
 def cohort_edges(born: Floats, count: Floats, now: float) -> Floats:

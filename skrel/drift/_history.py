@@ -2,11 +2,31 @@
 
 import numpy as np
 
-from skrel.drift._grid import Grid, births, cohort_edges, even_edges, suitable_period
+from skrel._typing import Floats, Ints
+from skrel.drift._grid import Grid, births, cohort_edges, suitable_period
+from skrel.lifetime._calendar import Calendar
 from skrel.lifetime._effects import episodes_of
 from skrel.lifetime._paths import Lives
 
+#: Twenty years of weeks.
+_MOST_PERIODS = 1040
+#: Where few lives are alike, no order lets a few stand for the rest, so this many are sampled.
 _MOST_PATCHES = 300_000
+#: The sample is stratified by this many spans of birth, and within them by this many of entry.
+_BIRTH_STRATA, _ENTRY_STRATA = 16, 4
+
+
+def _quantile(values: Floats, level: float, count: Floats) -> float:
+    return float(np.quantile(values, level, weights=count, method="inverted_cdf"))
+
+
+def _logging_interval(days: Floats, count: Floats) -> float:
+    """The days between entries, if failures crowd on evenly spaced dates some days apart, or 0."""
+    dates = np.unique(np.round(days))
+    if len(dates) <= 3 or count.sum() <= 2 * len(dates):
+        return 0.0
+    short, usual = np.quantile(np.diff(dates), [0.1, 0.5])
+    return float(usual) if short > max(3.0, 0.8 * usual) else 0.0
 
 
 class History:
@@ -25,61 +45,78 @@ class History:
         patchy: bool = False,
         recurrent: bool = False,
     ) -> None:
+        self.now = now
         self.recurrent = recurrent
-        episodes, self.now, self._patchy = episodes_of(lives.paths), now, patchy
-        self.failed = failed = np.flatnonzero(np.isfinite(lives.upper))
+        self._patchy = patchy
+        episodes = episodes_of(lives.paths)
         self.born = births(episodes)
         self.entry_day = episodes.day_at(episodes.first[:-1], lives.entry)
-        self.end = np.where(np.isfinite(lives.upper), lives.upper, lives.lower)
-        last = episodes.locate(np.arange(len(self.end)), self.end, ending=True)
-        self.end_day, pace = episodes.day_at(last, self.end), episodes.pace[last[failed]]
-        # Failures logged once a month happened at some time in it, though each has an exact date.
-        dates = np.unique(np.round(self.end_day[failed]))
-        crowded = len(dates) > 3 and lives.count[failed].sum() > 2 * len(dates)
-        gaps = np.quantile(np.diff(dates), [0.1, 0.5]) if crowded else np.zeros(2)
-        if gaps[0] > max(3.0, 0.8 * gaps[1]):
-            lower = lives.lower.copy()
-            entry = 0.0 if recurrent else lives.entry[failed]
-            earliest = np.maximum(lives.upper[failed] - gaps[1] / pace, entry)
-            lower[failed] = np.where(lower[failed] == lives.upper[failed], earliest, lower[failed])
-            lives = lives._replace(lower=lower)
-        self.lives, self.span = lives, float(now - self.entry_day.min())
+        self.span = float(now - self.entry_day.min())
         if not self.span > 0:
             raise ValueError(
                 "The dates span no time, so there are no periods to compare: every unit entered "
                 "on the freeze date. Check the date columns, or fit with drift=False."
             )
-        widths, blur = (lives.upper - lives.lower)[failed] * pace, 0.0
-        if len(failed):
-            blur = np.quantile(widths, 0.7, weights=lives.count[failed], method="inverted_cdf")
-        self.period = period or suitable_period(self.span, float(blur))
+        self.end = np.where(np.isfinite(lives.upper), lives.upper, lives.lower)
+        last = episodes.locate(np.arange(len(self.end)), self.end, ending=True)
+        self.end_day = episodes.day_at(last, self.end)
+        self.failed = failed = np.flatnonzero(np.isfinite(lives.upper))
+        pace = episodes.pace[last[failed]]
+
+        # Failures logged once a month happened at some time in it, though each has an exact date.
+        if interval := _logging_interval(self.end_day[failed], lives.count[failed]):
+            entry = 0.0 if recurrent else lives.entry[failed]
+            earliest = np.maximum(lives.upper[failed] - interval / pace, entry)
+            lower = lives.lower.copy()
+            lower[failed] = np.where(lower[failed] == lives.upper[failed], earliest, lower[failed])
+            lives = lives._replace(lower=lower)
+        self.lives = lives
+        widths = (lives.upper - lives.lower)[failed] * pace
+        resolution = _quantile(widths, 0.7, lives.count[failed]) if len(failed) else 0.0
+        self.period = period or suitable_period(self.span, resolution)
 
     def grid(self, period: float) -> Grid:
         """A grid of equal periods."""
-        count = self.lives.count
-        oldest = np.quantile(self.end, 0.995, weights=count, method="inverted_cdf")
-        edges = even_edges(self.now, self.span, period)
-        return Grid(edges, period, float(oldest), cohort_edges(self.born, count, self.now))
+        if (n_periods := round(self.span / period)) > _MOST_PERIODS:
+            raise ValueError(f"The dates span {n_periods:,} periods. Give a longer period.")
+        return Grid(
+            edges=Calendar.even(self.now, self.span, period).edges,
+            period=period,
+            oldest=_quantile(self.end, 0.995, self.lives.count),
+            cohorts=cohort_edges(self.born, self.lives.count, self.now),
+        )
+
+    def _order(self, grid: Grid) -> Ints:
+        """The lives by group, span of birth, span of entry, exit (latest first) and birth."""
+        born = (self.born - self.born.min()) / (np.ptp(self.born) + 1e-9)
+        entered = (self.entry_day - grid.edges[0]) / (grid.span + 1e-9)
+        strata = np.floor(entered * _ENTRY_STRATA), np.floor(born * _BIRTH_STRATA)
+        lasted = np.minimum((self.now - self.end_day) / (self.span + 1e-9), 0.99)
+        return np.argsort(
+            (self.lives.paths.group * 16 + strata[1]) * 8 + strata[0] + lasted + 1e-6 * born
+        )
 
     def sample(self, grid: Grid, effort: float) -> Lives:
-        """Units whose exposure stands for all, with an error small beside the counts' noise.
+        """A systematic sample of each group's units, weighted to stand for all their exposure.
 
-        They are taken at even steps through the units in order of cohort, entry and exit.
+        Its error falls about as 1 / size, and the counts' own noise as 1 / sqrt(failures), so the
+        size grows with that root. A group with fewer lives than the size is kept whole.
         """
-        lives, group = self.lives, self.lives.paths.group
-        failures = np.bincount(group[self.failed], lives.count[self.failed], group.max() + 1)
+        lives = self.lives
+        n_lives = np.bincount(lives.paths.group)
+        failed = self.failed
+        failures = np.bincount(lives.paths.group[failed], lives.count[failed], len(n_lives))
         size = effort * (200 + 20 * np.sqrt(failures))
-        size = np.maximum(size, self._patchy * _MOST_PATCHES * np.bincount(group) / len(group))
-        band = np.floor((self.born - self.born.min()) / (np.ptp(self.born) + 1e-9) * 16)
-        entered = np.floor((self.entry_day - grid.edges[0]) / (grid.span + 1e-9) * 4)
-        lasted = np.minimum((self.now - self.end_day) / (self.span + 1e-9), 0.99)
-        within = (self.born - self.born.min()) / (np.ptp(self.born) + 1e-9)
-        order = np.argsort((group * 16 + band) * 8 + entered + lasted + 1e-6 * within)
+        if self._patchy:
+            size = np.maximum(size, _MOST_PATCHES * n_lives / n_lives.sum())
+
+        order = self._order(grid)
+        group = lives.paths.group[order]
         exposed = (self.end > lives.entry) & ~(self.recurrent & np.isfinite(lives.upper))
-        count, own = (lives.count * exposed)[order], group[order]
-        total = np.bincount(own, count)
-        step = (total / size)[own]
-        reached = count.cumsum() - (total.cumsum() - total)[own]
+        count = (lives.count * exposed)[order]
+        total = np.bincount(group, count)
+        step = (total / size)[group]
+        reached = count.cumsum() - (total.cumsum() - total)[group]
         hits = np.floor(reached / step + 0.5) - np.floor((reached - count) / step + 0.5)
-        weight = np.where((np.bincount(own) > size)[own], hits * step, count)
+        weight = np.where((n_lives > size)[group], hits * step, count)
         return lives.take(order[weight > 0])._replace(count=weight[weight > 0])

@@ -7,16 +7,17 @@ import numpy as np
 from scipy import sparse
 
 from skrel._typing import Bools, Floats, Ints, Picks
+from skrel.lifetime._calendar import Calendar
 from skrel.lifetime._effects import episodes_of
 from skrel.lifetime._life import ByDraw, Life, ScaledLife, piece_hazards
 from skrel.lifetime._numerics import log1mexp
-from skrel.lifetime._paths import Paths, Pieces, cut_at_days, cut_windows
+from skrel.lifetime._paths import Paths, cut_windows
 
 
 class Multiplier(Protocol):
-    """``edges`` are the days on which it changes, and ``cohorts`` the days of birth that matter."""
+    """It changes with the periods of ``calendar``, and at the days of birth in ``cohorts``."""
 
-    edges: Floats
+    calendar: Calendar
     cohorts: Floats | None
 
     def of(
@@ -29,14 +30,14 @@ class Multiplier(Protocol):
 class DriftedLife(ScaledLife):
     """``base`` times the multiplier; ``curve`` is the life as its parameters describe it.
 
-    In the draws that are ``anchored``, the first ``n_anchored`` groups have one and the same base.
-    In the paired form ``stride`` is the number of draws.
+    In the draws that are ``linearised``, the first ``n_fitted`` groups have one and the same base,
+    which is evaluated once. In the paired form ``stride`` is the number of draws.
     """
 
     multiplier: Multiplier
     curve: Life
-    anchored: Bools
-    n_anchored: int = 0
+    linearised: Bools
+    n_fitted: int = 0
     stride: int | None = None
 
     @property
@@ -57,7 +58,7 @@ class DriftedLife(ScaledLife):
             self,
             tables=base.tables,
             base=base,
-            anchored=np.zeros(1, dtype=bool),
+            linearised=np.zeros(1, dtype=bool),
             stride=self.n_draws,
         )
 
@@ -67,26 +68,25 @@ class DriftedLife(ScaledLife):
         group, draw = np.divmod(paths.group, self.stride)
         return self.multiplier.of(paths._replace(group=group), unit, episode, period, draw[unit])
 
-    def _pieces(self, paths: Paths, ages: Floats) -> tuple[Pieces, Ints]:
-        episodes = episodes_of(paths)
-        return cut_at_days(episodes, cut_windows(episodes, ages), self.multiplier.edges)
-
     def hazards(self, paths: Paths, ages: Floats) -> ByDraw:
-        (pieces, period), n_windows = self._pieces(paths, ages), ages.shape[1] - 1
+        episodes = episodes_of(paths)
+        pieces, period = self.multiplier.calendar.cut(episodes, cut_windows(episodes, ages))
         if not len(period):
             return self.base.hazards(paths, ages)
+        n_windows = ages.shape[1] - 1
         unit = pieces.owner // n_windows
         hazards = piece_hazards(self.base, paths, pieces, unit)
         multiplier = self._multiplier(paths, unit, pieces.episode, period)
-        anchored = self.anchored & (paths.group.max() < self.n_anchored)
+        linearised = self.linearised & (paths.group.max() < self.n_fitted)
 
         def summing(weights: Floats) -> sparse.csr_array:
             starts = np.searchsorted(pieces.owner, np.arange(len(ages) * n_windows + 1))
             return sparse.csr_array((weights, np.arange(len(unit)), starts))
 
         with np.errstate(all="ignore"):
-            anchor = np.minimum(hazards(anchored.argmax(keepdims=True))[:, 0], 1e200)
-        plain, weighted = summing(np.ones(len(unit))), summing(anchor)
+            at_point = np.minimum(hazards(linearised.argmax(keepdims=True))[:, 0], 1e200)
+        plain_sum = summing(np.ones(len(unit)))
+        weighted_sum = summing(at_point)
 
         def evaluate(picks: Picks) -> Floats:
             draws = np.arange(self.n_draws)[picks]
@@ -94,19 +94,21 @@ class DriftedLife(ScaledLife):
             # Callers size their batches by the windows, which may each hold many periods.
             size = max(16, 2**17 // len(unit))
             for start in range(0, len(draws), size):
-                part, out = draws[start : start + size], totals[:, start : start + size]
-                factor, own = multiplier(part), np.flatnonzero(~anchored[part])
-                out[:] = weighted @ factor
-                if len(own):
-                    out[:, own] = plain @ (np.minimum(hazards(part[own]), 1e200) * factor[:, own])
+                batch = draws[start : start + size]
+                factor = multiplier(batch)
+                totals[:, start : start + size] = weighted_sum @ factor
+                if len(others := np.flatnonzero(~linearised[batch])):
+                    base = np.minimum(hazards(batch[others]), 1e200)
+                    totals[:, start + others] = plain_sum @ (base * factor[:, others])
             return totals.reshape(len(ages), n_windows, len(draws))
 
         return evaluate
 
     def log_failure(self, paths: Paths, lower: Floats, upper: Floats) -> ByDraw:
-        episodes, unit = episodes_of(paths), np.arange(len(upper))
+        episodes = episodes_of(paths)
+        unit = np.arange(len(upper))
         episode = episodes.locate(unit, upper, ending=True)
-        period = np.searchsorted(self.multiplier.edges, episodes.day_at(episode, upper))
+        period = self.multiplier.calendar.period_of(episodes.day_at(episode, upper))
         multiplier = self._multiplier(paths, unit, episode, period)
         rate = self.base.log_failure(paths, upper, upper)
         hazards = self.hazards(paths, np.column_stack([lower, upper]))

@@ -14,39 +14,39 @@ class Drift(NamedTuple):
 
     Attributes
     ----------
-    shared, anchor
-        The coordinates of the curve that the terms multiply.
+    shared, point
+        The linearisation point: the coordinates of the curve that the terms multiply.
     null
         Which columns are the paper's model as it was sampled, with no terms at all.
     coefs
         Shaped (group + 1, coefficient, column); the last row is the fleet's part alone. The last
         coefficient, of log(age / ``oldest``) past 0, levels the hazard off in half the columns.
     sds, overdispersion
-        Shaped (the fleet's terms and then a group's, draw), and (draw).
-    oldest, expected
+        The standard deviations (the fleet's terms and then a group's, draw), and (draw).
+    oldest, recent_failures
         Each group's oldest age, and its failures a period at the freeze.
-    weight
+    period_weights
         Each period's share of the expected failures.
     converged
-        Whether the search ended, with enough sets of sizes.
+        Whether the search ended, with enough sets of standard deviations.
     """
 
     grid: Grid
     shared: Floats
-    anchor: Floats
+    point: Floats
     null: Bools
     coefs: Floats
     sds: Floats
     overdispersion: Floats
     oldest: Floats
-    expected: Floats
-    weight: Floats
+    recent_failures: Floats
+    period_weights: Floats
     converged: bool
 
     @property
     def columns(self) -> Columns:
         """Where each part of ``coefs`` begins."""
-        return Columns.of(self.grid, self.anchor.shape[1])
+        return Columns.of(self.grid, self.point.shape[1])
 
     @property
     def column_of_draw(self) -> Ints:
@@ -59,16 +59,15 @@ class Drift(NamedTuple):
         return self.grid.edges
 
     def named_sds(self, unit_days: float) -> dict[str, Floats]:
-        """Draws of each size, with half-lives in units of ``unit_days``."""
+        """The rows of ``drift_``, with half-lives in units of ``unit_days``."""
         named: dict[str, Floats] = {}
-        for level, sizes in zip(("fleet", "group"), np.split(self.sds, 2), strict=True):
-            named |= {f"{level}_{term}": size for term, size in zip(TERMS, sizes, strict=True)}
+        for level, sds in zip(("fleet", "group"), np.split(self.sds, 2), strict=True):
+            named |= {f"{level}_{term}": sd for term, sd in zip(TERMS, sds, strict=True)}
             named[f"{level}_half_life"] = np.array([half_life(self.grid) / unit_days])
         return named | {"clumping": self.overdispersion}
 
     def path(self, group: int | None) -> Floats:
         """The 5%, 50% and 95% points of each period's log multiplier, about their average."""
-        draws = self.coefs[
-            -1 if group is None else group, self.columns.period : self.columns.present
-        ]
-        return np.quantile(draws - self.weight @ draws, [0.05, 0.5, 0.95], axis=1)
+        periods = slice(self.columns.period, self.columns.present)
+        draws = self.coefs[-1 if group is None else group, periods]
+        return np.quantile(draws - self.period_weights @ draws, [0.05, 0.5, 0.95], axis=1)

@@ -14,14 +14,14 @@ _GRID = {
 }
 _DRIFT = {
     "shared_linearisation_point": "shared",
-    "linearisation_point": "anchor",
+    "linearisation_point": "point",
     "null_model": "null",
     "coefficients": "coefs",
     "standard_deviations": "sds",
     "overdispersion": "overdispersion",
     "oldest_ages": "oldest",
-    "recent_failures": "expected",
-    "period_weights": "weight",
+    "recent_failures": "recent_failures",
+    "period_weights": "period_weights",
     "converged": "converged",
 }
 _FIRST_DRIFT = {

@@ -25,13 +25,14 @@ import skrel
 from skrel import CumulativeDamage, HierGLFP, HierWeibull, PropHazards
 from skrel.diagnostics import check_drift
 from skrel.drift import _grid, _joint
-from skrel.drift._gaussian import Posterior
+from skrel.drift._gaussian import Posterior, Site
 from skrel.drift._linearisation import shifted_curve
 from skrel.drift._record import Drift
 from skrel.drift._terms import TERMS, Columns
 from skrel.exceptions import DriftWarning
 from skrel.fitted._record import fitted
 from skrel.io import from_nevada, from_shipments
+from skrel.lifetime._calendar import Calendar
 from skrel.model_selection import backtest
 from skrel.plotting import plot_backtest, plot_drift
 from skrel.simulation import simulate_drifting_fleet
@@ -55,7 +56,10 @@ def test_the_posterior_matches_dense_gaussian_algebra():
     fleet, shift = np.diag([0.5, 0, 2, 1]), rng.normal(size=(3, 4))
     prior = np.tile(fleet, (3, 3)) + linalg.block_diag(*own)
     system = np.eye(12) + prior @ linalg.block_diag(*precision)
-    covariance, posterior = np.linalg.solve(system, prior), Posterior(precision, shift, fleet, own)
+    covariance, posterior = (
+        np.linalg.solve(system, prior),
+        Posterior(Site(precision, shift), fleet, own),
+    )
     np.testing.assert_allclose(posterior.mean.ravel(), covariance @ shift.ravel())
     np.testing.assert_allclose(posterior.covariances()[1], covariance[4:8, 4:8], atol=1e-12)
     evidence = shift.ravel() @ covariance @ shift.ravel() - np.linalg.slogdet(system)[1]
@@ -63,7 +67,7 @@ def test_the_posterior_matches_dense_gaussian_algebra():
     drawn = np.cov(posterior.draw(40_000, rng)[:3].reshape(12, -1))
     assert within_error(drawn, covariance, covariance.max() * np.sqrt(2 / 40_000))
     pull, curvature = posterior.sensitivities()[1]
-    wider = Posterior(precision, shift, fleet, own + 1e-6 * np.eye(4)).log_evidence
+    wider = Posterior(Site(precision, shift), fleet, own + 1e-6 * np.eye(4)).log_evidence
     slope = (np.square(pull).sum() - np.trace(curvature.sum(axis=0))) / 2
     assert (wider - posterior.log_evidence) / 1e-6 == pytest.approx(slope, rel=1e-3)
 
@@ -85,7 +89,9 @@ def test_the_refitted_weibull_has_the_log_hazard_of_the_linear_model():
 @given(st.floats(0.01, 40_000), st.sampled_from([0, 1, 7, 31, 92]))
 def test_the_default_period_suits_any_span(span, blur):
     period = _grid.suitable_period(span, blur)
-    edges = _grid.lengthening(_grid.even_edges(0.0, span, period))
+    edges = (
+        _grid.Grid(Calendar.even(0.0, span, period).edges, period, 1.0, np.zeros(1)).pooled().edges
+    )
     assert period >= 0.98 * blur
     assert len(edges) <= 33
     assert edges[-1] == 0
