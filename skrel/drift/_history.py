@@ -91,10 +91,9 @@ class History:
         born = (self.born - self.born.min()) / (np.ptp(self.born) + 1e-9)
         entered = (self.entry_day - grid.edges[0]) / (grid.span + 1e-9)
         strata = np.floor(entered * _ENTRY_STRATA), np.floor(born * _BIRTH_STRATA)
-        lasted = np.minimum((self.now - self.end_day) / (self.span + 1e-9), 0.99)
-        return np.argsort(
-            (self.lives.paths.group * 16 + strata[1]) * 8 + strata[0] + lasted + 1e-6 * born
-        )
+        # Rounded, so that units which left together are in order of birth.
+        left = np.round((self.now - self.end_day) / self.span, 6)
+        return np.lexsort((self.born, left, *strata, self.lives.paths.group))
 
     def sample(self, grid: Grid, effort: float) -> Lives:
         """A systematic sample of each group's units, weighted to stand for all their exposure.
