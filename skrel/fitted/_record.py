@@ -103,7 +103,7 @@ class Record(ABC):
     @property
     def converged(self) -> bool:
         """Whether every part of the fit did."""
-        settled = self.training.usage is None or self.training.usage.settled
+        settled = self.training.usage is None or self.training.usage.converged
         return settled and all(own.fit.converged for own in self.fits.values())
 
     @property

@@ -46,20 +46,23 @@ def drift_table(drift: Drift | FirstDrift, clock: Clock) -> pd.DataFrame:
 
 def usage_table(training: Training, modes: list[Hashable]) -> pd.DataFrame | None:
     """95% intervals for quantiles of the rates of use, and for each mode's power of the rate."""
-    if (usage := training.usage) is None:
+    if training.usage is None:
         return None
-    rows, groups = {}, training.groups
-    for own in np.unique(usage.classes):
-        members = groups[usage.classes == own].tolist()
-        name = (
-            ""
-            if len(members) == len(groups)
-            else f"[{members[0] if len(members) == 1 else 'other groups'}]"
-        )
-        for share in 0.1, 0.5, 0.9:
-            rows[f"rate_{share:.0%}{name}"] = np.exp(usage.log_rates(own, share))
-    powers = usage.design.powers(usage.coefs) / usage.shapes[:, None]
-    for mode, power in zip(modes, powers[training.part :], strict=False):
+    model, groups = training.usage.model, training.groups
+    units = model.plans.units
+    parts = {"": units}
+    if len(groups) > 1:
+        parts |= {f"[{label}]": model.plans.of_group(k) for k, label in enumerate(groups)}
+    if len(model.plans.highest) > 1:
+        for limit in model.plans.highest:
+            parts[f"[usage_limit={limit:g}]"] = units * (model.plans.highest == limit)
+    rows = {
+        f"rate_{share:.0%}{name}": model.grid.rate_at(model.quantile(part, share))
+        for name, part in parts.items()
+        for share in (0.1, 0.5, 0.9)
+    }
+    powers = model.coefs.power / (model.grid.scale * model.shape)
+    for mode, power in zip(modes, powers.T[training.part :], strict=False):
         rows["power" if mode is None else f"power[{mode}]"] = power
     bounds = np.quantile(np.array(list(rows.values()))[:, 1:], [0.025, 0.5, 0.975], axis=1).T
     return pd.DataFrame(bounds, index=list(rows), columns=["lower", "median", "upper"])

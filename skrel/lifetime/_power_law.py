@@ -7,6 +7,7 @@ of about ((b - c) / (b + c))^13.
 """
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from skrel._typing import Floats
 from skrel.lifetime._quadrature import Panels, Rule, step_rule
@@ -25,14 +26,40 @@ def mean_failures(failures: Rule, n_cells: int) -> Rule:
     return Rule(cell, total[cell] / number[cell], number[cell])
 
 
+def _profile(b: float, later: Rule, first: Rule, failures: Rule, n_cells: int) -> Floats:
+    """Each cell's log-likelihood at its best level: n (b mean(x) - log integral N exp(b x) dx).
+
+    ``first`` has N up to some x, and ``later`` is a rule for the measure N(x) dx from there on.
+    """
+    exposure = np.bincount(later.cell, later.weight * np.exp(b * later.x), n_cells) + 1e-300
+    exposure[first.cell] += first.weight * np.exp(b * first.x) / b
+    height = np.zeros(n_cells)
+    height[failures.cell] = failures.weight * (b * failures.x - np.log(exposure[failures.cell]))
+    return height
+
+
+def likeliest_shape(edges: Floats, at_risk: Floats, failures: Floats, mean_x: float) -> float:
+    """One shape for all cells, given N by (cell, band) and their failures' number and mean x.
+
+    The bands have these ``edges``, from age 0. The log shape has a standard normal prior.
+    """
+    cells = np.arange(len(at_risk))
+    x = np.log(edges[1:])
+    cell, band = np.nonzero(at_risk[:, 1:])
+    later = Rule(cell, (x[band] + x[band + 1]) / 2, at_risk[cell, band + 1] * np.diff(x)[band])
+    first = Rule(cells, np.full(len(cells), x[0]), at_risk[:, 0])
+    failed = Rule(cells, np.full(len(cells), mean_x), failures)
+
+    def misfit(log_shape: float) -> float:
+        heights = _profile(np.exp(log_shape), later, first, failed, len(cells))
+        return float(log_shape**2 / 2 - heights.sum())
+
+    return float(np.exp(minimize_scalar(misfit, bounds=np.log(_SHAPES[[0, -1]])).x))
+
+
 def _rough_shapes(later: Rule, first: Rule, failures: Rule, n_cells: int) -> Floats:
     """Maximize each cell's profile likelihood, drawn toward the fleet's maximum."""
-    heights = np.zeros((len(_SHAPES), n_cells))
-    for height, b in zip(heights, _SHAPES, strict=True):
-        exposure = np.bincount(later.cell, later.weight * np.exp(b * later.x), n_cells) + 1e-300
-        exposure[first.cell] += first.weight * np.exp(b * first.x) / b
-        own = failures.cell
-        height[own] = failures.weight * (b * failures.x - np.log(exposure[own]))
+    heights = np.array([_profile(b, later, first, failures, n_cells) for b in _SHAPES])
     logs = np.log(_SHAPES)
     common = logs[np.argmax(heights.sum(axis=1) - logs**2 / 2)]
     return _SHAPES[np.argmax(heights - ((logs[:, None] - common) / _SPREAD) ** 2 / 2, axis=0)]

@@ -1,213 +1,248 @@
 """Learn the rates of use from the readings.
 
-The likelihood is that of the ages and modes of the claims, times that of each reading given its
-unit's age and outcome. This fits the second factor, in which a claim's rate is tilted by the link
-and cut off by the limit. The estimators fit the first.
+The likelihood is that of the claims' ages and modes, times that of each unit's rate given its
+claims and its silence. This fits the second factor, ``RateModel.posterior``, to the units with a
+reading, and the estimators fit the first. So it does not matter that units with claims are the
+likelier to be read. Steps of Fisher scoring alternate with the pilot fit of the hazards, and the
+uncertainty is a Laplace approximation.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
+from skrel._newton import Maximum, jacobian, maximize, stencil
 from skrel._typing import Floats, Ints
 from skrel.lifetime._blocks import merge_rows
-from skrel.lifetime._censoring import Censoring
-from skrel.lifetime._exposure import by_band
-from skrel.lifetime._paths import Lives
-from skrel.usage._rates import Baseline, Design, Z, bin_of, population
+from skrel.usage._grid import N_BINS, Grid
+from skrel.usage._histories import Histories, Records, Units, tabulate
+from skrel.usage._pilot import (
+    TOKEN_SHARE,
+    Totals,
+    refit_of,
+    totals_of,
+    with_coefficients,
+    with_frailty,
+    with_weibulls,
+)
+from skrel.usage._rates import BUMPS, Coefficients, Plans, RateModel
 from skrel.usage._record import Usage
 
+#: Sets of coefficients drawn from the posterior, in antithetic pairs.
 _SETS = 128
-#: The groups with the most readings, and at least this many, have a mean rate of their own.
-_MOST_CLASSES, _FEWEST_READINGS = 12, 10
-#: More limits than this are rounded, while the rates are learned.
-_MOST_LIMITS = 8
-_NUDGE, _MOST_STEPS = 1e-5, 60
-_STEP_LENGTHS = np.append(0.0, 0.5 ** np.arange(5))
+#: More distinct limits than this are gathered into so many plans.
+_MOST_PLANS = 8
+#: One reading in ten thousand may be anything, so that a slip of the pen sways nothing.
+_OUTLIERS = 1e-4
+#: The fit has converged when a step gains less than this in log density.
+_TOLERANCE = 0.01
+_MOST_STEPS = 60
+#: The tilts' deviation leans on this with the weight of one group or plan.
+_USUAL_TILT = 0.5
+#: The narrowest spread within a group, over that of the fleet, which the bins can resolve.
+_NARROWEST = 0.15
+#: The distance between a normal's 10% and 90% quantiles.
+_DECILE_RANGE = 2.56
 
 
-class Counts(NamedTuple):
-    """For each profile, a class with one limit: its exposure, its claims and its readings.
+class Spread(NamedTuple):
+    """The precision of z within a group and plan, roughly, and the deviations of the tilts."""
 
-    ``exposure`` (profile, band) counts whole bands. ``claims`` is shaped (profile, mode, band), and
-    ``readings`` (profile, mode and then survivors, band, bin).
+    precision: float
+    plan_tilt: float
+    group_tilt: float
+
+
+class Prior(NamedTuple):
+    """Independent normals for the packed coefficients."""
+
+    mean: Floats
+    sd: Floats
+
+
+def _grid(units: Units) -> Grid:
+    read = units.rate > 0
+    log_rate, number = np.log(units.rate[read]), units.number[read]
+    deciles = np.quantile(log_rate, [0.1, 0.5, 0.9], weights=number, method="inverted_cdf")
+    low, median, high = deciles.tolist()
+    # A few readings may agree by chance, so two more are added with the usual deviation of 0.5.
+    variance = (number.sum() * ((high - low) / _DECILE_RANGE) ** 2 + 0.5) / (number.sum() + 2)
+    return Grid(median, float(np.sqrt(variance)), float(units.exit[units.number > 0].max()))
+
+
+def _plans(units: Units, n_groups: int) -> tuple[Plans, Floats]:
+    """The plans, and for each unit its plan's mean limit."""
+    limits, index = np.unique(units.limit, return_inverse=True)
+    rounded, step = limits, 0.01
+    while len(np.unique(rounded)) > _MOST_PLANS:
+        rounded = np.round(np.log(limits) / step)
+        step *= 1.5
+    _, first, plan_of_limit = np.unique(rounded, return_index=True, return_inverse=True)
+    plan = plan_of_limit[index]
+    number = np.zeros((n_groups, len(first)))
+    np.add.at(number, (units.group, plan), units.number)
+    number += TOKEN_SHARE * (number.sum(axis=0) + 1)
+    plans = Plans(limits[first], np.maximum.reduceat(limits, first), number)
+    return plans, (np.bincount(plan, units.limit) / np.bincount(plan))[plan]
+
+
+def _first_spread(units: Units, limit: Floats, grid: Grid) -> Spread:
+    """From an analysis of the readings' variance, with ten more that show no difference."""
+    read = np.flatnonzero((units.rate > 0) & (units.number > 0))
+    number = units.number[read]
+    z = np.clip(grid.standardized(units.rate[read]), -3, 3)
+
+    def variance_within(cell: Ints) -> float:
+        means = np.bincount(cell, number * z) / np.bincount(cell, number)
+        freedom = max(number.sum() - len(means), 0)
+        return float((number @ (z - means[cell]) ** 2 + 10) / (freedom + 10))
+
+    cell = merge_rows(units.group[read], limit[read])[1]
+    precision = float(np.clip(variance_within(0 * cell) / variance_within(cell), 1, _NARROWEST**-2))
+    # A tilt moves the mean of z by tilt / precision, and those means have the rest of the variance.
+    tilt = float(np.sqrt(precision**2 - precision + _USUAL_TILT**2))
+    return Spread(precision, tilt, tilt)
+
+
+def _prior(grid: Grid, plans: Plans, shape: Floats, spread: Spread) -> tuple[Coefficients, Prior]:
+    """The prior, and its mean by name."""
+    n_groups, n_plans = plans.units.shape
+    # The power of a mode that runs on usage. One that runs on age has 0.
+    on_usage = shape * grid.scale
+    normals = {
+        "slope": (1, 0.0, 3.0 * spread.precision),
+        "curvature": (1, -0.5 * spread.precision, 0.3 * spread.precision),
+        "bumps": (len(BUMPS), 0.0, 0.3),
+        "power": (len(shape), 0.5 * on_usage, 0.45 * on_usage),
+        "power_by_age": (len(shape), 0.0, 0.1),
+        "bend": (len(shape), 0.0, 0.04),
+        "bend_by_age": (1, 0.0, 0.03),
+        "plan_tilt": (n_plans, 0.0, spread.plan_tilt),
+        "group_tilt": (n_groups, 0.0, spread.group_tilt),
+    }
+    means = Coefficients(**{k: np.full((1, n), mean) for k, (n, mean, _) in normals.items()})
+    sds = Coefficients(**{k: np.full((1, n), sd) for k, (n, _, sd) in normals.items()})
+    return means, Prior(means.packed()[0], sds.packed()[0])
+
+
+def _log_probability(model: RateModel, batch: Histories) -> Floats:
+    """Of a reading in each bin, shaped (set, history, bin)."""
+    return np.log(model.posterior(batch) + _OUTLIERS / N_BINS)
+
+
+def _log_density(
+    points: Floats, model: RateModel, read: Histories, totals: Totals, prior: Prior
+) -> Floats:
+    model = with_coefficients(model, totals, model.coefs.unpack(points))
+    density = -0.5 * np.square((points - prior.mean) / prior.sd).sum(axis=1)
+    for batch in read.batches():
+        density += np.tensordot(_log_probability(model, batch), batch.readings, 2)
+    return np.asarray(density)
+
+
+def _derivatives(
+    point: Floats, model: RateModel, read: Histories, totals: Totals, prior: Prior
+) -> tuple[Floats, Floats]:
+    """The score and Fisher's information, with the prior's.
+
+    A history feels only its own group's tilt, so one difference serves all the groups.
     """
-
-    classes: Ints
-    limits: Floats
-    exposure: Floats
-    claims: Floats
-    readings: Floats
-
-
-def _classes(group: Ints, count: Floats, n_groups: int) -> Ints:
-    readings = np.bincount(group, count, n_groups)
-    rank = np.argsort(np.argsort(-readings, kind="stable"))
-    apart = min(_MOST_CLASSES - 1, int((readings >= _FEWEST_READINGS).sum()))
-    return np.minimum(rank, apart)
-
-
-def _few(limits: Floats) -> Floats:
-    step = 0.01
-    rounded = limits
-    while len(np.unique(rounded)) > _MOST_LIMITS:
-        rounded, step = np.exp(step * np.round(np.log(limits) / step)), 1.5 * step
-    return rounded
+    n_shared = len(point) - len(totals.claims)
+    steps = stencil(np.zeros(n_shared + 1))[:, np.minimum(np.arange(len(point)), n_shared)]
+    model = with_coefficients(model, totals, model.coefs.unpack(point + steps))
+    score = (prior.mean - point) / prior.sd**2
+    information = np.diag(prior.sd**-2.0)
+    for batch in read.batches():
+        logs = _log_probability(model, batch)
+        slopes = jacobian(logs)
+        expected = batch.readings.sum(axis=1, keepdims=True) * np.exp(logs[0])
+        shared = np.tile(np.arange(n_shared), (len(batch.group), 1))
+        place = np.column_stack([shared, n_shared + batch.group])
+        np.add.at(score, place, (batch.readings[:, None] @ slopes)[:, 0])
+        products = slopes.mT @ (slopes * expected[..., None])
+        np.add.at(information, (place[:, :, None], place[:, None]), products)
+    return score, information
 
 
-def _count(
-    design: Design, lives: Lives, classes: Ints, rate: Floats, shares: Floats, censoring: Censoring
-) -> Counts:
-    assert lives.paths.marks is not None
-    own, limit = classes[lives.paths.group], _few(lives.paths.marks.usage_limit)
-    example, profile = merge_rows(own, limit)
-    edges, failed = design.edges, np.isfinite(lives.upper)
-    band = np.searchsorted(edges[1:-1], np.where(failed, lives.upper, lives.lower))
-    n_bands, n_modes = int(band.max()) + 1, design.n_modes
+def _pooled(spread: Spread, coefs: Coefficients, information: Floats) -> Spread:
+    """MacKay's update of the tilts' deviations: sd^2 = sum tilt^2 / sum (1 - variance / sd^2)."""
+    variances = coefs.unpack(np.diag(np.linalg.inv(information)))
 
-    alike, which = merge_rows(profile, lives.entry, lives.lower, *(lives.clocks or ()))
-    merged = lives.take(alike)._replace(count=np.bincount(which, lives.count))
-    parts = by_band(merged, edges[1:-1], censoring)
-    exposure = np.zeros((len(example), n_bands))
-    watched = parts.weight * (parts.upper - parts.lower) / np.diff(edges)[parts.band]
-    np.add.at(exposure, (profile[alike][parts.unit], parts.band), watched)
+    def updated(tilts: Floats, variance: Floats, sd: float) -> float:
+        determined = (1 - variance / sd**2).sum()
+        return float(np.sqrt((np.square(tilts).sum() + _USUAL_TILT**2) / (determined + 1)))
 
-    claims = np.zeros((len(example), n_bands, n_modes))
-    np.add.at(claims, (profile[failed], band[failed]), lives.count[failed, None] * shares)
-    # A claim whose mode is a guess says nothing of any one mode's link.
-    outcome = np.full(len(band), n_modes)
-    outcome[failed] = np.where(shares.max(axis=1) > 1 - 1e-9, shares.argmax(axis=1), -1)
-    read = np.flatnonzero((rate > 0) & (outcome >= 0))
-    readings = np.zeros((len(example), n_modes + 1, n_bands, len(Z)))
-    bins = bin_of((np.log(rate[read]) - design.centre) / design.scale)
-    np.add.at(readings, (profile[read], outcome[read], band[read], bins), lives.count[read])
-    return Counts(own[example], limit[example], exposure, claims.mT, readings)
-
-
-def _by_class(counts: Counts, values: Floats, n_classes: int) -> Floats:
-    return np.tensordot(1.0 * (counts.classes == np.arange(n_classes)[:, None]), values, 1)
-
-
-def _weibull(design: Design, claims: Floats, exposure: Floats) -> tuple[float, Floats]:
-    """The shape, and the hazard by (class, band), that suit one mode's claims."""
-
-    def hazard(log_shape: float) -> Floats:
-        steps = np.diff((design.edges / design.oldest) ** np.exp(log_shape))
-        expected = exposure @ steps[: exposure.shape[1]]
-        pooled = (claims.sum() + 0.5) / expected.sum()
-        return np.outer((claims.sum(axis=1) + 0.5) / (expected + 0.5 / pooled), steps)
-
-    def misfit(log_shape: float) -> float:
-        own = hazard(log_shape)[:, : exposure.shape[1]]
-        return float((exposure * own - claims * np.log(own)).sum() + (log_shape - 0.3) ** 2)
-
-    log_shape = minimize_scalar(misfit, bounds=(-2, 2.5), options={"xatol": 1e-3}).x
-    return float(np.exp(log_shape)), hazard(log_shape)
-
-
-def _baseline(design: Design, counts: Counts, multipliers: Floats) -> tuple[Baseline, Floats]:
-    """The Weibulls, given multipliers shaped (profile, mode, band), and their shapes."""
-    size, n_bands = design.n_classes, counts.exposure.shape[1]
-    claims = _by_class(counts, counts.claims, size)
-    exposure = _by_class(counts, counts.exposure[:, None] * multipliers, size)
-    fits = [_weibull(design, claims[:, m], exposure[:, m]) for m in range(design.n_modes)]
-    hazard = np.stack([own for _, own in fits], axis=1)
-    cover = np.array([design.cover(limit)[:n_bands] for limit in counts.limits])
-    # A class that is hardly watched still needs a level, which its first band then gives.
-    watched = counts.exposure + 1e-9 * (np.arange(n_bands) == 0)
-    weight = np.zeros((*hazard.shape, len(Z)))
-    weight[:, :, :n_bands] = _by_class(counts, watched[..., None] * cover, size)[:, None]
-    total = (_by_class(counts, watched, size)[:, None] * hazard[..., :n_bands]).sum(axis=-1)
-    weight = (weight + 1e-30) * (hazard / total[..., None])[..., None]
-    return Baseline(hazard, weight), np.array([shape for shape, _ in fits])
-
-
-def _multipliers(design: Design, baseline: Baseline, counts: Counts, coefs: Floats) -> Floats:
-    n_bands, profiles = counts.exposure.shape[1], zip(counts.classes, counts.limits, strict=True)
-    return np.array([population(design, baseline, coefs, *p, n_bands).multiplier for p in profiles])
-
-
-def _log_shares(design: Design, baseline: Baseline, counts: Counts, coefs: Floats) -> Floats:
-    """log P(bin | outcome, band) for each row that has readings, shaped (row, bin, set)."""
-    parts = []
-    for own, limit, readings in zip(counts.classes, counts.limits, counts.readings, strict=True):
-        found = population(design, baseline, coefs, own, limit, readings.shape[1])
-        mass = np.concatenate([found.claims, found.silent[None]])[readings.any(axis=-1)] + 1e-250
-        # One reading in ten thousand may be anything, so that a slip of the pen sways nothing.
-        parts.append(np.log(mass / mass.sum(axis=1, keepdims=True) + 1e-4 / len(Z)))
-    return np.concatenate(parts)
-
-
-def _score(
-    design: Design, baseline: Baseline, counts: Counts, coefs: Floats, prior: tuple[Floats, Floats]
-) -> tuple[Floats, Floats, float]:
-    """A step of Fisher scoring: the new coefficients, their precision, and the gain."""
-    (mean, sd), readings = prior, counts.readings[counts.readings.any(axis=-1)]
-    nudges = _NUDGE * np.eye(len(coefs), len(coefs) + 1, k=1)
-    logs = _log_shares(design, baseline, counts, coefs[:, None] + nudges)
-    slopes = ((logs[..., 1:] - logs[..., :1]) / _NUDGE).reshape(-1, len(coefs))
-    expected = (readings.sum(axis=1, keepdims=True) * np.exp(logs[..., 0])).ravel()
-    precision = slopes.T @ (slopes * expected[:, None]) + np.diag(sd**-2)
-    step = np.linalg.solve(precision, readings.ravel() @ slopes - (coefs - mean) / sd**2)
-    trials = coefs[:, None] + np.outer(step / max(1, np.abs(step).max()), _STEP_LENGTHS)
-    heights = np.tensordot(readings, _log_shares(design, baseline, counts, trials), 2)
-    heights -= 0.5 * np.square((trials.T - mean) / sd).sum(axis=1)
-    return trials[:, heights.argmax()], precision, float(heights.max() - heights[0])
-
-
-def _refit(design: Design, baseline: Baseline, counts: Counts, coefs: Floats) -> Floats:
-    """The line in log age that undoes what each set does to the claims expected so far."""
-    size, n_bands = design.n_classes, counts.exposure.shape[1]
-    exposed = counts.exposure[:, None, :, None] * _multipliers(design, baseline, counts, coefs)
-    expected = _by_class(counts, exposed, size) * baseline.hazard[..., :n_bands, None] + 1e-200
-    age = np.log(design.middles[:n_bands] / design.oldest)[:, None]
-    weight = expected[..., :1] / expected[..., :1].sum(axis=2, keepdims=True)
-    centred = age - (weight * age).sum(axis=2, keepdims=True)
-    slope = -(weight * centred * np.log(expected / expected[..., :1])).sum(axis=2)
-    slope /= (weight * centred**2).sum(axis=2) + 1e-3
-    height = expected[..., :1].sum(axis=2) / (expected * np.exp(slope[:, :, None] * age)).sum(
-        axis=2
+    return spread._replace(
+        plan_tilt=updated(coefs.plan_tilt, variances.plan_tilt, spread.plan_tilt),
+        group_tilt=updated(coefs.group_tilt, variances.group_tilt, spread.group_tilt),
     )
-    return np.array([np.log(height), slope])
+
+
+def _climb(
+    model: RateModel, histories: Histories, totals: Totals, spread: Spread
+) -> tuple[RateModel, Maximum]:
+    """The most probable coefficients, with their pilot fit."""
+    read = histories.take(np.flatnonzero(histories.readings.any(axis=1)))
+    for _ in range(_MOST_STEPS):
+        model = with_weibulls(model, totals)
+        if model.frailty_variance is not None:
+            model = with_frailty(model, histories)
+        prior = _prior(model.grid, model.plans, model.shape, spread)[1]
+        step = maximize(
+            partial(_log_density, model=model, read=read, totals=totals, prior=prior),
+            partial(_derivatives, model=model, read=read, totals=totals, prior=prior),
+            model.coefs.packed()[0],
+            tolerance=_TOLERANCE,
+            longest_step=spread.precision,
+            max_steps=1,
+        )
+        model = with_coefficients(model, totals, model.coefs.unpack(step.point))
+        if step.converged:
+            break
+        spread = _pooled(spread, model.coefs, step.information)
+    return model, step
+
+
+def _without_guesses(records: Records) -> Records:
+    """A claim whose mode is a guess says nothing of any one link, so its unit counts as unread."""
+    rate = records.units.rate.copy()
+    rate[records.claims.unit[records.claims.shares.max(axis=1) < 1]] = 0.0
+    return records._replace(units=records.units._replace(rate=rate))
 
 
 def fit_usage(
-    lives: Lives,
-    rate: Floats,
-    shares: Floats,
+    records: Records,
     n_groups: int,
-    censoring: Censoring,
+    mode_codes: tuple[tuple[int, ...], ...],
     rng: np.random.Generator,
+    *,
+    repeats: bool,
 ) -> Usage:
-    """``rate`` is each unit's, or 0. ``shares`` (failure, mode) says whose each failure is."""
-    read = rate > 0
-    x, weight = np.log(rate[read]), lives.count[read]
-    low, centre, high = np.quantile(x, [0.1, 0.5, 0.9], weights=weight, method="inverted_cdf")
-    # A few readings may agree by chance, so they are first taken to spread as is usual.
-    variance = (weight.sum() * ((high - low) / 2.56) ** 2 + 0.5) / (weight.sum() + 2)
-    classes = _classes(lives.paths.group[read], weight, n_groups)
-    oldest = np.where(np.isfinite(lives.upper), lives.upper, lives.lower).max()
-    sizes = int(classes.max()) + 1, shares.shape[1]
-    design = Design(float(centre), float(np.sqrt(variance)), float(oldest), *sizes)
-    counts = _count(design, lives, classes, rate, shares, censoring)
+    """Learn from first claims, or with ``repeats`` from those of minimally repaired units."""
+    whole_grid = _grid(records.units)
+    grid = whole_grid.up_to(whole_grid.oldest)
+    plans, limit = _plans(records.units, n_groups + 1)
+    histories = tabulate(_without_guesses(records), grid, limit)[0]
+    totals = totals_of(records, histories, n_groups + 1, grid.oldest)
+    spread = _first_spread(records.units, limit, grid)
 
-    baseline, shapes = _baseline(design, counts, np.ones_like(counts.claims))
-    coefs, gain = design.prior(shapes)[0], np.inf
-    for _ in range(_MOST_STEPS):
-        multipliers = _multipliers(design, baseline, counts, coefs[:, None])[..., 0]
-        baseline, shapes = _baseline(design, counts, multipliers)
-        coefs, precision, gain = _score(design, baseline, counts, coefs, design.prior(shapes))
-        if gain < 0.005:
-            break
-    half = np.linalg.solve(
-        np.linalg.cholesky(precision).T, rng.normal(size=(len(coefs), _SETS // 2))
-    )
-    sets = coefs[:, None] + np.column_stack([0 * coefs, half, -half])
-    refit = _refit(design, baseline, counts, sets)
-    usage = Usage(design, baseline, classes, sets, refit, shapes, gain < 0.05)
-    # The lives that are fitted next are then those of a unit with the median rate.
-    middle = np.searchsorted(design.middles, design.oldest / 2)
-    typical = np.array([usage.multiplier(c, 0.0, 0.0)[:, middle, :1] for c in range(sizes[0])])
-    return replace(usage, refit=refit - np.array([np.log(typical), 0 * typical]))
+    ones = np.ones_like(totals.log_age)
+    coefs = _prior(grid, plans, ones, spread)[0]
+    level = np.zeros((1, *totals.claims.shape))
+    start = RateModel(grid, plans, coefs, level, ones, ones if repeats else None)
+    model, best = _climb(start, histories, totals, spread)
+
+    noise = rng.normal(size=(len(best.point), _SETS // 2))
+    half = np.linalg.solve(np.linalg.cholesky(best.information).T, noise).T
+    sets = np.vstack([best.point, best.point + half, best.point - half])
+    model = with_coefficients(model, totals, coefs.unpack(sets))
+    refit = refit_of(model, totals)
+
+    # The curves that are fitted next are then those of a unit with its group's median rate.
+    fitted = model.under([0])
+    middle = np.searchsorted(grid.middles, 0.5)
+    typical = [fitted.median_link(group)[0, :, middle] for group in range(n_groups + 1)]
+    refit = refit._replace(height=refit.height - np.log(typical))
+    return Usage(replace(model, grid=whole_grid), refit, mode_codes, best.converged)

@@ -1,7 +1,8 @@
 """A life as the claims see it, once heavy users fail sooner and leave cover sooner."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -38,16 +39,33 @@ def end_of_cover(paths: Paths) -> Floats:
     return ends
 
 
-def _multipliers(
-    usage: Usage, mode: int, paths: Paths, unit: Ints, band: Ints
-) -> tuple[Floats, Ints]:
-    """A table of multipliers, shaped (row, set), and the row for each unit in its band."""
-    limit, rate = (0.0 * paths.group,) * 2 if paths.marks is None else paths.marks[:2]
-    keys = usage.class_of(paths.group), limit, rounded_rates(rate)
-    example, profile = merge_rows(*keys)
-    profiles = zip(*(key[example].tolist() for key in keys), strict=True)
-    table = np.vstack([usage.multiplier(*own)[mode] for own in profiles])
-    return table, profile[unit] * len(usage.design.middles) + band
+class _Factor(NamedTuple):
+    """A ``table`` shaped (row, set), and the ``row`` of each piece of exposure."""
+
+    table: Floats
+    row: Ints
+
+
+def _factors(usage: Usage, mode: int, paths: Paths, unit: Ints, band: Ints) -> list[_Factor]:
+    """The link and the refit of some units in some bands, whose product is the multiplier.
+
+    They are kept apart since the first is by rate and the second by group.
+    """
+    group = usage.fitted_group(paths.group)
+    limit, rate = np.zeros((2, len(group)))
+    if paths.marks is not None:
+        limit, rate = paths.marks.usage_limit, rounded_rates(paths.marks.rate)
+    n_bands = band.max(initial=0) + 1
+
+    def factor(values_of: Callable[..., Floats], *keys: Floats | Ints) -> _Factor:
+        example, kind = merge_rows(*keys)
+        kinds = zip(*(key[example].tolist() for key in keys), strict=True)
+        table = np.vstack([values_of(*key)[:, mode, :n_bands].T for key in kinds])
+        return _Factor(table, kind[unit] * n_bands + band)
+
+    unread = rate == 0
+    link = factor(usage.link, np.where(unread, group, 0), np.where(unread, limit, 0.0), rate)
+    return [link, factor(usage.refit_factor, group)]
 
 
 @dataclass(frozen=True)
@@ -79,14 +97,18 @@ class UsageLife(ScaledLife):
 
     def _multiplier(self, paths: Paths, unit: Ints, band: Ints) -> ByDraw:
         group, draw = np.divmod(paths.group, self.stride or 1)
-        table, row = _multipliers(self.usage, self.mode, paths._replace(group=group), unit, band)
+        factors = _factors(self.usage, self.mode, paths._replace(group=group), unit, band)
         if self.stride is not None:
-            return lambda _: table[row, self.sets[draw[unit]], None]
-        return lambda draws: table[:, self.sets[draws]].take(row, axis=0)
+            sets = self.sets[draw[unit]]
+            return lambda _: np.multiply(*(table[row, sets, None] for table, row in factors))
+        return lambda draws: np.multiply(
+            *(table[:, self.sets[draws]].take(row, axis=0) for table, row in factors)
+        )
 
     def hazards(self, paths: Paths, ages: Floats) -> ByDraw:
         ages = np.minimum(ages, end_of_cover(paths)[:, None])
-        n_windows, edges = ages.shape[1] - 1, self.usage.design.edges[1:-1]
+        n_windows = ages.shape[1] - 1
+        edges = self.usage.model.grid.edges[1:-1]
         owner, band, lower, upper = cut_at_ages(ages[:, :-1].ravel(), ages[:, 1:].ravel(), edges)
         if not len(owner):
             return self.base.hazards(paths, ages)
@@ -106,7 +128,7 @@ class UsageLife(ScaledLife):
         return evaluate
 
     def log_failure(self, paths: Paths, lower: Floats, upper: Floats) -> ByDraw:
-        band = np.searchsorted(self.usage.design.edges[1:-1], upper)
+        band = self.usage.model.grid.band_of(upper)
         multiplier = self._multiplier(paths, np.arange(len(upper)), band)
         rate, exact = self.base.log_failure(paths, upper, upper), (lower == upper)[:, None]
         hazards = self.hazards(paths, np.column_stack([lower, upper]))
@@ -124,12 +146,12 @@ def weighted_lives(
     says, times the probability of a report if ``censoring`` is given. With a known rate it ends
     where cover does. The failures come last, with no exposure of their own.
     """
-    edges = usage.design.edges[1:-1]
+    edges = usage.model.grid.edges[1:-1]
     parts = by_band(lives, edges, censoring or Censoring())
     parts = parts._replace(upper=np.minimum(parts.upper, end_of_cover(lives.paths)[parts.unit]))
     parts = Exposure(*(column[parts.upper > parts.lower] for column in parts))
-    table, row = _multipliers(usage, mode, lives.paths, parts.unit, parts.band)
-    weight = parts.weight * table[row, 0]
+    factors = _factors(usage, mode, lives.paths, parts.unit, parts.band)
+    weight = parts.weight * np.multiply(*(table[row, 0] for table, row in factors))
 
     starts = np.diff(parts.unit, prepend=-1) != 0
     assert lives.paths.marks is not None
@@ -139,7 +161,7 @@ def weighted_lives(
     starts |= steep | np.isin(parts.band, _COARSE_BANDS)
     first = np.flatnonzero(starts)
     # Joined bands take the mean weight under the pilot's hazard, which keeps the claims expected.
-    shape = usage.shapes[mode]
+    shape = usage.model.shape[mode]
     hazard = (parts.upper / edges[-1]) ** shape - (parts.lower / edges[-1]) ** shape + 1e-300
     weight = np.add.reduceat(weight * hazard, first) / np.add.reduceat(hazard, first)
 

@@ -1,150 +1,209 @@
 """Rates of use and their link to failure, after Lawless, Crowder and Lee (2009).
 
 A unit is used at a constant rate r, and is in cover while r t is under its usage limit. With z its
-standardized log rate, the units' density is g(z), and mode m has the hazard
+standardized log rate, z has the density g and mode m has the hazard h_m(t) link_m(z, t), where
 
-    h_m(t | z) = h_m(t) exp(power_m z + small terms in z^2 and in z log t).
+    log g(z)         = (slope + group_tilt + plan_tilt) z + curvature z^2 + bumps(z) + constant,
+    log link_m(z, t) = power_m z + bend_m z^2 + a(t) (power_by_age_m z + bend_by_age z^2),
 
-The small terms serve families other than the Weibull, a mix of modes, and young units' noisy rates.
-log g is a parabola plus a smooth departure. Ages are cut into bands and z into bins, and all arrays
-end with an axis of sets of coefficients.
+and a(t) is about log(t / middle age). Without bumps the rates are lognormal and a tilt moves their
+median. All terms of the link but the first are small: they serve families other than the Weibull,
+a mix of modes, and young units' noisy rates.
+
+Arrays start with an axis of sets of coefficients.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import softmax
 
-from skrel._typing import Floats
+from skrel._typing import Floats, Ints
+from skrel.lifetime._frailty import log_marginal
+from skrel.usage._grid import BIN_WIDTH, Grid, Z
+from skrel.usage._histories import Histories
 
-_BINS, _REACH = 64, 5.0
-#: The middles of the bins of z.
-Z = _REACH * (2 * (np.arange(_BINS) + 0.5) / _BINS - 1)
-_BIN_WIDTH = 2 * _REACH / _BINS
-_BUMPS = np.exp(-0.5 * np.square(Z[:, None] - np.linspace(-4, 4, 9)))
-#: Past this many deviations the small terms grow no more.
-_TAME = 3.0
-
-#: The ends of the bands over the oldest age. They lengthen, and reach 30 times that age.
-_EDGES = 0.3 * np.expm1(np.append(0, np.repeat([0.05, 0.1], [44, 24]).cumsum()))
-
-
-def bin_of(z: Floats) -> Floats:
-    """The bin of each standardized log rate."""
-    return np.clip((z + _REACH) / _BIN_WIDTH, 0, _BINS - 1).astype(np.int64)
+#: Gaussian bumps, a deviation wide and a deviation apart, shaped (bump, bin).
+BUMPS = np.exp(-0.5 * np.square(np.linspace(-4, 4, 9)[:, None] - Z))
+#: Past this many deviations the link's small terms grow no more.
+_FARTHEST_Z = 3.0
+#: Nor do they past this multiple of the oldest age, where no claim has tested them.
+_FARTHEST_AGE = 1.5
+#: A table with many limits has them rounded by up to this factor, so a plan allows for it.
+_LIMIT_SLACK = 1.01
+#: Stands for 0 where a logarithm or a ratio is taken.
+TINY = 1e-200
 
 
-class Design(NamedTuple):
-    """z is (log rate - ``centre``) / ``scale``. Each class of groups has a mean rate of its own."""
+class Coefficients(NamedTuple):
+    """Each is shaped (set, 1), or (set, k) for k bumps, modes, plans or groups.
 
-    centre: float
-    scale: float
-    oldest: float
-    n_classes: int
-    n_modes: int
-
-    @property
-    def edges(self) -> Floats:
-        """The ages that bound the bands. The last band's values hold for ever."""
-        return self.oldest * _EDGES
-
-    @property
-    def middles(self) -> Floats:
-        """The middle of each band."""
-        return (self.edges[1:] + self.edges[:-1]) / 2
-
-    def prior(self, shapes: Floats) -> tuple[Floats, Floats]:
-        """The coefficients' means and deviations, given each mode's Weibull shape.
-
-        A mode that runs on usage has the power shape * scale, and one that runs on age has 0.
-        """
-        usage, modes = shapes * self.scale, np.ones(self.n_modes)
-        classes = np.ones(self.n_classes) * (1.5 if self.n_classes > 1 else 1e-3)
-        sd = [
-            np.array([3.0, 0.3, 0.03]),
-            np.full(9, 0.3),
-            classes,
-            0.45 * usage,
-            0.1 * modes,
-            0.04 * modes,
-        ]
-        mean = [
-            np.array([0.0, -0.5]),
-            np.zeros(10 + self.n_classes),
-            0.5 * usage,
-            0 * modes,
-            0 * modes,
-        ]
-        return np.concatenate(mean), np.concatenate(sd)
-
-    def powers(self, coefs: Floats) -> Floats:
-        """Each mode's power of the rate itself, at the middle age."""
-        return np.asarray(coefs[-3 * self.n_modes : -2 * self.n_modes] / self.scale)
-
-    def density(self, coefs: Floats, own: int) -> Floats:
-        """g for a class, shaped (bin, set)."""
-        z = Z[:, None]
-        logs = z * (coefs[0] + coefs[12 + own]) + z * z * coefs[1] + _BUMPS @ coefs[3:12]
-        return np.asarray(softmax(logs, axis=0))
-
-    def link(self, coefs: Floats, z: Floats, n_bands: int | None = None) -> Floats:
-        """h(t | z) / h(t) for ``z`` shaped (k, 1) or (k, set), shaped (mode, band, k, set)."""
-        power, turn, bend = coefs[-3 * self.n_modes :].reshape(3, self.n_modes, 1, 1, -1)
-        age = np.log(2 * np.minimum(self.middles[:n_bands] / self.oldest, 1.5) + 0.1)[:, None, None]
-        tame = np.clip(z, -_TAME, _TAME)
-        logs = power * z + bend * tame**2 + age * (turn * tame + coefs[2] * tame**2)
-        return np.asarray(np.exp(logs))
-
-    def cover(self, limit: float) -> Floats:
-        """The share of each (band, bin) in which usage is under a limit."""
-        ages = self.edges[:-1, None] + np.diff(self.edges)[:, None] * (np.arange(8) + 0.5) / 8
-        highest = (np.log(limit / ages) - self.centre) / self.scale
-        shares = np.clip((highest[..., None] - Z) / _BIN_WIDTH + 0.5, 0.0, 1.0)
-        return np.asarray(shares.mean(axis=1))
-
-
-class Baseline(NamedTuple):
-    """What is known of the hazards while the rates are learned.
-
-    ``hazard`` (class, mode, band) is a Weibull's, for the average unit. The link is scaled so that
-    its average under ``weight`` (class, mode, band, bin) and g is 1: the claims seen, which fix
-    that level, then stay explained whatever the coefficients are.
+    The last group stands for any that was not fitted.
     """
 
-    hazard: Floats
-    weight: Floats
+    slope: Floats
+    curvature: Floats
+    bumps: Floats
+    power: Floats
+    power_by_age: Floats
+    bend: Floats
+    bend_by_age: Floats
+    plan_tilt: Floats
+    group_tilt: Floats
+
+    def packed(self) -> Floats:
+        """All of them, shaped (set, coordinate), with the groups' last."""
+        return np.hstack(self)
+
+    def unpack(self, points: Floats) -> "Coefficients":
+        """The inverse of :meth:`packed`, for other values of the same coefficients."""
+        ends = np.cumsum([field.shape[1] for field in self])
+        return Coefficients(*np.split(np.atleast_2d(points), ends[:-1], axis=1))
+
+    def density(self, group: Ints, plan: int) -> Floats:
+        """g for some groups under one plan, shaped (set, group, bin)."""
+        shared = self.slope * Z + self.curvature * Z**2 + self.bumps @ BUMPS
+        tilt = self.group_tilt[:, group] + self.plan_tilt[:, [plan]]
+        return np.asarray(softmax(shared[:, None] + tilt[..., None] * Z, axis=-1))
+
+    def log_link(self, grid: Grid, z: Floats) -> Floats:
+        """log link for ``z`` shaped (k,) or (set, k), shaped (set, mode, band, k)."""
+        z = z[..., None, None, :]
+        near = np.clip(z, -_FARTHEST_Z, _FARTHEST_Z)
+        age = np.log(2 * np.minimum(grid.middles, _FARTHEST_AGE) + 0.1)[:, None]
+        steady = self.power[..., None, None] * z + self.bend[..., None, None] * near**2
+        by_age = self.power_by_age[..., None, None] * near
+        by_age = by_age + self.bend_by_age[..., None, None] * near**2
+        return np.asarray(steady + age * by_age)
 
 
-class Population(NamedTuple):
-    """The units of one class and one usage limit.
+class Plans(NamedTuple):
+    """A plan holds the usage limits from ``lowest`` to ``highest``.
 
-    ``silent`` (band, bin, set) is the share with that rate and no claim by the middle of the band.
-    ``claims`` (mode, band, bin, set) times the baseline's hazard is the share that claims there.
+    ``units`` (group, plan) counts those that were fitted.
     """
 
-    silent: Floats
-    claims: Floats
+    lowest: Floats
+    highest: Floats
+    units: Floats
+
+    def of_group(self, group: int) -> Floats:
+        """The ``units`` of one group alone."""
+        return np.asarray(self.units * (np.arange(len(self.units)) == group)[:, None])
+
+    def shares(self, group: Ints, limit: float) -> Floats:
+        """P(plan | group, limit), shaped (group, plan). A limit in no plan says nothing."""
+        holds = (self.lowest / _LIMIT_SLACK <= limit) & (limit <= self.highest * _LIMIT_SLACK)
+        units = self.units[group] * (holds if holds.any() else 1.0)
+        return np.asarray(units / units.sum(axis=1, keepdims=True))
+
+
+@dataclass(frozen=True)
+class RateModel:
+    """The rates and their link, with a pilot fit of the hazards.
+
+    The pilot is a Weibull for each mode: H_m(t) = level_m (t / oldest)^shape_m, where ``level`` is
+    shaped (set, group, mode). It only says how much a silence tells of a unit's rate. Units that
+    are repaired also have a gamma frailty for each mode, with the ``frailty_variance``.
+    """
+
+    grid: Grid
+    plans: Plans
+    coefs: Coefficients
     level: Floats
+    shape: Floats
+    frailty_variance: Floats | None
 
-    @property
-    def multiplier(self) -> Floats:
-        """What multiplies the baseline for a unit with no claim yet: (mode, band, set)."""
-        total = np.maximum(self.silent.sum(axis=1), 1e-200)
-        return np.maximum(self.claims.sum(axis=2) / total, 1e-30)
+    @cached_property
+    def log_link(self) -> Floats:
+        """Shaped (set, mode, band, bin)."""
+        return self.coefs.log_link(self.grid, Z)
 
+    @cached_property
+    def link(self) -> Floats:
+        """Shaped (set, mode, band, bin)."""
+        return np.exp(self.log_link)
 
-def population(
-    design: Design,
-    baseline: Baseline,
-    coefs: Floats,
-    own: int,
-    limit: float,
-    n_bands: int | None = None,
-) -> Population:
-    """Follow a class through the first bands, as heavy users fail or leave cover."""
-    density, link = design.density(coefs, own), design.link(coefs, Z[:, None], n_bands)
-    level = np.einsum("mtk,mtks,ks->ms", baseline.weight[own, :, :n_bands], link, density)
-    link *= design.cover(limit)[:n_bands, :, None] / level[:, None, None]
-    steps = np.einsum("mt,mtks->tks", baseline.hazard[own, :, :n_bands], link)
-    silent = density * np.exp(steps / 2 - steps.cumsum(axis=0))
-    return Population(silent, silent * link, level)
+    def under(self, sets: Ints | list[int]) -> Self:
+        """The model with only some of its sets."""
+        coefs = Coefficients._make(field[sets] for field in self.coefs)
+        return replace(self, coefs=coefs, level=self.level[sets])
+
+    def quantile(self, units: Floats, share: float) -> Floats:
+        """A quantile of z under each set, among ``units`` that are counted by (group, plan)."""
+        groups = np.flatnonzero(units.any(axis=1))
+        by_plan = enumerate(units[groups].T / units.sum())
+        density = np.sum(
+            [part @ self.coefs.density(groups, plan) for plan, part in by_plan], axis=0
+        )
+        return np.array(
+            [np.interp(share, cdf, Z + BIN_WIDTH / 2) for cdf in density.cumsum(axis=1)]
+        )
+
+    def density(self, group: Ints, limit: float) -> Floats:
+        """g for units of some groups with one usage limit, shaped (set, unit, bin)."""
+        distinct, index = np.unique(group, return_inverse=True)
+        shares = self.plans.shares(distinct, limit)
+        plans = np.flatnonzero(shares.any(axis=0)).tolist()
+        parts = [shares[:, [plan]] * self.coefs.density(distinct, plan) for plan in plans]
+        return np.asarray(np.sum(parts, axis=0)[:, index])
+
+    def hazard_steps(self, limit: float) -> Floats:
+        """The hazard within cover in each band at a level of 1, shaped (set, mode, band, bin)."""
+        return self.link * (self.grid.weibull_steps(self.shape)[..., None] * self.grid.cover(limit))
+
+    def mean_link(self, group: int, limit: float) -> Floats:
+        """E[link, 0 out of cover] over the units at risk, shaped (set, mode, band).
+
+        A first claim takes a unit away, and heavy users sooner. Repaired units all stay at risk.
+        """
+        at_risk = self.density(np.array([group]), limit)
+        if self.frailty_variance is None:
+            steps = np.einsum("sm,smbz->sbz", self.level[:, group], self.hazard_steps(limit))
+            at_risk = at_risk * np.exp(steps / 2 - steps.cumsum(axis=1))
+        at_risk = at_risk / np.maximum(at_risk.sum(axis=-1, keepdims=True), TINY)
+        mean = np.einsum("sbz,smbz->smb", at_risk * self.grid.cover(limit), self.link)
+        return np.maximum(mean, 1e-30)
+
+    def link_at(self, rate: float) -> Floats:
+        """The link at one rate, shaped (set, mode, band)."""
+        z = np.clip(self.grid.standardized(np.array([rate])), Z[0], Z[-1])
+        return np.exp(self.coefs.log_link(self.grid, z)[..., 0])
+
+    def median_link(self, group: int) -> Floats:
+        """The link at a group's median rate, shaped (set, mode, band)."""
+        z = self.quantile(self.plans.of_group(group), 0.5)
+        return np.exp(self.coefs.log_link(self.grid, z[:, None])[..., 0])
+
+    def past_hazard(self, histories: Histories) -> Floats:
+        """The claims that each rate leads one to expect, shaped (set, mode, history, bin).
+
+        Here and below the histories share one usage limit.
+        """
+        exposure = histories.exposure
+        if self.frailty_variance is None:
+            # A unit that entered late is known to have made no claim before that.
+            exposure = exposure + histories.before_entry
+        level = self.level[:, histories.group].mT[..., None]
+        return np.asarray(level * (exposure @ self.hazard_steps(histories.limit[0])))
+
+    def posterior(self, histories: Histories) -> Floats:
+        """P(z | a unit's claims and silence), shaped (set, history, bin).
+
+        With n_m claims, the past hazard H_m(z) and the frailty variance v_m, it is proportional to
+
+            g(z) [last claim in cover] prod_claims link(z, t) prod_m (1 + v_m H_m)^-(1/v_m + n_m),
+
+        where the last factor is exp(-H_m) for first claims.
+        """
+        hazard = self.past_hazard(histories)
+        if self.frailty_variance is None:
+            by_mode = -hazard
+        else:
+            n_claims = histories.claims.sum(axis=-1).T[..., None]
+            by_mode = log_marginal(n_claims, hazard, self.frailty_variance[:, None, None])
+        by_mode += histories.claims.swapaxes(0, 1) @ self.log_link
+        prior = self.density(histories.group, histories.limit[0]) * histories.in_cover
+        return np.asarray(softmax(np.log(prior + TINY) + by_mode.sum(axis=1), axis=-1))

@@ -1,55 +1,83 @@
 """The rates of use in a saved model."""
 
+import numpy as np
+
 from skrel.io._schema import Stored, by_field, by_key
-from skrel.usage._rates import Baseline, Design
+from skrel.usage._grid import Grid, Z
+from skrel.usage._pilot import Refit
+from skrel.usage._rates import Coefficients, Plans, RateModel
 from skrel.usage._record import Usage
 
 # Each of these maps a key of the format to the field that holds it now.
-_DESIGN = {
-    "log_rate_centre": "centre",
-    "log_rate_scale": "scale",
-    "oldest_age": "oldest",
-    "n_classes": "n_classes",
-    "n_modes": "n_modes",
+_GRID = {"log_rate_centre": "centre", "log_rate_scale": "scale", "oldest_age": "oldest"}
+_PLANS = {"plan_lowest": "lowest", "plan_highest": "highest", "plan_units": "units"}
+_COEFFICIENTS = {
+    "density_slope": "slope",
+    "density_curvature": "curvature",
+    "density_bumps": "bumps",
+    "link_power": "power",
+    "link_power_by_age": "power_by_age",
+    "link_bend": "bend",
+    "link_bend_by_age": "bend_by_age",
+    "plan_tilt": "plan_tilt",
+    "group_tilt": "group_tilt",
 }
-_BASELINE = {"baseline_hazard": "hazard", "baseline_weight": "weight"}
-_USAGE = {
-    "class_of_group": "classes",
-    "coefficients": "coefs",
-    "refit": "refit",
-    "baseline_shapes": "shapes",
-    "converged": "settled",
-}
+_PILOT = {"pilot_level": "level", "pilot_shape": "shape", "pilot_frailty": "frailty_variance"}
+_REFIT = {"refit_height": "height", "refit_slope": "slope"}
 
 
 def store_usage(usage: Usage) -> Stored:
     """What a fit learned about usage, as plain data."""
-    return by_key(usage.design, _DESIGN) | by_key(usage.baseline, _BASELINE) | by_key(usage, _USAGE)
+    model = usage.model
+    return {
+        **by_key(model.grid, _GRID),
+        **by_key(model.plans, _PLANS),
+        **by_key(model.coefs, _COEFFICIENTS),
+        **by_key(model, _PILOT),
+        **by_key(usage.refit, _REFIT),
+        "mode_codes": [list(codes) for codes in usage.mode_codes],
+        "converged": usage.converged,
+    }
 
 
 def restore_usage(stored: Stored) -> Usage:
     """The inverse of :func:`store_usage`."""
-    return Usage(
-        design=Design(**by_field(stored, _DESIGN)),
-        baseline=Baseline(**by_field(stored, _BASELINE)),
-        **by_field(stored, _USAGE),
+    model = RateModel(
+        grid=Grid(**by_field(stored, _GRID)),
+        plans=Plans(**by_field(stored, _PLANS)),
+        coefs=Coefficients(**by_field(stored, _COEFFICIENTS)),
+        **by_field(stored, _PILOT),
     )
+    mode_codes = tuple(tuple(codes) for codes in stored["mode_codes"])
+    return Usage(model, Refit(**by_field(stored, _REFIT)), mode_codes, stored["converged"])
 
 
 def from_format_2(usage: Stored) -> Stored:
-    """Format 2's fields, whose names never change, under format 3's keys."""
-    design = usage["design"]
-    return {
-        "log_rate_centre": design["centre"],
-        "log_rate_scale": design["scale"],
-        "oldest_age": design["oldest"],
-        "n_classes": design["n_classes"],
-        "n_modes": design["n_modes"],
-        "baseline_hazard": usage["baseline"]["hazard"],
-        "baseline_weight": usage["baseline"]["weight"],
-        "class_of_group": usage["classes"],
-        "coefficients": usage["coefs"],
-        "refit": usage["refit"],
-        "baseline_shapes": usage["shapes"],
-        "converged": usage["settled"],
-    }
+    """Format 2 had one plan, put the groups in classes, and scaled the link to a mean of 1."""
+    design, baseline = usage["design"], usage["baseline"]
+    grid = Grid(design["centre"], design["scale"], design["oldest"])
+    n_modes = design["n_modes"]
+    classes = np.append(usage["classes"], usage["classes"].max())
+    ends = np.cumsum([1, 1, 1, 9, design["n_classes"], n_modes, n_modes])
+    slope, curvature, bend_by_age, bumps, tilt, power, power_by_age, bend = np.split(
+        usage["coefs"].T, ends, axis=1
+    )
+    coefs = Coefficients(
+        slope, curvature, bumps, power, power_by_age, bend, bend_by_age, 0 * slope, tilt[:, classes]
+    )
+    link = np.exp(coefs.log_link(grid, Z))
+    by_rate = np.einsum("cmbz,smbz->scmz", baseline["weight"], link)[:, classes]
+    mean_link = np.einsum("sgmz,sgz->sgm", by_rate, coefs.density(np.arange(len(classes)), 0))
+    level = baseline["hazard"][classes, :, 0] / grid.weibull_steps(usage["shapes"])[:, 0]
+    model = RateModel(
+        grid=grid,
+        plans=Plans(np.zeros(1), np.full(1, np.inf), np.ones((len(classes), 1))),
+        coefs=coefs,
+        level=level / mean_link,
+        shape=usage["shapes"],
+        frailty_variance=None,
+    )
+    refit = Refit(*np.moveaxis(usage["refit"][:, classes], -1, 1))
+    refit = refit._replace(height=refit.height - np.log(mean_link))
+    # No unit went on after a claim, so it does not matter whose a claim was.
+    return store_usage(Usage(model, refit, ((),) * n_modes, usage["settled"]))

@@ -225,7 +225,7 @@ def test_what_is_refused(pumps):
         (table.drop(columns="usage"), {}, "0 readings"),
         (table.assign(usage_limit=0), {}, "is 0"),
         (cut, {}, "equals 'usage_limit'"),
-        (table, {"hidden_retirement": stats.expon(scale=900)}, "not defined with usage limits"),
+        (table, {"hidden_retirement": stats.expon(scale=900)}, "with a usage_limit is refused"),
     ]:
         with pytest.raises(ValueError, match=message):
             fit(bad, **arguments)
