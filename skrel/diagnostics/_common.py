@@ -5,10 +5,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from skrel._typing import Floats, Ints
-from skrel.estimators._base import LifetimeEstimator
-from skrel.fitted._record import fitted
+from skrel.estimators._estimator import Estimator
+from skrel.fitted._record import Record, record_of
 from skrel.forecast._batches import slices
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._life import Life, running_sum
 from skrel.lifetime._paths import Lives
 
@@ -16,16 +15,32 @@ from skrel.lifetime._paths import Lives
 _MIX = 100
 
 
-def observed_lives(model: LifetimeEstimator, *, dated: bool = False) -> Lives:
-    """The training units that were watched at all, if what is recorded is all that happened."""
-    training = fitted(model).training
-    if training.reader.censoring != Censoring():
-        raise ValueError(
-            "This check takes survivors at face value, so it is not defined for a model with "
-            "hidden_retirement or reporting_delay. Use score or compare, or check a plain model "
-            "on the cohorts that are complete."
+def failing_once(model: Estimator) -> Record:
+    """The record of a model under which a unit has one life, and so a cdf."""
+    record = record_of(model)
+    if record.training.repair is not None:
+        raise TypeError(
+            "This describes units that fail once, and so not a Repairable. See "
+            "skrel.diagnostics.mean_cumulative_function and observed_vs_expected."
         )
-    return training.telling_lives(dated=dated)
+    return record
+
+
+def watched_lives(record: Record, *, dated: bool = False) -> Lives:
+    """The distinct training units that were watched at all, with what the fitted life reads."""
+    lives = record.training.lives(dated=dated, episodes=record.life().needs_episodes)[0]
+    watched = np.isfinite(lives.upper) | (lives.lower > lives.entry)
+    return lives.take(np.flatnonzero(watched & (lives.count > 0)))
+
+
+def last_age(lives: Lives) -> Floats:
+    """The age at which each unit's record ends."""
+    return np.where(np.isfinite(lives.upper), lives.upper, lives.lower)
+
+
+def in_group(lives: Lives, group: int) -> Lives:
+    """The units of one group."""
+    return lives.take(np.flatnonzero(lives.paths.group == group))
 
 
 def some_draws(life: Life, size: int) -> Ints:
@@ -33,16 +48,16 @@ def some_draws(life: Life, size: int) -> Ints:
     return np.unique(np.linspace(0, life.n_draws - 1, size).astype(int))
 
 
-def group_hazards(model: LifetimeEstimator, lives: Lives, group: int, ages: Floats) -> Floats:
+def group_hazards(record: Record, lives: Lives, group: int, ages: Floats) -> Floats:
     """-log of the share of a group that survives to ascending ages, shaped (age, draw)."""
-    life, own = fitted(model).life().by_age_alone, np.flatnonzero(lives.paths.group == group)
-    if (life.needs_episodes or life.rough) and len(own):
-        reached = lives.count[own].cumsum()
-        paths = lives.paths.take(
-            own[np.searchsorted(reached, (np.arange(_MIX) + 0.5) / _MIX * reached[-1])]
-        )
+    life = record.life().by_age_alone
+    members = in_group(lives, group)
+    if (life.needs_episodes or life.rough) and len(members.count):
+        reached = members.count.cumsum()
+        evenly = (np.arange(_MIX) + 0.5) / _MIX * reached[-1]
+        paths = members.paths.take(np.searchsorted(reached, evenly))
     else:
-        paths = fitted(model).reference_units().take(np.array([group])).paths(life)
+        paths = record.reference_units().take(np.array([group])).paths(life)
     hazards = life.hazards(paths, np.tile(np.append(0.0, ages), (len(paths.group), 1)))
     draws = some_draws(life, 400 if life.needs_episodes else 4000)
     with np.errstate(all="ignore"):
@@ -53,9 +68,9 @@ def group_hazards(model: LifetimeEstimator, lives: Lives, group: int, ages: Floa
         return np.asarray(-np.log1p(-cdf))
 
 
-def with_groups(model: LifetimeEstimator, table: pd.DataFrame, group: ArrayLike) -> pd.DataFrame:
+def with_groups(record: Record, table: pd.DataFrame, group: ArrayLike) -> pd.DataFrame:
     """Put the group column first, if the model has one. ``group`` numbers each row's."""
-    groups = fitted(model).groups
+    groups = record.groups
     if groups.name is not None:
         table.insert(0, groups.name, groups[np.asarray(group, dtype=int)], allow_duplicates=True)
     return table.reset_index(drop=True)

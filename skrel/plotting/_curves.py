@@ -9,10 +9,16 @@ from numpy.typing import ArrayLike
 from skrel import _arguments as check
 from skrel._inputs import FamilyName, Labels
 from skrel._typing import Floats
-from skrel.diagnostics._common import group_hazards, observed_lives, some_draws
+from skrel.diagnostics._common import (
+    failing_once,
+    group_hazards,
+    in_group,
+    last_age,
+    some_draws,
+    watched_lives,
+)
 from skrel.diagnostics._nonparametric import group_estimate
-from skrel.estimators._base import LifetimeEstimator
-from skrel.fitted._record import fitted
+from skrel.estimators._estimator import Estimator
 from skrel.lifetime._families import FAMILIES, Family
 from skrel.lifetime._paths import Lives
 from skrel.plotting._axes import (
@@ -63,10 +69,10 @@ def _probability_paper(ax: Axes, family: Family, low: float, high: float) -> Non
 
 def _age_range(lives: Lives, group: int) -> tuple[float, float]:
     """From a little before the group's first failure to a little after its oldest unit."""
-    own = lives.take(np.flatnonzero(lives.paths.group == group))
-    own = own if len(own.count) else lives
-    ends = np.where(np.isfinite(own.upper), own.upper, own.lower)
-    return min(own.upper.min(), ends.max() / 3) / 1.3, ends.max() * 1.3
+    members = in_group(lives, group)
+    members = members if len(members.count) else lives
+    oldest = last_age(members).max()
+    return min(members.upper.min(), oldest / 3) / 1.3, oldest * 1.3
 
 
 def _draw_estimate(ax: Axes, estimate: pd.DataFrame, colour: str, *, bands: bool) -> object:
@@ -82,7 +88,7 @@ def _draw_estimate(ax: Axes, estimate: pd.DataFrame, colour: str, *, bands: bool
 
 
 def plot_probability(
-    model: LifetimeEstimator,
+    model: Estimator,
     *,
     group: Labels = None,
     paper: FamilyName | Family | None = None,
@@ -99,33 +105,38 @@ def plot_probability(
         By default all groups, or the five with most failures. The nonparametric estimate gets its
         confidence band if there is one group.
     paper : {"weibull", "lognormal", "frechet", "loglogistic"} or Family, optional
-        The family that plots as a straight line. By default the model's.
+        The family that plots as a straight line. By default the model's, or its first mode's.
     level : float
         The level of both bands.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
     """
-    (groups, title), lives = choose_groups(model, group), observed_lives(model)
+    record = failing_once(model)
+    groups, title = choose_groups(model, group)
     if paper is not None and not isinstance(paper, Family):
         paper = FAMILIES[check.choice("paper", paper, FAMILIES)]
-    family = paper or fitted(model).model.family
-    level, ax, alone = check.proportion("level", level), axes_or_new(ax), len(groups) == 1
-    entries, shown = list[tuple[object, str]](), []
-    for index, own in enumerate(groups):
-        ages = np.geomspace(*_age_range(lives, own), 120)
-        cdf = -np.expm1(-group_hazards(model, lives, own, ages))
-        handle: object = band(ax, ages, cdf, level, f"C{index}")
-        entries.append(
-            (handle, f"Posterior median and {level:.0%} band" if alone else group_name(model, own))
-        )
-        estimate = group_estimate(model, lives, own, level, adjust=True).query("cdf < 1")
+    family = paper or next(iter(record.fits.values())).model.family
+    level = check.proportion("level", level)
+    ax = axes_or_new(ax)
+    lives = watched_lives(record)
+    alone = len(groups) == 1
+    entries: list[tuple[object, str]] = []
+    shown = []
+    for index, code in enumerate(groups):
+        ages = np.geomspace(*_age_range(lives, code), 120)
+        cdf = -np.expm1(-group_hazards(record, lives, code, ages))
+        name = f"Posterior median and {level:.0%} band" if alone else group_name(model, code)
+        entries.append((band(ax, ages, cdf, level, f"C{index}"), name))
+        estimate = group_estimate(record, lives, code, level, adjust=True).query("cdf < 1")
         shown += [np.median(cdf[-1]), *(estimate["cdf"] if len(estimate) else [np.median(cdf[0])])]
         if len(estimate):
             handle = _draw_estimate(ax, estimate, "black" if alone else f"C{index}", bands=alone)
-            name = ("Adjusted " if estimate["start"].iloc[0] > 0 else "") + estimate["method"].iloc[
-                0
-            ]
-            entries += [(handle, f"{name} estimate and {level:.0%} band")] * alone
+            first = estimate.iloc[0]
+            adjusted = "Adjusted " if first["start"] > 0 else ""
+            if alone:
+                entries.append(
+                    (handle, f"{adjusted}{first['method']} estimate and {level:.0%} band")
+                )
     low, high = np.clip([min(shown) / 3, 1 - (1 - max(shown)) ** 2], 1e-9, [0.2, 0.999])
     _probability_paper(ax, family, low, max(high, 3 * low))
     log_axis(ax)
@@ -140,44 +151,33 @@ def plot_probability(
 
 
 def plot_hazard(
-    model: LifetimeEstimator, *, group: Labels = None, level: float = 0.9, ax: Axes | None = None
+    model: Estimator, *, group: Labels = None, level: float = 0.9, ax: Axes | None = None
 ) -> Axes:
     """The hazard rate by age with its credible band, on log axes, over the ages observed.
 
     With covariates it is the reference unit's, in an average season. The arguments are those of
     :func:`plot_probability`.
     """
-    (groups, title), lives = choose_groups(model, group), fitted(model).training.telling_lives()
-    level, ax, life = (
-        check.proportion("level", level),
-        axes_or_new(ax),
-        fitted(model).life().by_age_alone,
-    )
+    record = failing_once(model)
+    groups, title = choose_groups(model, group)
+    level = check.proportion("level", level)
+    ax = axes_or_new(ax)
+    lives = watched_lives(record)
+    life = record.life().by_age_alone
+    alone = len(groups) == 1
     entries, medians = [], []
-    for index, own in enumerate(groups):
-        ages = np.geomspace(*_age_range(lives, own), 150)
-        paths = fitted(model).reference_units().take(np.full(len(ages), own)).paths(life)
+    for index, code in enumerate(groups):
+        ages = np.geomspace(*_age_range(lives, code), 150)
+        paths = record.reference_units().take(np.full(len(ages), code)).paths(life)
         with np.errstate(all="ignore"):
             hazard = np.exp(life.log_failure(paths, ages, ages)(some_draws(life, 2000)))
-        handle = band(ax, ages, hazard, level, f"C{index}")
-        entries.append(
-            (
-                handle,
-                group_name(model, own)
-                if len(groups) > 1
-                else f"Posterior median and {level:.0%} band",
-            )
-        )
+        name = f"Posterior median and {level:.0%} band" if alone else group_name(model, code)
+        entries.append((band(ax, ages, hazard, level, f"C{index}"), name))
         medians += list(np.median(hazard, axis=1))
     ax.set_ylim(max(min(medians), 1e-6 * max(medians)) / 5, max(medians) * 5)
     log_axis(ax)
     log_axis(ax, "y")
-    unit = fitted(model).time_unit or "unit of age"
+    unit = record.time_unit or "unit of age"
     ax.set(xlabel=time_label(model), ylabel=f"Hazard (failures per unit per {unit})")
-    return finish(
-        ax,
-        title,
-        entries,
-        title=f"Median and {level:.0%} band" if len(groups) > 1 else None,
-        title_fontsize="small",
-    )
+    heading = None if alone else f"Median and {level:.0%} band"
+    return finish(ax, title, entries, title=heading, title_fontsize="small")
