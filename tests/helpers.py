@@ -10,7 +10,7 @@ from scipy import stats
 
 from skrel.fitted._record import Fitted, fitted
 from skrel.fitted._summary import axes_of
-from skrel.inference._convergence import Mixing
+from skrel.inference._convergence import Diagnostics
 from skrel.models._sampling import Fit
 from skrel.priors import HalfNormal
 
@@ -61,8 +61,8 @@ def known(estimator, table, draws=1, **values):
         shape = [len(labels) for labels in axes_of(parameters, name, setup.groups).values()]
         posterior[name] = np.broadcast_to(np.asarray(value, dtype=float), (1, draws, *shape)).copy()
     size = sum(array[0, 0].size for array in posterior.values())
-    mixing = Mixing(np.ones(size), np.full(size, 1e3), np.full(size, 1e3))
-    arguments, fit = estimator.get_params(), Fit(posterior, mixing, 0, 1, 0.0, 0)
+    diagnostics = Diagnostics(np.ones(size), np.full(size, 1e3), np.full(size, 1e3))
+    arguments, fit = estimator.get_params(), Fit(posterior, diagnostics, 0, 1, 0.0, 0)
     estimator._adopt(
         Fitted(type(estimator).__name__, arguments, tuple(table.columns), setup, (), fit)
     )

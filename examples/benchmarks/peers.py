@@ -222,9 +222,9 @@ def skrel_draws(work: "Workload", posterior: Figures) -> np.ndarray:
 
 def judged(draws: np.ndarray, divergent: float) -> Figures:
     """Hold any tool's draws to the limits that skrel holds its own to."""
-    from skrel.inference._convergence import is_converged, mixing
+    from skrel.inference._convergence import diagnose, is_converged
 
-    figures, transitions = mixing(draws), draws[..., 0].size
+    figures, transitions = diagnose(draws), draws[..., 0].size
     divergences = round(divergent * transitions)
     return {
         "r_hat": figures.r_hat.max(),
@@ -240,14 +240,14 @@ def largest_gap(ours: np.ndarray, theirs: np.ndarray) -> float:
 
     They are compared on the share of draws below each parameter's 10%, 50% and 90% points.
     """
-    from skrel.inference._convergence import mixing
+    from skrel.inference._convergence import diagnose
 
     gaps = []
     for share in 0.1, 0.5, 0.9:
         point = np.quantile(np.vstack([*ours, *theirs]), share, axis=0)
         below = [1.0 * (draws <= point) for draws in (ours, theirs)]
         # Draws that all lie on one side have no ESS of their own.
-        sizes = [np.nan_to_num(mixing(b).ess_bulk, nan=b[..., 0].size) for b in below]
+        sizes = [np.nan_to_num(diagnose(b).ess_bulk, nan=b[..., 0].size) for b in below]
         error = np.sqrt(share * (1 - share) * (1 / sizes[0] + 1 / sizes[1]))
         gaps.append(np.abs(below[0].mean(axis=(0, 1)) - below[1].mean(axis=(0, 1))) / error)
     return float(np.max(gaps))

@@ -72,8 +72,8 @@ def _sampling(record: Record) -> dict[str, str]:
     found = {
         "Draws": f"{chains} chains of {draws:,}",
         "Converged": f"{'yes' if record.converged else 'NO'}: R-hat at most "
-        f"{np.max([np.max(fit.mixing.r_hat) for fit in fits]):.3f}, at least "
-        f"{np.min([np.min(fit.mixing[1:]) for fit in fits]):,.0f} effective draws, "
+        f"{np.max([np.max(fit.diagnostics.r_hat) for fit in fits]):.3f}, at least "
+        f"{np.min([fit.diagnostics.ess.min() for fit in fits]):,.0f} effective draws, "
         f"{max(fit.divergences / fit.transitions for fit in fits):.1%} divergent",
     }
     if error := sum(fit.likelihood_error for fit in fits):

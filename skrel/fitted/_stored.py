@@ -10,7 +10,7 @@ from skrel.drift._stored import restore_drift, store_drift
 from skrel.fitted._modes import ModesRecord, Part
 from skrel.fitted._record import Blueprint, Fitted, Record
 from skrel.fitted._stored_training import restore_training, store_training
-from skrel.inference._convergence import Mixing
+from skrel.inference._convergence import Diagnostics
 from skrel.io._schema import Stored
 from skrel.models._sampling import Fit
 from skrel.models._stored import restore_model, store_model
@@ -25,9 +25,9 @@ def _store_fit(fit: Fit) -> Stored:
             "divergences": fit.divergences,
             "transitions": fit.transitions,
             "likelihood_error": fit.likelihood_error,
-            "r_hat": fit.mixing.r_hat,
-            "ess_bulk": fit.mixing.ess_bulk,
-            "ess_tail": fit.mixing.ess_tail,
+            "r_hat": fit.diagnostics.r_hat,
+            "ess_bulk": fit.diagnostics.ess_bulk,
+            "ess_tail": fit.diagnostics.ess_tail,
         },
         "drift": fit.drift and store_drift(fit.drift),
     }
@@ -38,7 +38,7 @@ def restore_fit(stored: Stored) -> Fit:
     sampling = stored["sampling"]
     return Fit(
         posterior=stored["posterior"],
-        mixing=Mixing(
+        diagnostics=Diagnostics(
             r_hat=sampling["r_hat"], ess_bulk=sampling["ess_bulk"], ess_tail=sampling["ess_tail"]
         ),
         divergences=sampling["divergences"],

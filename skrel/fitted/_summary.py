@@ -12,7 +12,7 @@ from skrel.drift._first_format import FirstDrift
 from skrel.drift._record import Drift
 from skrel.fitted._record import Record
 from skrel.fitted._training import Training
-from skrel.inference._convergence import Mixing
+from skrel.inference._convergence import Diagnostics
 from skrel.models._parameters import ParameterSet
 
 
@@ -73,7 +73,7 @@ def record_summary(record: Record, level: float) -> pd.DataFrame:
     levels, tables = check.bound_levels(level, "two-sided"), {}
     for mode, own in record.fits.items():
         labels = row_labels(own.model.parameters, own.fit.posterior, own.groups)
-        tables[mode] = _summary_table(labels, own.fit.posterior, own.fit.mixing, levels)
+        tables[mode] = _summary_table(labels, own.fit.posterior, own.fit.diagnostics, levels)
     table = pd.concat(tables.values(), ignore_index=True)
     if record.modes is not None:
         modes = pd.Series([mode for mode, own in tables.items() for _ in range(len(own))])
@@ -82,7 +82,7 @@ def record_summary(record: Record, level: float) -> pd.DataFrame:
 
 
 def _summary_table(
-    labels: pd.DataFrame, posterior: Draws, mixing: Mixing, levels: list[float]
+    labels: pd.DataFrame, posterior: Draws, diagnostics: Diagnostics, levels: list[float]
 ) -> pd.DataFrame:
     """Estimates, intervals and figures of convergence."""
     draws = np.hstack([d.reshape(d.shape[0] * d.shape[1], -1) for d in posterior.values()])
@@ -90,5 +90,5 @@ def _summary_table(
     with np.errstate(over="ignore"):
         mean, sd = draws.mean(axis=0), draws.std(axis=0)
     return labels.assign(
-        mean=mean, sd=sd, lower=lower, median=median, upper=upper, **mixing._asdict()
+        mean=mean, sd=sd, lower=lower, median=median, upper=upper, **diagnostics._asdict()
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from skrel._typing import Bools, Draws, Floats
 from skrel.inference._adaptation import first_geometry, learn_geometry
-from skrel.inference._convergence import Mixing, is_converged, mixing
+from skrel.inference._convergence import Diagnostics, diagnose, is_converged
 from skrel.inference._kernel import STRETCH, Settings, Stretch
 from skrel.inference._moves import Mixture, fit_mixture
 from skrel.inference._nuts import MAX_DEPTH
@@ -59,7 +59,7 @@ class Run(NamedTuple):
     """Draws shaped (chain, draw, ...), and what it took to get them."""
 
     points: Point
-    mixing: Mixing
+    diagnostics: Diagnostics
     divergences: int
     transitions: int
     leapfrogs: int
@@ -67,7 +67,7 @@ class Run(NamedTuple):
     @property
     def converged(self) -> bool:
         """Whether R-hat, both effective sizes and the divergences are within their limits."""
-        return is_converged(self.mixing, self.divergences, self.transitions)
+        return is_converged(self.diagnostics, self.divergences, self.transitions)
 
 
 def flatten(points: Point) -> Point:
@@ -247,7 +247,7 @@ class Chains:
 
     def sound(self, points: Point, run: Run) -> Bools:
         """Which chains are not in a false mode. Only a run that has hardly mixed is examined."""
-        if self.plan.sound is None or run.mixing.r_hat.max() < _SUSPECT_R_HAT:
+        if self.plan.sound is None or run.diagnostics.r_hat.max() < _SUSPECT_R_HAT:
             return np.ones(self.plan.num_chains, dtype=bool)
         return self.plan.sound(Point(*(array[:, -1] for array in points)))
 
@@ -267,5 +267,7 @@ class Chains:
         if sum(array.size for array in columns) < 8 * _VALUES_AT_ONCE:
             columns = [np.concatenate(columns, axis=-1)]
         parts = [a[..., k : k + _JUDGED] for a in columns for k in range(0, a.shape[2], _JUDGED)]
-        figures = Mixing(*map(np.concatenate, zip(*self.pool.map(mixing, parts), strict=True)))
+        figures = Diagnostics(
+            *map(np.concatenate, zip(*self.pool.map(diagnose, parts), strict=True))
+        )
         return Run(points, figures, self.divergences, self.transitions, self.leapfrogs)

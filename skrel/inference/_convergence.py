@@ -18,19 +18,22 @@ MIN_ESS = 400
 MAX_DIVERGENT_SHARE = 0.005
 
 
-class Mixing(NamedTuple):
-    """One figure of each kind a parameter."""
+class Diagnostics(NamedTuple):
+    """The convergence diagnostics of each parameter."""
 
     r_hat: Floats
     ess_bulk: Floats
     ess_tail: Floats
 
+    @property
+    def ess(self) -> Floats:
+        """The lesser of the two effective sample sizes."""
+        return np.asarray(np.minimum(self.ess_bulk, self.ess_tail))
 
-def is_converged(figures: Mixing, divergences: int, transitions: int) -> bool:
+
+def is_converged(diagnostics: Diagnostics, divergences: int, transitions: int) -> bool:
     """Whether every parameter and the divergences meet the limits. A missing figure does not."""
-    mixed = (np.minimum(figures.ess_bulk, figures.ess_tail) >= MIN_ESS) & (
-        figures.r_hat <= MAX_R_HAT
-    )
+    mixed = (diagnostics.ess >= MIN_ESS) & (diagnostics.r_hat <= MAX_R_HAT)
     return bool(mixed.all()) and divergences < MAX_DIVERGENT_SHARE * transitions
 
 
@@ -66,21 +69,21 @@ def _effective_size(x: Floats) -> Floats:
     return n_chains * length / np.maximum(time, 1 / np.log10(n_chains * length))
 
 
-def _mixing(draws: Floats) -> Mixing:
+def _diagnose(draws: Floats) -> Diagnostics:
     half = draws.shape[2] // 2
     x = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
     low, median, high = np.quantile(x, [0.05, 0.5, 0.95], axis=(1, 2), keepdims=True)
     bulk = _normal_scores(x)
-    return Mixing(
+    return Diagnostics(
         np.maximum(_r_hat(bulk), _r_hat(_normal_scores(np.abs(x - median)))),
         _effective_size(bulk),
         np.minimum(_effective_size(1.0 * (x <= low)), _effective_size(1.0 * (x <= high))),
     )
 
 
-def mixing(draws: Floats) -> Mixing:
+def diagnose(draws: Floats) -> Diagnostics:
     """Judge draws shaped (chain, draw, parameter)."""
     if draws.shape[1] < 4:
-        return Mixing(*np.full((3, draws.shape[2]), np.nan))
+        return Diagnostics(*np.full((3, draws.shape[2]), np.nan))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return _mixing(np.ascontiguousarray(np.moveaxis(draws, 2, 0)))
+        return _diagnose(np.ascontiguousarray(np.moveaxis(draws, 2, 0)))

@@ -68,13 +68,15 @@ def _sample_until_converged(chains: Chains, draws: int, report: Report) -> Run:
     """Double the run while it mixes too slowly; start it again, more carefully, if it diverges."""
     thin, restarts, purged, points = 1, 0, False, chains.advance(draws)
     while not (run := chains.judge(points, report)).converged:
-        ess, sound = np.nan_to_num(np.min(run.mixing[1:])), chains.sound(points, run)
+        ess, sound = np.nan_to_num(run.diagnostics.ess.min()), chains.sound(points, run)
         if not sound.all():
             if not sound.any() or purged:
                 break
             points, purged = chains.restart_from(points, sound, draws), True
             continue
-        stuck = not np.min(run.mixing.ess_bulk) >= _STUCK and points.theta.shape[2] <= _FEW_GROUPS
+        stuck = (
+            not np.min(run.diagnostics.ess_bulk) >= _STUCK and points.theta.shape[2] <= _FEW_GROUPS
+        )
         if (stuck or restarts > 2 or thin > 2) and chains.problem.structure.ridge:
             return _walk_until_converged(chains, points, report)
         if run.divergences >= MAX_DIVERGENT_SHARE * run.transitions and restarts < _MOST_RESTARTS:

@@ -15,7 +15,7 @@ from skrel.inference._convergence import (
     MAX_DIVERGENT_SHARE,
     MAX_R_HAT,
     MIN_ESS,
-    Mixing,
+    Diagnostics,
     is_converged,
 )
 from skrel.inference._problem import Problem
@@ -49,7 +49,7 @@ class Fit:
     """The draws, and what is known of their quality."""
 
     posterior: Draws
-    mixing: Mixing
+    diagnostics: Diagnostics
     divergences: int
     transitions: int
     likelihood_error: float
@@ -63,14 +63,14 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether R-hat, effective sizes and divergences are within limits, and drift settled."""
-        settled = self.drift is None or self.drift.converged
-        return settled and is_converged(self.mixing, self.divergences, self.transitions)
+        """Whether R-hat, effective sizes and divergences are in limits, and drift converged."""
+        drift = self.drift is None or self.drift.converged
+        return drift and is_converged(self.diagnostics, self.divergences, self.transitions)
 
     def complaint(self, names: list[str]) -> str:
-        """What is wrong with the draws and what to do. ``names`` go with the figures of mixing."""
-        r_hat = np.nan_to_num(self.mixing.r_hat, nan=np.inf)
-        ess = np.nan_to_num(np.minimum(self.mixing.ess_bulk, self.mixing.ess_tail))
+        """What is wrong with the draws and what to do. ``names`` go with the diagnostics."""
+        r_hat = np.nan_to_num(self.diagnostics.r_hat, nan=np.inf)
+        ess = np.nan_to_num(self.diagnostics.ess)
         faults = []
         if r_hat.max() > MAX_R_HAT:
             faults.append(
@@ -234,7 +234,7 @@ def fit_model(
 
     def result(run: Run, error: float) -> Fit:
         posterior = model.parameters.pinned(report(run.points))
-        return Fit(posterior, run.mixing, run.divergences, run.transitions, error, seed)
+        return Fit(posterior, run.diagnostics, run.divergences, run.transitions, error, seed)
 
     probes = None
     # The error grows with the number of failures, and falls about a thousandfold a level.

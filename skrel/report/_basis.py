@@ -56,8 +56,8 @@ def convergence(record: Record) -> Section:
     columns = [
         Column("Fit", ["All failures" if mode is None else mode for mode in record.fits]),
         Column("Converged", [bool(fit.converged) for fit in fits]),
-        Column("Worst R-hat", [np.max(fit.mixing.r_hat) for fit in fits], "fine"),
-        Column("Effective draws", [np.min(fit.mixing[1:]) for fit in fits], "expected"),
+        Column("Worst R-hat", [np.max(fit.diagnostics.r_hat) for fit in fits], "fine"),
+        Column("Effective draws", [fit.diagnostics.ess.min() for fit in fits], "expected"),
         Column("Divergent", [f.divergences / f.transitions for f in fits], "share", detail=True),
     ]
     words = (

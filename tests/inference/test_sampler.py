@@ -19,7 +19,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skrel import HierGLFP, HierWeibull
 from skrel.datasets import load_heat_exchanger
 from skrel.inference import _sampler
-from skrel.inference._convergence import mixing
+from skrel.inference._convergence import diagnose
 from skrel.inference._nuts import Averaging, State, transition
 from skrel.inference._random import make_key
 from skrel.inference._target import Structure, Target
@@ -32,7 +32,7 @@ def test_convergence_figures_match_arviz(memory):
     for step in range(1, 1000):
         noise[:, step] += memory * noise[:, step - 1]
     noise[0] += 0.1
-    ours = np.ravel(mixing(noise[..., None]))
+    ours = np.ravel(diagnose(noise[..., None]))
     theirs = [
         array_stats.rhat(noise),
         array_stats.ess(noise, method="bulk"),
@@ -230,7 +230,9 @@ def test_a_run_that_mixes_badly_turns_the_group_moves_on(monkeypatch):
         return (
             run
             if len(sweeps) > 1
-            else run._replace(mixing=run.mixing._replace(ess_bulk=0 * run.mixing.ess_bulk + 99))
+            else run._replace(
+                diagnostics=run.diagnostics._replace(ess_bulk=0 * run.diagnostics.ess_bulk + 99)
+            )
         )
 
     table = load_heat_exchanger()

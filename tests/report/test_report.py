@@ -23,7 +23,7 @@ from skrel.data._time import Clock
 from skrel.diagnostics import batch_alarms
 from skrel.fitted._record import record_of
 from skrel.forecast._periods import read_periods
-from skrel.inference._convergence import Mixing
+from skrel.inference._convergence import Diagnostics
 from skrel.model_selection import rolling_backtest
 from skrel.preprocessing import DatesToAges
 
@@ -214,7 +214,10 @@ def test_every_warning_is_in_the_report_and_none_is_raised(tmp_path):
     table.attrs = {"claims": {"used": 9, "repeated": 2}, "sales": {"used": 5, "duplicated": 1}}
     model = exponential(table)
     record = record_of(model)
-    fit = replace(record.fit, mixing=Mixing(1.5 * record.fit.mixing.r_hat, *record.fit.mixing[1:]))
+    fit = replace(
+        record.fit,
+        diagnostics=Diagnostics(1.5 * record.fit.diagnostics.r_hat, *record.fit.diagnostics[1:]),
+    )
     model._adopt(replace(record, fit=fit, complaints=(("From the <fit>.", "DataWarning"),)))
     model.save(tmp_path / "m")
     filters = list(warnings.filters)
