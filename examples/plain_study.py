@@ -45,6 +45,8 @@ class Case(NamedTuple):
     modes: tuple[dict, ...]
     n_groups: int = 1
     drift: bool = False
+    quantile_prior: LogNormal = LogNormal(np.log(100), 1.0)
+    sigma_prior: LogNormal = LogNormal(-0.2, 0.5)
 
     def truth(self) -> dict[str, np.ndarray]:
         """The parameters, shaped as the plain program has them."""
@@ -84,7 +86,7 @@ CASES = {
     "repeats, drift": Case(
         Design(400, repeats=True, drift=_hard_spring), (_PLAIN | _FRAIL,), drift=True
     ),
-    "repeats, effects, late reports, modes, usage limits": Case(
+    "combined": Case(
         Design(400, lots=6, repeats=True, delay=DELAY, **_COVER),
         (_EFFECTS | _FRAIL | _BOARD, _EFFECTS | _FRAIL | _PUMP),
     ),
@@ -94,7 +96,7 @@ CASES = {
 def estimator_for(case: Case, **sampling: int) -> tuple[Estimator, Specification]:
     """The same model twice: as an estimator, and for the plain program."""
     design, has = case.design, case.modes[0]
-    priors = {"quantile": LogNormal(np.log(100), 1.0), "sigma": LogNormal(-0.2, 0.5)}
+    priors = {"quantile": case.quantile_prior, "sigma": case.sigma_prior}
     if case.n_groups > 1:
         priors |= {"quantile_spread": HalfNormal(0.4), "sigma_spread": HalfNormal(0.1)}
     settings = {f"{name}_prior": prior for name, prior in priors.items()} | sampling
@@ -184,22 +186,23 @@ def nuts(spec: Specification, fleet: Fleet, size: int, seed: int) -> dict[str, n
 
 
 def probes(table: pd.DataFrame, design: Design) -> pd.DataFrame:
-    """Survivors, labelled, whose probabilities of a failure on record are compared."""
+    """Survivors, labelled, whose probabilities of no failure on record are compared."""
     oldest, half = min(design.span, design.age_limit), design.span / 2
     rows = {
-        "the oldest unit": (0.0, oldest, design.span),
-        "a young unit": (0.0, design.span / 6, design.span / 6),
+        "the oldest unit": (0.0, oldest, design.span, np.nan),
+        "a young unit": (0.0, design.span / 6, design.span / 6, np.nan),
     }
-    # A late entrant's rate of use would depend on a past that the plain program does not see.
     if np.isinf(design.usage_limit):
-        rows["the last 60 days"] = (half - 60, half, half)
-    units = pd.DataFrame(rows, index=["entry", "duration", "age_now"]).T
+        rows["the last 60 days"] = (half - 60, half, half, np.nan)
+    elif design.repeats:
+        rows["a light user"] = (0.0, half, half, half * RATE / 1.5)
+        rows["a heavy user"] = (0.0, half / 2, half / 2, half / 2 * RATE * 1.5)
+    units = pd.DataFrame(rows, index=["entry", "duration", "age_now", "usage"]).T
     units["entry_date"] = NOW - pd.to_timedelta(units.pop("age_now") - units["entry"], "D")
-    units = units.assign(
-        unit=np.arange(len(units)) - len(units), event=0, group=0, mode=np.nan, hot=True
-    )
-    units = units.assign(usage=np.nan, usage_limit=design.usage_limit)
-    return units.assign(in_service=units["duration"] < design.age_limit)[table.columns]
+    units["unit"] = np.arange(len(units)) - len(units)
+    units["in_service"] = units["duration"] < design.age_limit
+    units = units.assign(event=0, group=0, mode=np.nan, hot=True, usage_limit=design.usage_limit)
+    return units[table.columns]
 
 
 def skrel_log_likelihoods(estimator: Estimator, table: pd.DataFrame) -> np.ndarray:
@@ -210,15 +213,53 @@ def skrel_log_likelihoods(estimator: Estimator, table: pd.DataFrame) -> np.ndarr
     return np.vstack([values for _, values in parts])[position]
 
 
-def _on_link_scale(theta: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Each scalar's draws, from arrays shaped (draw, mode, ...)."""
+def _on_link_scale(theta: dict[str, np.ndarray], design: Design) -> dict[str, np.ndarray]:
+    """Each scalar's draws, from arrays shaped (draw, mode, ...).
+
+    With usage limits the two quantiles are those of different rates of use, and are left out.
+    """
+    names = ["quantile"] * bool(np.isinf(design.usage_limit))
+    names += [name for name in ("sigma", "frailty", "coef", "seasonal") if name in theta]
     draws = {}
-    for name in "quantile", "sigma", "frailty", "coef", "seasonal":
-        for mode, values in enumerate(np.moveaxis(theta[name], 1, 0) if name in theta else ()):
-            values = values if name in ("coef", "seasonal") else np.log(values)
+    for name in names:
+        linked = theta[name] if name in ("coef", "seasonal") else np.log(theta[name])
+        for mode, values in enumerate(np.moveaxis(linked, 1, 0)):
             for index, column in enumerate(values.reshape(len(values), -1).T):
                 draws[f"{name}[{mode}, {index}]"] = column
     return draws
+
+
+def skrel_parameters(estimator: Estimator) -> dict[str, np.ndarray]:
+    """The posterior, shaped (draw, mode, ...)."""
+    posteriors = [fit.fit.posterior for fit in record_of(estimator).fits.values()]
+    n_draws = min(posterior["sigma"][..., 0].size for posterior in posteriors)
+    return {
+        name: np.stack([np.concatenate(mode[name])[:n_draws] for mode in posteriors], axis=1)
+        for name in posteriors[0]
+    }
+
+
+def skrel_quantities(estimator: Estimator, case: Case, table: pd.DataFrame) -> dict:
+    """Draws of each parameter, and of each probe's log(-log P(no failure on record))."""
+    units = probes(table, case.design)
+    silent = skrel_log_likelihoods(estimator, units)
+    quantities = _on_link_scale(skrel_parameters(estimator), case.design)
+    return quantities | dict(zip(units.index, np.log(-silent), strict=True))
+
+
+def plain_quantities(spec: Specification, case: Case, table: pd.DataFrame, theta: dict) -> dict:
+    """The same under the plain program, for its parameters shaped (draw, mode, ...)."""
+    units = probes(table, case.design)
+    fleet = layout_for(case, table)(units.assign(mode=0))
+    with jax.enable_x64(True):
+        by_draw = jax.jit(jax.vmap(partial(log_likelihoods, spec), (None, 0)))
+        silent = np.array(by_draw(fleet, theta)).T
+    if "usage" in units:
+        # A probe's rate of use is given, so its density is no part of the probability.
+        log_rate = np.log(units["usage"] / units["duration"]).to_numpy()[:, None]
+        density = stats.norm(np.log(theta["rate"][:, 0]), theta["rate_sd"]).logpdf(log_rate)
+        silent -= np.nan_to_num(density)
+    return _on_link_scale(theta, case.design) | dict(zip(units.index, np.log(-silent), strict=True))
 
 
 def _effective_size(draws: np.ndarray) -> float:
@@ -232,21 +273,10 @@ def compare(case: Case, seed: int = 0, size: int = 1000, **sampling: int) -> pd.
     table = simulate(case.design, case.truth(), np.random.default_rng(seed))
     estimator, spec = estimator_for(case, **{"random_state": seed} | sampling)
     fit_quietly(estimator, table)
-    posteriors = [fit.fit.posterior for fit in record_of(estimator).fits.values()]
-    n_draws = min(p["sigma"][..., 0].size for p in posteriors)
-    stacked = {
-        name: np.stack([np.concatenate(p[name])[:n_draws] for p in posteriors], axis=1)
-        for name in posteriors[0]
-    }
-    fast, units = _on_link_scale(stacked), probes(table, case.design)
-    fast |= zip(units.index, np.log(-skrel_log_likelihoods(estimator, units)), strict=True)
-
-    layout = layout_for(case, table)
+    fast = skrel_quantities(estimator, case, table)
     with jax.enable_x64(True):
-        theta, probed = nuts(spec, layout(table), size, seed), layout(units.assign(mode=0))
-        silent = jax.jit(jax.vmap(lambda draw: log_likelihoods(spec, probed, draw)))(theta)
-    plain = _on_link_scale(theta)
-    plain |= zip(units.index, np.log(-np.asarray(silent).T), strict=True)
+        theta = nuts(spec, layout_for(case, table)(table), size, seed)
+    plain = plain_quantities(spec, case, table, theta)
 
     rows = {}
     for name, reference in plain.items():
