@@ -131,7 +131,10 @@ def ranks(estimator: type, seed: int, **sampling: int) -> dict:
 
 def p_values(table: pd.DataFrame) -> pd.DataFrame:
     """Tests of each parameter's ranks: for a shift, and for a wrong spread."""
-    uniform, centred = np.arange(RANKS + 1) - RANKS / 2, table.drop(columns="reduced") - RANKS / 2
+    uniform, centred = (
+        np.arange(RANKS + 1) - RANKS / 2,
+        table.drop(columns="reduced", errors="ignore") - RANKS / 2,
+    )
     z = {
         name: ((centred**k).mean() - (uniform**k).mean()) / (uniform**k).std() * np.sqrt(len(table))
         for name, k in [("shift", 1), ("spread", 2)]
