@@ -2,16 +2,23 @@
 
 import re
 from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from skrel._typing import Floats
+from skrel._typing import Floats, Ints
 from skrel.data._columns import find_column
-from skrel.diagnostics._alarms import batch_labels, batch_lives, months_of
+from skrel.data._dates import dates_of, to_days
+from skrel.data._labels import read_cells
+from skrel.diagnostics._intensity import Intensity, RepairedFleet
 from skrel.fitted._record import Record
+from skrel.fitted._recurrences import distinct_units
 from skrel.forecast._batches import slices
-from skrel.lifetime._exposure import by_band
+from skrel.forecast._reader import Rows, merge_lives
+from skrel.lifetime._blocks import merge_rows
 
 ENTRY_MONTH = "month of entry into service"
 _PRODUCTION = re.compile(
@@ -22,6 +29,93 @@ _PRODUCTION = re.compile(
 _MOST_BATCHES, _BANDS = 1_000, 24
 #: A batch has a figure at an age once this share of its units has been seen through it.
 _OLD_ENOUGH = 0.2
+
+
+class Failures(NamedTuple):
+    """Each one's unit, and its age and date, which are midway through any interval."""
+
+    unit: Ints
+    age: Floats
+    day: Floats
+
+
+class Batches(NamedTuple):
+    """Distinct units as they are compared: the ``batch``, ``group`` and ``count`` of each."""
+
+    labels: pd.DataFrame
+    batch: Ints
+    group: Ints
+    count: Floats  # type: ignore[assignment]
+    intensities: list[Intensity]
+    failures: Failures
+
+    @property
+    def sizes(self) -> Floats:
+        """The units in each batch."""
+        return np.bincount(self.batch, self.count, len(self.labels)).round()
+
+
+def _months_of(days: Floats) -> pd.Series:
+    known = np.isfinite(days)
+    return pd.Series(dates_of(np.where(known, days, 0))).dt.to_period("M").where(known)
+
+
+def batch_labels(column: pd.Series) -> pd.Series:
+    """The column, or its months if it holds dates."""
+    written = column.dtype.kind == "O" and "date" in str(column.name).lower()
+    if column.dtype.kind == "M" or written:
+        with suppress(ValueError, TypeError):
+            return _months_of(to_days(column))
+    return column.reset_index(drop=True)
+
+
+def _failing_once(record: Record, rows: Rows, code: Ints, labels: pd.DataFrame) -> Batches:
+    training = record.training
+    life = record.life()
+    dated = record.drifts or training.reader.seasonal
+    lives = training.unit_lives(rows, dated=dated, episodes=life.needs_episodes)
+    paths = lives.paths._replace(group=code[training.unit_of_life()])
+    lives = merge_lives(lives._replace(paths=paths), dated=dated)[0]
+    batch, group = np.divmod(lives.paths.group, len(record.groups))
+    ends = np.where(lives.failed, (lives.lower + lives.upper) / 2, lives.lower)
+    lives = lives._replace(paths=lives.paths._replace(group=group), lower=ends)
+    failed = np.flatnonzero(lives.failed & (lives.count > 0))
+    days = np.full(len(failed), np.nan)
+    if (episodes := lives.paths.episodes) is not None:
+        days = episodes.day_at(episodes.locate(failed, ends[failed], ending=True), ends[failed])
+    unit = np.arange(len(batch))
+    intensity = Intensity(life, lives, unit, np.zeros(len(unit)), training.reader.censoring)
+    failures = Failures(failed, ends[failed], days)
+    return Batches(labels, batch, group, lives.count, [intensity], failures)
+
+
+def _failing_again(record: Record, rows: Rows, code: Ints, labels: pd.DataFrame) -> Batches:
+    coded = rows._replace(group=code[rows.unit_of_row])
+    rows = distinct_units(replace(record.training, rows=coded))[0]
+    batch, group = np.divmod(rows.group, len(record.groups))
+    fleet = RepairedFleet(record, rows._replace(group=group), dated=record.drifts)
+    failed = fleet.table.take(fleet.table.failed & (fleet.table.count > 0))
+    ages = (failed.lower + failed.upper) / 2
+    failures = Failures(failed.unit, ages, failed.day_at(ages))
+    batch = batch[rows.table.last]
+    return Batches(labels, batch, fleet.group, fleet.count, fleet.intensities, failures)
+
+
+def read_batches(record: Record, keys: pd.DataFrame) -> Batches:
+    """The training units by the columns of ``keys``, whose own fitted effects are left out."""
+    training, table = record.training, record.training.rows.table
+    batch, labels = read_cells(keys, list(keys), table.row[table.last])
+    group = training.rows.group[table.last]
+    if len(merge_rows(group, batch)[0]) == len(np.unique(group)):
+        # Each group lies in one batch, so its own curve would explain any excess away.
+        most_failures = np.bincount(training.rows.group, table.count * table.failed).argmax()
+        group = np.full(len(group), most_failures)
+    x = training.rows.x.copy()
+    x[:, training.reader.columns_of({"covariates": list(keys)})] = 0.0
+    # Batch and group share one number while like units are merged.
+    code = batch * len(record.groups) + group
+    read = _failing_once if training.repair is None else _failing_again
+    return read(record, training.rows._replace(x=x), code, labels)
 
 
 def batch_keys(record: Record, by: Hashable = None) -> pd.DataFrame | None:
@@ -43,7 +137,7 @@ def batch_keys(record: Record, by: Hashable = None) -> pd.DataFrame | None:
         return None
     days, first = np.full(len(frame), np.nan), table.first
     days[table.row] = table.day_at(0 * table.entry)[first][first.cumsum() - 1]
-    return pd.DataFrame({ENTRY_MONTH: months_of(days)})
+    return pd.DataFrame({ENTRY_MONTH: _months_of(days)})
 
 
 def batch_name(label: object) -> str:
@@ -54,26 +148,30 @@ def batch_name(label: object) -> str:
 
 
 def claims_per_thousand(record: Record, keys: pd.DataFrame, ages: Floats) -> pd.DataFrame:
-    """1000 (1 - exp(-H)) for each batch (row) and age (column), or NaN if it is too young.
+    """1000 (1 - exp(-H)), or with repairs 1000 H, for each batch (row) and age (column).
 
     H sums, over bands of age, the failures over the mean number at risk. A unit is at risk only at
-    the ages it has reached, and only by the chance that a failure there would have been reported.
+    the ages it has reached, and only as far as a failure there would have been reported. A batch
+    that is too young has NaN.
     """
-    lives, batch, labels, units = batch_lives(record, keys, list(keys))
-    failed = np.isfinite(lives.upper)
-    lives = lives._replace(lower=np.where(failed, (lives.lower + lives.upper) / 2, lives.lower))
+    batches = read_batches(record, keys)
     edges = np.union1d(ages, np.linspace(0, ages.max(), _BANDS + 1)[1:-1])
     edges = edges[np.isin(edges, ages) | ~np.isclose(edges[:, None], ages).any(axis=1)]
-    exposure, failures = np.zeros((2, len(labels), len(edges) + 1))
-    for part in slices(len(batch), 8 * len(edges)):
-        own = np.arange(len(batch))[part]
-        seen = by_band(lives.take(own), edges, record.training.reader.censoring)
-        time = seen.weight * (seen.upper - seen.lower)
-        np.add.at(exposure, (batch[own][seen.unit], seen.band), time)
-    band = np.searchsorted(edges, lives.lower[failed])
-    np.add.at(failures, (batch[failed], band), lives.count[failed])
-    at_risk, failures = exposure[:, :-1] / np.diff(edges, prepend=0), failures[:, :-1]
-    enough = at_risk + failures.cumsum(axis=1) >= _OLD_ENOUGH * np.maximum(units, 1)[:, None]
+    time, failures = np.zeros((2, len(batches.labels), len(edges) + 1))
+    intensity = batches.intensities[0]
+    for part in slices(len(intensity.unit), 8 * len(edges)):
+        exposure = intensity.take(np.r_[part]).cut(edges)
+        cell = batches.batch[exposure.unit], exposure.band
+        np.add.at(time, cell, batches.count[exposure.unit] * exposure.time)
+    failed = batches.failures.unit
+    cell = batches.batch[failed], np.searchsorted(edges, batches.failures.age)
+    np.add.at(failures, cell, batches.count[failed])
+    at_risk = time[:, :-1] / np.diff(edges, prepend=0)
+    failures = failures[:, :-1]
+    repaired = record.training.repair is not None
+    seen_through = at_risk if repaired else at_risk + failures.cumsum(axis=1)
+    enough = seen_through >= _OLD_ENOUGH * np.maximum(batches.sizes, 1)[:, None]
     hazard = np.where(enough, failures / np.maximum(at_risk, 1e-300), np.nan).cumsum(axis=1)
-    rates = -1000 * np.expm1(-hazard[:, np.searchsorted(edges, ages)])
-    return pd.DataFrame(rates, pd.Index(labels.iloc[:, 0]), ages)
+    hazard = hazard[:, np.searchsorted(edges, ages)]
+    claims = hazard if repaired else -np.expm1(-hazard)
+    return pd.DataFrame(1000 * claims, pd.Index(batches.labels.iloc[:, 0]), ages)

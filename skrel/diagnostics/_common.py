@@ -7,12 +7,15 @@ from numpy.typing import ArrayLike
 from skrel._typing import Floats, Ints
 from skrel.estimators._estimator import Estimator
 from skrel.fitted._record import Record, record_of
+from skrel.fitted._training import telling
 from skrel.forecast._batches import slices
 from skrel.lifetime._life import Life, running_sum
 from skrel.lifetime._paths import Lives
 
 #: The units that stand for a group's mix of covariates and start dates.
 _MIX = 100
+#: The bands of age within which the probability that a unit is at risk is held at its mean.
+_BANDS = 64
 
 
 def failing_once(model: Estimator) -> Record:
@@ -28,19 +31,31 @@ def failing_once(model: Estimator) -> Record:
 
 def watched_lives(record: Record, *, dated: bool = False) -> Lives:
     """The distinct training units that were watched at all, with what the fitted life reads."""
-    lives = record.training.lives(dated=dated, episodes=record.life().needs_episodes)[0]
-    watched = np.isfinite(lives.upper) | (lives.lower > lives.entry)
-    return lives.take(np.flatnonzero(watched & (lives.count > 0)))
+    return telling(record.training.lives(dated=dated, episodes=record.life().needs_episodes)[0])
 
 
 def last_age(lives: Lives) -> Floats:
     """The age at which each unit's record ends."""
-    return np.where(np.isfinite(lives.upper), lives.upper, lives.lower)
+    return np.where(lives.failed, lives.upper, lives.lower)
 
 
 def in_group(lives: Lives, group: int) -> Lives:
     """The units of one group."""
     return lives.take(np.flatnonzero(lives.paths.group == group))
+
+
+def even_edges(lower: Floats, upper: Floats) -> Floats:
+    """Inner edges of bands of age, for rows last seen working at ``lower`` and failed by ``upper``.
+
+    None lies within the interval of a failure, where it would draw the estimate to one end.
+    """
+    failed = np.isfinite(upper)
+    edges = np.linspace(0, np.where(failed, upper, lower).max(), _BANDS + 1)[1:-1]
+    in_interval = failed & (lower < upper)
+    if in_interval.any():
+        ends = np.union1d(lower[in_interval], upper[in_interval])
+        edges = np.unique(ends[np.searchsorted(ends[:-1], edges)])
+    return edges
 
 
 def some_draws(life: Life, size: int) -> Ints:

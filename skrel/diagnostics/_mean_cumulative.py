@@ -1,103 +1,105 @@
 """The mean number of failures a unit has had by each age (Nelson 1995; Lawless and Nadeau 1995)."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from skrel import _arguments as check
-from skrel._typing import Floats
+from skrel._typing import Floats, Ints
 from skrel.data._table import Table
+from skrel.diagnostics._common import even_edges, with_groups
+from skrel.diagnostics._intensity import Intensity, RepairedFleet, finer
 from skrel.estimators._estimator import Estimator
-from skrel.fitted._record import Record, record_of
-from skrel.fitted._recurrences import watched_hazards
-from skrel.lifetime._exposure import cut_at_ages
-from skrel.lifetime._frailty import mean_frailty
+from skrel.fitted._record import record_of
 from skrel.lifetime._life import spread_draws
 
-_MOST_AGES, _SAMPLE = 100, 2000
+_MOST_AGES = 100
+_COLUMNS = ["age", "at_risk", "mcf", "lower", "upper", "model"]
 
 
-def _at_risk(table: Table, ages: Floats) -> Floats:
-    """The units watched at each age. One that fails at the very start of its record counts."""
+class _RiskSet(NamedTuple):
+    """Stretches (lower, upper] in which a unit's failure is on record by the given probability."""
 
-    def under(values: Floats, weight: Floats) -> Floats:
-        order = np.argsort(values)
-        return np.append(0, weight[order].cumsum())[np.searchsorted(values[order], ages)]
+    unit: Ints
+    lower: Floats
+    upper: Floats
+    recorded: Floats
 
-    return under(_entries(table), table.count) - under(table.exit, table.count)
+    def size(self, ages: Floats, count: Floats) -> Floats:
+        """Y(s), the sum of those probabilities over the units watched at each age."""
+        weight = count[self.unit] * self.recorded
+
+        def passed(ends: Floats) -> Floats:
+            order = np.argsort(ends)
+            return np.append(0, weight[order].cumsum())[np.searchsorted(ends[order], ages)]
+
+        return passed(self.lower) - passed(self.upper)
+
+    def watched(self, ages: Floats) -> Floats:
+        """The length of age up to each, in which any unit was watched."""
+        order = np.argsort(self.lower)
+        reach = np.maximum.accumulate(self.upper[order])
+        starts = np.maximum(self.lower[order], np.append(0, reach[:-1]))
+        gained = np.maximum(reach - starts, 0)
+        knots = np.column_stack([reach - gained, reach]).ravel()
+        return np.interp(ages, knots, np.column_stack([0 * gained, gained]).cumsum())
 
 
-def _entries(table: Table) -> Floats:
+def _risk_set(table: Table, intensity: Intensity) -> _RiskSet:
+    """That of one group's rows, in which a unit that fails at the very start of its record is."""
+    if intensity.lives.clocks is None:
+        watched = _RiskSet(table.unit, table.entry, table.exit, np.ones(len(table)))
+    else:
+        exposure = intensity.cut(even_edges(table.lower, table.upper))
+        pieces = exposure.pieces
+        watched = _RiskSet(exposure.unit, pieces.lower, pieces.upper, exposure.recorded)
     opens = (table.first | table.after_gap) & table.failed & (table.exit == table.entry)
-    return np.where(opens, np.nextafter(table.entry, -1), table.entry)
+    ages = table.exit[opens]
+    instants = _RiskSet(table.unit[opens], np.nextafter(ages, -1), ages, np.ones(len(ages)))
+    return _RiskSet(*map(np.concatenate, zip(watched, instants, strict=True)))
 
 
-def _nelson(table: Table, ages: Floats) -> tuple[Floats, Floats]:
-    """The estimate at some ages, and its robust variance: the sum of each unit's part, squared."""
-    times, index = np.unique(table.exit[table.failed], return_inverse=True)
-    at_risk, inverse = _at_risk(table, times), np.zeros(len(table))
-    steps = np.bincount(index, table.count[table.failed]) / at_risk
-    inverse[table.failed] = 1 / at_risk[index]
-    usual, starts = np.append(0, (steps / at_risk).cumsum()), np.flatnonzero(table.first)
-    entered, left = (np.searchsorted(times, a, side="right") for a in (_entries(table), table.exit))
-    reached, variance = np.searchsorted(times, ages, side="right"), []
+def _nelson(failures: Table, risk: _RiskSet, count: Floats, ages: Floats) -> tuple[Floats, Floats]:
+    """M(t) = sum over s <= t of dN(s) / Y(s), and its robust variance.
+
+    That is the sum over the units i of (sum over s <= t of (dN_i(s) - Y_i(s) dM(s)) / Y(s))^2.
+    """
+    times, time = np.unique(failures.exit, return_inverse=True)
+    failing = np.bincount(time, failures.count)
+    at_risk = risk.size(times, count)
+    # A failure was reported, so its unit was at risk even if the delay that was given denies it.
+    at_risk = np.where(at_risk > 1e-9, at_risk, failing)
+    steps = failing / at_risk
+    compensator = np.append(0, (steps / at_risk).cumsum())
+    entered = np.searchsorted(times, risk.lower, side="right")
+    left = np.searchsorted(times, risk.upper, side="right")
+    reached = np.searchsorted(times, ages, side="right")
+    variance = []
     for k in reached:
-        parts = inverse * (left <= k) - usual[np.minimum(left, k)] + usual[np.minimum(entered, k)]
-        variance.append(table.count[starts] @ np.add.reduceat(parts, starts) ** 2)
+        observed = np.bincount(failures.unit, (time < k) / at_risk[time], len(count))
+        gained = compensator[np.minimum(left, k)] - compensator[np.minimum(entered, k)]
+        expected = np.bincount(risk.unit, risk.recorded * gained, len(count))
+        variance.append(count @ (observed - expected) ** 2)
     return np.append(0, steps.cumsum())[reached], np.array(variance)
 
 
-def _modelled(record: Record, own: Floats, ages: Floats) -> Floats:
-    """The model's rate among the units watched at each age, added up, for a group's rows."""
-    table, total = record.training.rows.table, np.zeros(len(ages))
-    rows = own[:: 1 + len(own) // _SAMPLE]
-    owner, band, lower, upper = cut_at_ages(
-        table.entry[rows], np.minimum(table.exit[rows], ages[-1]), ages[:-1]
-    )
-    row, usual = rows[owner], record.mode_weights().sum(axis=0).mean(axis=1)
-    for fit, share in zip(record.fits.values(), usual, strict=True):
-        training, life = fit.training, fit.life()
-        repair = training.repair
-        assert repair is not None
-        origins = repair.origins(training.own_table(training.rows), training.rows.group)[row]
-        pieces = table.take(row)
-        pieces = replace(
-            pieces, entry=lower, lower=upper, upper=np.inf + upper, day=pieces.day_at(lower)
-        )
-        spells = training.rows._replace(
-            table=repair.spells(pieces, origins), group=training.rows.group[row], mode=None
-        )
-        with np.errstate(all="ignore"):
-            lives = training.reader.lives(spells, episodes=life.needs_episodes)
-            hazard = watched_hazards(life, lives, spread_draws(life)).mean(axis=1)
-        # The frail are the ones lately repaired, so under renewal their frailties must count.
-        weight = np.ones(len(row))
-        if repair.renews and repair.failures is not None and repair.expected is not None:
-            variance = float(np.median(fit.fit.posterior["frailty"]))
-            weight = mean_frailty(repair.failures, repair.expected, variance)[pieces.unit]
-        share /= 1 - (0.0 if repair.follow_ups is None else repair.follow_ups.chance)
-        total += share * np.bincount(band, pieces.count * weight * hazard, len(ages))
-    sampled = np.bincount(band, table.count[row] * (upper - lower), len(ages))
-    entry, exits = table.entry[own], table.exit[own]
-    # Nelson's estimate stands still while nobody is watched, and so does this.
-    order = np.argsort(entry)
-    reach = np.maximum.accumulate(exits[order])
-    starts = np.maximum(entry[order], np.append(0, reach[:-1]))
-    lengths = np.maximum(reach - starts, 0)
-    knots = np.column_stack([reach - lengths, reach]).ravel()
-    watched = np.interp(ages, knots, np.column_stack([0 * lengths, lengths]).cumsum())
-    return np.asarray(
-        (total / np.maximum(sampled, 1e-300) * np.diff(watched, prepend=0.0)).cumsum()
-    )
+def _shown_ages(failures: Table) -> Floats:
+    ages = np.unique(failures.exit)
+    if len(ages) <= _MOST_AGES:
+        return ages
+    even = np.linspace(ages[0], ages[-1], _MOST_AGES)
+    return np.unique(ages[np.searchsorted(ages[:-1], even)])
 
 
 def mean_cumulative_function(model: Estimator, *, level: float = 0.95) -> pd.DataFrame:
     """Each group's mean number of failures a unit, by age: from the data alone, and by the model.
 
     Both start from the first age at which any unit was watched. The bands allow for units that
-    differ and failures that cluster, but are too narrow with fewer than about 20 units.
+    differ and failures that cluster, but are too narrow with fewer than about 20 units. With
+    ``reporting_delay``, a unit is at risk by the probability that its failure would have been
+    reported. The model's curve is that of these very units, given what is known of their frailties.
 
     Parameters
     ----------
@@ -112,35 +114,40 @@ def mean_cumulative_function(model: Estimator, *, level: float = 0.95) -> pd.Dat
         The group column, if there is one; up to 100 of the ages of failures, as ``age``; the units
         ``at_risk``; Nelson's estimate ``mcf``, from ``lower`` to ``upper``; and the ``model``'s.
     """
-    record, z = record_of(model), ndtri((1 + check.proportion("level", level)) / 2)
+    record = record_of(model)
+    z = ndtri((1 + check.proportion("level", level)) / 2)
     if record.training.repair is None:
         raise TypeError(
             "The mean cumulative function is for a fitted skrel.Repairable. For units that fail "
             "once, see nonparametric_estimate."
         )
-    rows, parts = record.training.rows, {}
-    table = record.training.own_table(rows)
-    for group in np.unique(rows.group[table.failed & (table.count > 0)]):
-        own = np.flatnonzero((rows.group == group) & (table.count > 0))
-        ages = np.unique(table.exit[own][table.failed[own]])
-        if len(ages) > _MOST_AGES:
-            even = np.linspace(ages[0], ages[-1], _MOST_AGES)
-            ages = np.unique(ages[np.minimum(np.searchsorted(ages, even), len(ages) - 1)])
-        estimate, variance = _nelson(table.take(own), ages)
+    fleet = RepairedFleet.as_fitted(record)
+    draws = spread_draws(fleet.intensities[0].life)
+    frailties = fleet.frailties(draws)
+    counted = fleet.table.count > 0
+    parts, groups = [np.zeros((0, len(_COLUMNS)))], []
+    for group in np.unique(fleet.rows.group[fleet.table.failed & counted]):
+        table = fleet.table.take((fleet.rows.group == group) & counted)
+        failures = table.take(table.failed)
+        ages = _shown_ages(failures)
+        intensity = fleet.in_group(group)[0]
+        risk = _risk_set(table, intensity)
+        estimate, variance = _nelson(failures, risk, fleet.count, ages)
         factor = np.exp(z * np.sqrt(variance) / estimate)
-        parts[group] = np.column_stack(
-            [
-                ages,
-                _at_risk(table.take(own), ages),
-                estimate,
-                estimate / factor,
-                estimate * factor,
-                _modelled(record, own, ages),
-            ]
-        )
-    names = ["age", "at_risk", "mcf", "lower", "upper", "model"]
-    result = pd.DataFrame(np.vstack([np.zeros((0, 6)), *parts.values()]), columns=names)
-    if record.groups.name is not None:
-        labels = record.groups[np.repeat(list(parts), [len(p) for p in parts.values()]).astype(int)]
-        result.insert(0, record.groups.name, labels, allow_duplicates=True)
-    return result.astype({"at_risk": np.int64})
+
+        edges = finer(np.append(0, ages))
+        exposure = intensity.cut(edges)
+        time = np.bincount(exposure.band, fleet.count[exposure.unit] * exposure.time, len(edges))
+        expected = fleet.expected(group, edges, draws, frailties).mean(axis=1)
+        rate = expected / np.maximum(time[1 : len(edges)], 1e-300)
+        # Nelson's estimate stands still while nobody is watched, and so does the model's.
+        modelled = np.append(0, (rate * np.diff(risk.watched(edges))).cumsum())
+
+        bands = estimate, estimate / factor, estimate * factor
+        at_risk = risk.size(ages, fleet.count)
+        parts.append(np.column_stack([ages, at_risk, *bands, np.interp(ages, edges, modelled)]))
+        groups += [group] * len(ages)
+    result = pd.DataFrame(np.vstack(parts), columns=_COLUMNS)
+    if record.training.reader.censoring.delay is None:
+        result = result.astype({"at_risk": np.int64})
+    return with_groups(record, result, groups)

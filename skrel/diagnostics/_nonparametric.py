@@ -59,7 +59,7 @@ def _kaplan_meier(lives: Lives, level: float) -> pd.DataFrame:
     opens, closes = _gaps(lives)
     opening = np.append(opens, 0)[np.searchsorted(closes, lives.entry)]
     entry = np.where(np.isin(lives.entry, closes), opening, lives.entry)
-    failed = np.isfinite(lives.upper)
+    failed = lives.failed
     fit = KaplanMeierFitter(alpha=1 - level)
     fit.fit(lives.lower, failed, entry=entry, weights=lives.count)
     ages = np.unique(lives.lower[failed])
@@ -83,7 +83,7 @@ def group_estimate(
     members = in_group(lives, group)
     start = _start(members) if len(members.count) else 0.0
     members = members.take(np.flatnonzero(members.entry >= start))
-    failed = np.isfinite(members.upper)
+    failed = members.failed
     exact = (members.lower == members.upper)[failed].all()
     if not failed.any():
         table = pd.DataFrame(np.zeros((0, 4)), columns=["age", *_ESTIMATES])

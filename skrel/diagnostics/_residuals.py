@@ -1,7 +1,8 @@
 """Observed against expected failures, by age and by calendar period."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,42 +12,62 @@ from skrel import _arguments as check
 from skrel._inputs import TimeLike
 from skrel._typing import Floats
 from skrel.data._dates import dates_of
+from skrel.data._table import Table
 from skrel.data._time import period_days
 from skrel.diagnostics._common import (
-    failing_once,
     in_group,
     last_age,
     some_draws,
     watched_lives,
     with_groups,
 )
+from skrel.diagnostics._intensity import RepairedFleet, follow_up_dispersion
 from skrel.drift._check import ALARM, advice
 from skrel.estimators._estimator import Estimator
 from skrel.fitted._calendar import look_for_drift
-from skrel.fitted._record import fitted
+from skrel.fitted._record import Record, fitted, record_of
 from skrel.forecast._batches import slices
 from skrel.forecast._units import log_likelihoods
 from skrel.lifetime._censoring import Censoring
+from skrel.lifetime._exposure import cut_at_ages
 from skrel.lifetime._life import Life, running_sum
 from skrel.lifetime._paths import Lives
 
-_DRAWS = 200
+#: A repaired unit is cut into more pieces, and so gets fewer draws.
+_DRAWS, _DRAWS_WITH_REPAIRS = 200, 50
 #: A band that is chosen from the data holds at least about so many failures.
 _FEWEST = 3
 #: The probability that a right model has any row flagged.
 _FALSE_ALARM = 0.05
 
 
-def _age_edges(lives: Lives, bins: int) -> Floats:
-    """Edges at the ages of failures, so that the bands hold about equal numbers."""
-    failed = np.isfinite(lives.upper)
-    weights = lives.count[failed]
+class _Bands(NamedTuple):
+    """One group's failures between ``edges``, shaped (band, draw)."""
+
+    group: int
+    edges: Floats
+    observed: Floats
+    expected: Floats
+
+
+def _age_edges(rows: Lives | Table, bins: int | Floats) -> Floats:
+    """The edges given, or ones at the ages of failures, so that bands hold about equal numbers."""
+    if not isinstance(bins, int):
+        return bins
+    weights = rows.count[rows.failed]
     bins = int(min(bins, weights.sum() // _FEWEST))
     inner = np.zeros(0)
     if bins > 1:
         shares = np.arange(1, bins) / bins
-        inner = np.quantile(lives.upper[failed], shares, weights=weights, method="inverted_cdf")
-    return np.unique([lives.entry.min(), *inner, last_age(lives).max()])
+        inner = np.quantile(rows.upper[rows.failed], shares, weights=weights, method="inverted_cdf")
+    oldest = np.where(rows.failed, rows.upper, rows.lower).max()
+    return np.unique([rows.entry.min(), *inner, oldest])
+
+
+def _exact_failures(rows: Lives | Table, edges: Floats) -> Floats:
+    exact = (rows.lower == rows.upper) & (rows.upper > edges[0]) & (rows.upper <= edges[-1])
+    band = np.searchsorted(edges[1:-1], rows.upper[exact])
+    return np.bincount(band, rows.count[exact], len(edges) - 1).astype(float)
 
 
 def _recorded_hazards(life: Life, lives: Lives, ages: Floats, censoring: Censoring) -> Floats:
@@ -82,23 +103,44 @@ def _within_intervals(
     return share[:, 1:-1], hazard[:, 1:-1]
 
 
-def _by_age(life: Life, lives: Lives, edges: Floats, censoring: Censoring) -> tuple[Floats, Floats]:
-    """Observed and expected failures in each band, shaped (band, draw)."""
-    shape = len(edges) - 1, len(some_draws(life, _DRAWS))
-    observed, expected = np.zeros((2, *shape))
-    exact = (lives.lower == lives.upper) & (lives.upper > edges[0]) & (lives.upper <= edges[-1])
-    band = np.searchsorted(edges[1:-1], lives.upper[exact])
-    observed += np.bincount(band, lives.count[exact], shape[0])[:, None]
-    for part in slices(len(lives.count), len(edges) * shape[1]):
-        units = lives.take(np.r_[part])
-        ages = np.clip(edges, units.entry[:, None], units.lower[:, None])
-        expected += np.tensordot(units.count, _recorded_hazards(life, units, ages, censoring), 1)
-        units = units.take(np.flatnonzero(np.isfinite(units.upper) & (units.lower < units.upper)))
-        if len(units.count):
-            share, hazard = _within_intervals(life, units, edges, censoring)
-            observed += np.tensordot(units.count, share, 1)
+def _first_failures(record: Record, bins: int | Floats) -> Iterator[_Bands]:
+    life, censoring = record.life(), record.training.reader.censoring
+    n_draws = len(some_draws(life, _DRAWS))
+    lives = watched_lives(record, dated=record.drifts)
+    for group in np.unique(lives.paths.group):
+        members = in_group(lives, group)
+        edges = _age_edges(members, bins)
+        observed = np.tile(_exact_failures(members, edges)[:, None], n_draws)
+        expected = np.zeros_like(observed)
+        for part in slices(len(members.count), len(edges) * n_draws):
+            units = members.take(np.r_[part])
+            ages = np.clip(edges, units.entry[:, None], units.lower[:, None])
+            hazard = _recorded_hazards(life, units, ages, censoring)
             expected += np.tensordot(units.count, hazard, 1)
-    return observed, expected
+            units = units.take(np.flatnonzero(units.failed & (units.lower < units.upper)))
+            if len(units.count):
+                share, hazard = _within_intervals(life, units, edges, censoring)
+                observed += np.tensordot(units.count, share, 1)
+                expected += np.tensordot(units.count, hazard, 1)
+        yield _Bands(group, edges, observed, expected)
+
+
+def _repeated_failures(record: Record, bins: int | Floats) -> Iterator[_Bands]:
+    """A repaired unit's failure in an interval is shared among the bands by their lengths."""
+    fleet = RepairedFleet.as_fitted(record)
+    draws = some_draws(fleet.intensities[0].life, _DRAWS_WITH_REPAIRS)
+    frailties = fleet.frailties(draws)
+    watched = (fleet.table.count > 0) & (fleet.table.exit > fleet.table.unit_entry)
+    for group in np.unique(fleet.rows.group[watched]):
+        table = fleet.table.take(watched & (fleet.rows.group == group))
+        edges = _age_edges(table, bins)
+        row, band, lower, upper = cut_at_ages(table.lower, table.exit, edges)
+        share = (upper - lower) / (table.exit - table.lower)[row]
+        in_intervals = np.bincount(band, table.count[row] * share, len(edges) + 1)[1:-1]
+        observed = _exact_failures(table, edges) + in_intervals
+        yield _Bands(
+            group, edges, observed[:, None], fleet.expected(group, edges, draws, frailties)
+        )
 
 
 def _mid_p_value(observed: Floats, expected: Floats) -> Floats:
@@ -113,7 +155,8 @@ def observed_vs_expected(
     """The failures in each group and band of age, beside what the model expects there.
 
     The expected number is the hazard that the units accumulated while they were at risk. With
-    ``reporting_delay`` or ``hidden_retirement``, both numbers are of the failures on record.
+    ``reporting_delay`` or ``hidden_retirement``, both numbers are of the failures on record. A
+    repaired unit's hazard is taken at its posterior mean frailty.
 
     Parameters
     ----------
@@ -130,24 +173,23 @@ def observed_vs_expected(
         observed (ties count half), so both ends are bad. A row is flagged if it is in either tail
         at 5%, after allowing for the number of rows.
     """
-    record = failing_once(model)
-    life = record.life()
-    lives = watched_lives(record, dated=record.drifts)
+    record = record_of(model)
     given = np.array(bins, dtype=float)
     if given.ndim and (len(given) < 2 or not (np.diff(given) > 0).all() or given[0] < 0):
         raise ValueError(f"bins must be a number, or increasing ages from 0 up, not {bins!r}.")
+    tally = _first_failures if record.training.repair is None else _repeated_failures
+    with np.errstate(all="ignore"):
+        tallies = list(tally(record, given if given.ndim else check.whole_number("bins", bins, 1)))
+    # Failures that come in clusters count as fewer events.
+    dispersion = follow_up_dispersion(record)
     tables, groups = [], []
-    for group in np.unique(lives.paths.group):
-        members = in_group(lives, group)
-        edges = given if given.ndim else _age_edges(members, check.whole_number("bins", bins, 1))
-        with np.errstate(all="ignore"):
-            observed, expected = _by_age(life, members, edges, record.training.reader.censoring)
+    for group, edges, observed, expected in tallies:
         columns = {
             "age_from": edges[:-1],
             "age_to": edges[1:],
             "observed": observed.mean(axis=1),
             "expected": expected.mean(axis=1),
-            "p_value": _mid_p_value(observed, expected).mean(axis=1),
+            "p_value": _mid_p_value(observed / dispersion, expected / dispersion).mean(axis=1),
         }
         tables.append(pd.DataFrame(columns))
         groups += [group] * len(observed)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from skrel._typing import Floats, Ints
-from skrel.diagnostics._common import last_age
+from skrel.diagnostics._common import even_edges
 from skrel.forecast._batches import slices
 from skrel.lifetime._blocks import merge_rows
 from skrel.lifetime._censoring import Censoring
@@ -23,9 +23,7 @@ from skrel.lifetime._exposure import cut_at_ages, on_record
 from skrel.lifetime._paths import Lives
 from skrel.lifetime._turnbull import Jumps, turnbull
 
-#: The bands of age within which a survivor's probability of being at risk is held at its mean.
-_BANDS = 64
-#: EM stops when no such probability moves by more than this, which takes a handful of rounds.
+#: EM stops when no probability of being at risk moves by more than this.
 _TOLERANCE, _MOST_ROUNDS = 1e-4, 200
 #: A cumulative hazard that nobody survives, in place of an infinite one.
 _CERTAIN = 40.0
@@ -40,16 +38,6 @@ class _Stretches(NamedTuple):
     band: Ints
     lower: Floats
     upper: Floats
-
-
-def _band_edges(lives: Lives) -> Floats:
-    """Even in age, but never within the intervals of failures, which would pull mass to one end."""
-    edges = np.linspace(0, last_age(lives).max(), _BANDS + 1)[1:-1]
-    in_interval = np.isfinite(lives.upper) & (lives.lower < lives.upper)
-    if in_interval.any():
-        ends = np.union1d(lives.lower[in_interval], lives.upper[in_interval])
-        edges = np.unique(ends[np.searchsorted(ends[:-1], edges)])
-    return edges
 
 
 def _step_function(jumps: Jumps, values: Floats, ages: Floats) -> Floats:
@@ -103,9 +91,9 @@ def _variance_inflation(
 
 def self_consistent(lives: Lives, censoring: Censoring) -> Jumps:
     """Turnbull's estimate, with each survivor at risk as far as it probably was."""
-    failures = lives.take(np.flatnonzero(np.isfinite(lives.upper)))
-    survivors = lives.take(np.flatnonzero(np.isinf(lives.upper)))
-    edges = _band_edges(lives)
+    failures = lives.take(np.flatnonzero(lives.failed))
+    survivors = lives.take(np.flatnonzero(~lives.failed))
+    edges = even_edges(lives.lower, lives.upper)
     stretches = _Stretches(*cut_at_ages(survivors.entry, survivors.lower, edges))
     unit, _, lower, upper = stretches
     recorded = np.empty(len(unit))

@@ -25,7 +25,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 import skrel
 from skrel import CompetingRisks, CumulativeDamage, HierGLFP, HierWeibull, PropHazards, Repairable
-from skrel.diagnostics import batch_alarms, mean_cumulative_function, observed_vs_expected
+from skrel.diagnostics import mean_cumulative_function, nonparametric_estimate
 from skrel.exceptions import DataWarning
 from skrel.forecast._negative_binomial import mixed_counts
 from skrel.io import from_claims
@@ -490,12 +490,11 @@ def test_what_is_refused(fleet, model):
         lambda: model.predict(table),
         lambda: model.life_quantile(0.1),
         lambda: model.predict_interval(1, retirement=stats.expon()),
-        lambda: batch_alarms(model, "unit"),
     ):
         with pytest.raises(ValueError, match="Repairable"):
             call()
     with pytest.raises(TypeError, match="mean_cumulative_function"):
-        observed_vs_expected(model)
+        nonparametric_estimate(model)
 
 
 @slow
