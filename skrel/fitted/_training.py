@@ -349,7 +349,7 @@ class Training:
         lives, source = self.on_record(lives, pilot)
         if self.usage is not None:
             weighted, piece = weighted_lives(lives, self.usage, self.part)
-            return weighted._replace(repeats=lives.repeats), source[piece]
+            return weighted, source[piece]
         return lives, source
 
     def lives_to_fit(self, pilot: Life | None = None) -> Lives:

@@ -9,20 +9,18 @@ from scipy import sparse
 
 from skrel._typing import Floats, Ints, Picks
 from skrel.lifetime._blocks import merge_rows
-from skrel.lifetime._censoring import Censoring
-from skrel.lifetime._exposure import Exposure, by_band, cut_at_ages
+from skrel.lifetime._exposure import cut_at_ages
 from skrel.lifetime._life import ByDraw, Life, ScaledLife, piece_hazards
 from skrel.lifetime._numerics import log1mexp
 from skrel.lifetime._paths import Lives, Paths, Pieces
+from skrel.usage._rates import TINY
 from skrel.usage._record import Usage
 
-#: Log rates are rounded to this, so that units share multipliers. It moves none by over 2% a power.
+#: Log rates are rounded to this, so that units share multipliers. No rate moves by more than 2%.
 _RATE_STEP = 0.04
 #: A known rate's multiplier changes slowly with age, so only these bands start a new piece. They
 #: are about evenly spaced in the age term of the link.
 _COARSE_BANDS = np.array([5, 11, 19])
-#: Bands with a smaller share of their reports in are never joined.
-_WHOLE = 0.98
 
 
 def rounded_rates(rate: Floats) -> Floats:
@@ -137,41 +135,34 @@ class UsageLife(ScaledLife):
         )
 
 
-def weighted_lives(
-    lives: Lives, usage: Usage, mode: int, censoring: Censoring | None = None
-) -> tuple[Lives, Ints]:
+def weighted_lives(lives: Lives, usage: Usage, mode: int) -> tuple[Lives, Ints]:
     """Survival data whose plain likelihood is that of the claims, and the source of each row.
 
     Exposure is cut into bands of age, each of which counts for as many units as its multiplier
-    says, times the probability of a report if ``censoring`` is given. With a known rate it ends
-    where cover does. The failures come last, with no exposure of their own.
+    says. With a known rate it ends where cover does. The failures come last, with no exposure.
     """
-    edges = usage.model.grid.edges[1:-1]
-    parts = by_band(lives, edges, censoring or Censoring())
-    parts = parts._replace(upper=np.minimum(parts.upper, end_of_cover(lives.paths)[parts.unit]))
-    parts = Exposure(*(column[parts.upper > parts.lower] for column in parts))
-    factors = _factors(usage, mode, lives.paths, parts.unit, parts.band)
-    weight = parts.weight * np.multiply(*(table[row, 0] for table, row in factors))
-
-    starts = np.diff(parts.unit, prepend=-1) != 0
     assert lives.paths.marks is not None
-    steep = (lives.paths.marks.rate[parts.unit] == 0) | (
-        parts.weight < _WHOLE * lives.count[parts.unit]
-    )
-    starts |= steep | np.isin(parts.band, _COARSE_BANDS)
-    first = np.flatnonzero(starts)
-    # Joined bands take the mean weight under the pilot's hazard, which keeps the claims expected.
-    shape = usage.model.shape[mode]
-    hazard = (parts.upper / edges[-1]) ** shape - (parts.lower / edges[-1]) ** shape + 1e-300
-    weight = np.add.reduceat(weight * hazard, first) / np.add.reduceat(hazard, first)
+    grid = usage.model.grid
+    ends = np.minimum(lives.lower, end_of_cover(lives.paths))
+    unit, band, lower, upper = cut_at_ages(lives.entry, ends, grid.edges[1:-1])
+    factors = _factors(usage, mode, lives.paths, unit, band)
+    multiplier = np.multiply(*(table[row, 0] for table, row in factors))
 
-    failed = np.flatnonzero(np.isfinite(lives.upper))
-    source = np.append(parts.unit[first], failed)
-    weighted = Lives(
-        paths=lives.paths.take(source)._replace(marks=None),
-        entry=np.append(parts.lower[first], lives.lower[failed]),
-        lower=np.append(np.maximum.reduceat(parts.upper, first), lives.lower[failed]),
+    unread = lives.paths.marks.rate[unit] == 0
+    first = np.flatnonzero((np.diff(unit, prepend=-1) != 0) | unread | np.isin(band, _COARSE_BANDS))
+    # Joined bands take the mean under the pilot's hazard, which keeps the claims expected.
+    shape = usage.model.shape[mode]
+    hazard = (upper / grid.oldest) ** shape - (lower / grid.oldest) ** shape + TINY
+    multiplier = np.add.reduceat(multiplier * hazard, first) / np.add.reduceat(hazard, first)
+
+    failed = np.flatnonzero(lives.failed)
+    source = np.append(unit[first], failed)
+    sources = lives.take(source)
+    weighted = sources._replace(
+        paths=sources.paths._replace(marks=None),
+        entry=np.append(lower[first], lives.lower[failed]),
+        lower=np.append(np.maximum.reduceat(upper, first), lives.lower[failed]),
         upper=np.append(np.full(len(first), np.inf), lives.upper[failed]),
-        count=np.append(weight, lives.count[failed]),
+        count=sources.count * np.append(multiplier, np.ones(len(failed))),
     )
     return weighted, source
