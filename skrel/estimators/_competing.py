@@ -30,7 +30,8 @@ from skrel.fitted._modes import (
 from skrel.fitted._record import Record, stored
 from skrel.fitted._training import Training, layout_of
 from skrel.fitted._usage import learn_usage
-from skrel.forecast._competing import CompetingChances
+from skrel.forecast._expected import FirstFailures
+from skrel.forecast._grid import Grid
 from skrel.forecast._outlook import Outlook
 from skrel.models._weibull import WeibullModel
 from skrel.repair._record import Repair
@@ -192,13 +193,11 @@ class CompetingRisks(Estimator):
         distinct, position = np.unique(ages.times, return_inverse=True)
         life, units = record.life().by_age_alone, record.reference_units()
         units = replace(units, usage_limit=np.full(len(units), np.inf))
-        chances = CompetingChances(life, distinct, outlook=Outlook(life), split=True).suited_to(
-            units
-        )
+        incidence = FirstFailures(Outlook(life), Grid(distinct), split=True).suited_to(units)
         modes, rows = modes_of(record.training).labels, []
         for group in range(len(units)):
             with np.errstate(all="ignore"):
-                draws = chances.of(units.take(np.array([group])))(slice(None))
+                draws = incidence.of(units.take(np.array([group])))(slice(None))
             draws = draws.reshape(len(modes), len(distinct), -1)[:, position].reshape(
                 -1, life.n_draws
             )

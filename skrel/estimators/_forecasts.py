@@ -36,9 +36,9 @@ class Forecasts(UnitForecasts):
         count: Counted,
         fixed: Fixed,
     ) -> tuple[Request, Windows, Callable[[Fleet], list[CountDistribution]]]:
-        request = self._request(X, future, retirement, by, fixed)
+        request = self._request(X, future, retirement, by, fixed, renew=replace)
         windows = self._windows(request, horizon, cumulative)
-        return request, windows, request.counts(windows, method, count, replace)
+        return request, windows, request.counter(windows, method, count, renew=replace)
 
     def predict_interval(
         self,
@@ -197,10 +197,8 @@ class Forecasts(UnitForecasts):
         pandas.DataFrame
             Shaped like that of :meth:`predict_interval`, which has the other arguments.
         """
-        request, levels = (
-            self._request(X, future, retirement, by, fixed),
-            check.bound_levels(level, side),
-        )
+        request = self._request(X, future, retirement, by, fixed, renew=replace)
+        levels = check.bound_levels(level, side)
         windows = self._windows(request, horizon, cumulative)
         simulation = count, check.flag("replace", replace), num_simulations
         training = record_of(self).training.own_rows()

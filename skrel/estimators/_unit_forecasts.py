@@ -30,11 +30,13 @@ class UnitForecasts(HasRecord):
         *,
         new: bool = False,
         past: bool = False,
+        renew: bool = False,
     ) -> Request:
         record = record_of(self)
         rows = record.training.fleet_rows(X, new_by_default=new, whole_lives=past)
         fleet = record.training.reader.fleet(rows, future, with_past=past)
-        return with_fixes(record.request(rows, fleet, retirement, self.n_jobs).split_by(by), fixed)
+        request = record.request(rows, fleet, retirement, self.n_jobs, renew=renew)
+        return with_fixes(request.split_by(by), fixed)
 
     def _windows(self, request: Request, horizon: Horizon, cumulative: bool = True) -> Windows:
         windows = Windows.read(horizon, request.rows.clock, cumulative)

@@ -16,7 +16,7 @@ from skrel.data._table import Table
 from skrel.fitted._recurrences import on_record, recurrences, watched_hazards
 from skrel.fitted._repairs import count_failures
 from skrel.fitted._training import Training
-from skrel.forecast._process import Process
+from skrel.forecast._outlook import Process
 from skrel.forecast._reader import Rows
 from skrel.lifetime._frailty import log_marginal
 from skrel.lifetime._life import Life

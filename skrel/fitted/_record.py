@@ -22,11 +22,12 @@ from skrel.exceptions import DataWarning, DriftWarning, PriorWarning
 from skrel.fitted._doubts import Complaint
 from skrel.fitted._histories import process_of, unit_log_likelihoods
 from skrel.fitted._training import Training
+from skrel.fitted._usage import rate_posterior_of
 from skrel.forecast import _units
 from skrel.forecast._fleet import Fleet
-from skrel.forecast._outlook import KnownLife, Outlook
+from skrel.forecast._outlook import KnownLife, Outlook, Process
+from skrel.forecast._rates import Rates
 from skrel.forecast._reader import Rows
-from skrel.forecast._repeats import RepairRequest
 from skrel.forecast._request import Request
 from skrel.lifetime._life import Life
 from skrel.lifetime._modes import ModesLife
@@ -166,29 +167,29 @@ class Record(ABC):
                 columns,
             )
 
-    def _repair_request(
-        self, rows: Rows, fleet: Fleet, retirement: "Retirement", n_jobs: int | None
-    ) -> Request:
-        if retirement is not None:
-            raise ValueError("retirement is not defined for Repairable. Give the fleet 'leaves'.")
-        weights, processes = self.mode_weights(), []
+    def _processes(self, rows: Rows, n_draws: int) -> tuple[Process, ...]:
+        """For units that are repaired, each fitted life with their records."""
+        if self.training.repair is None:
+            return ()
+        processes = []
         for training, narrowed, life, variance, columns in self._parts(rows):
             process = process_of(training, narrowed, life, variance, rows.new_groups)
             if self.modes is not None:
-                alone = np.zeros(1, dtype=np.int64), np.ones((1, weights.shape[-1]))
+                alone = np.zeros(1, dtype=np.int64), np.ones((1, n_draws))
                 process = process._replace(life=ModesLife.of([life], [columns], *alone))
             processes.append(process)
-        fleet, outlook = replace(fleet, unit=np.arange(len(fleet))), Outlook(processes[0].life)
-        return RepairRequest(
-            rows,
-            fleet,
-            outlook,
-            self.seed,
-            check.thread_count(n_jobs),
-            self.modes,
-            processes=tuple(processes),
-            weights=weights,
-        )
+        return tuple(processes)
+
+    def _rates(self, rows: Rows) -> Rates | None:
+        """The rates of use that units without a reading may have."""
+        if self.training.usage is None:
+            return None
+        lives = []
+        for part in self.fits.values():
+            life = life_of_fit(part.training, part.fit, rows.new_groups, self.seed).by_age_alone
+            lives.append(part.training.in_cover(life, as_fitted=True))
+        posterior = rate_posterior_of(self.training, rows, np.zeros(1, dtype=np.int64))
+        return Rates(posterior, tuple(lives), self.model.age_unit)
 
     def reference_units(self) -> Fleet:
         """A new reference unit of each group, on no particular date."""
@@ -196,11 +197,18 @@ class Record(ABC):
         return Fleet.of(np.arange(size), np.zeros((size, self.training.reader.n_covariates)))
 
     def request(
-        self, rows: Rows, fleet: Fleet, retirement: "Retirement", n_jobs: int | None
+        self,
+        rows: Rows,
+        fleet: Fleet,
+        retirement: "Retirement",
+        n_jobs: int | None,
+        *,
+        renew: bool = False,
     ) -> Request:
-        """All that a forecast needs. ``fleet`` has a cohort for each unit of ``rows``."""
-        if self.training.repair is not None:
-            return self._repair_request(rows, fleet, retirement, n_jobs)
+        """All that a forecast needs. ``fleet`` has a cohort for each unit of ``rows``.
+
+        Units carry a rate of use if they are repaired, or with ``renew`` replaced.
+        """
         retiring = None
         if isinstance(retirement, HasRecord):
             other = record_of(retirement)
@@ -217,15 +225,14 @@ class Record(ABC):
                 )
         elif retirement is not None:
             retiring = KnownLife.of(check.distribution("retirement", retirement))
-        outlook = Outlook(self.life(rows.new_groups), retiring, self.training.reader.censoring)
-        return Request(
-            rows,
-            fleet,
-            outlook,
-            self.seed,
-            check.thread_count(n_jobs),
-            self.modes,
-        )
+        life = self.life(rows.new_groups)
+        processes = self._processes(rows, life.n_draws)
+        rates = self._rates(rows) if processes or renew else None
+        fleet = replace(fleet, unit=np.arange(len(fleet)))
+        if rates is not None:
+            fleet = replace(fleet, history=np.where(fleet.rate > 0, 0, rates.posterior.history))
+        outlook = Outlook(life, retiring, self.training.reader.censoring, processes, rates)
+        return Request(rows, fleet, outlook, self.seed, check.thread_count(n_jobs), self.modes)
 
     def log_likelihoods(
         self, rows: Rows, n_jobs: int | None

@@ -13,6 +13,7 @@ from skrel.data._columns import find_column
 from skrel.fitted._fleet_doubts import doubt_fleet
 from skrel.fitted._record import Record
 from skrel.forecast._cost import Cost, by_label, check_rate, cost_of_claims, is_label
+from skrel.forecast._pricing import Pricing
 from skrel.forecast._request import Request, Windows
 from skrel.forecast._reserve import end_of_cover, reserve_table
 
@@ -59,4 +60,4 @@ def reserve(
         code = np.maximum(rows.mode[rows.table.row[failed]], -1)
         shares = modes.of(code, rows.group[failed], rows.table.upper[failed])
     label = cast(Hashable, cost) if is_label(cost) else None
-    return reserve_table(request, windows, levels, costs, label, shares, rate, size)
+    return reserve_table(request, windows, levels, Pricing(costs, rate=rate), label, shares, size)

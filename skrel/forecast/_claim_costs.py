@@ -19,6 +19,8 @@ _LEANING = 3.0
 _RESAMPLED = 20
 #: The groups with the most costs may differ in their mean.
 _MOST_CLASSES = 24
+#: Given costs are repeated up to so many, so that they are resampled and their variance is exact.
+_LARGE_SAMPLE = 2000
 
 
 class Amounts(NamedTuple):
@@ -121,8 +123,9 @@ class ClaimCosts:
 
     @classmethod
     def given(cls, amounts: list[Floats]) -> Self:
-        """Known distributions, each as a large sample or a single value."""
-        each = [Amounts.of(own, np.ones(len(own)))._replace(error=0.0) for own in amounts]
+        """Known distributions, each as a sample or a single value."""
+        samples = [np.tile(values, -(-_LARGE_SAMPLE // len(values))) for values in amounts]
+        each = [Amounts.of(values, np.ones(len(values)))._replace(error=0.0) for values in samples]
         return cls(each, np.zeros(1, dtype=np.int64), np.tile([[1.0], [0.0]], (len(each), 1, 1)))
 
     @classmethod
@@ -166,16 +169,14 @@ class ClaimCosts:
         """Groups that were not fitted are in the last class."""
         return self.classes[np.minimum(group, len(self.classes) - 1)]
 
+    @property
+    def expected(self) -> Floats:
+        """The mean cost, shaped (class, mode)."""
+        return np.array([amounts.mean for amounts in self.amounts]) * self.relative[:, 0].T
+
     def means(self, size: int, seed: int) -> Floats:
         """Draws of the mean cost, shaped (class, mode, draw)."""
         rng = np.random.default_rng([seed, 8])
         ratio, sd = self.relative.T.swapaxes(0, 1)[..., None]
         own = rng.lognormal(-(sd**2) / 2, sd, (*sd.shape[:2], size))
         return np.asarray(np.array([a.means(size, rng) for a in self.amounts]) * ratio * own)
-
-    def each(self, mode: Ints, rng: np.random.Generator) -> Floats:
-        """The ratio of single claims to their mean."""
-        ratios = np.ones(len(mode))
-        for k in np.unique(mode):
-            ratios[mode == k] = self.amounts[k].sums(np.ones((mode == k).sum(), dtype=int), rng)
-        return ratios

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import cast
 
@@ -14,11 +15,11 @@ from skrel._warn import warn
 from skrel.data._columns import find_column
 from skrel.data._values import refuse, to_numbers
 from skrel.forecast._claim_costs import ClaimCosts, claim_costs
-from skrel.forecast._events import Failures
+from skrel.forecast._counts import by_window
 from skrel.forecast._fleet import Fleet
+from skrel.forecast._pricing import Pricing
 from skrel.forecast._reader import Rows
 from skrel.forecast._request import Request, Windows, count_summary, sample_summary
-from skrel.forecast._reserve import claim_value, simulate_claims
 
 #: The same for all, a column, past costs, a function of age, a random amount, or one for each mode.
 Cost = (
@@ -167,24 +168,18 @@ def check_rate(rate: object, unit_days: float | None) -> None:
         )
 
 
-def _claims_simulator(
-    request: Request,
-    windows: Windows,
-    claims: ClaimCosts,
-    rate: float,
-    count: str,
-    renew: bool,
-    size: int | None,
-) -> Callable[[Fleet], Floats]:
-    if not renew and request.counted(count) != "backlog":
-        return lambda fleet: request.totals(
-            simulate_claims(request, fleet, windows.times, claims, rate, count, size).cost,
-            windows.cumulative,
-        )
-
-    return request.simulator(
-        windows, count, renew=renew, value=claim_value(claims, rate), size=size
-    )
+def pricing_of(
+    cost: Cost, rate: float, request: Request, training: Rows
+) -> tuple[Request, Pricing]:
+    """What a claim is worth, and the request with any costs of its units."""
+    check_rate(rate, request.rows.clock.unit_days)
+    cost = by_label(cost, request)
+    if (costs := cost_of_claims(cost, request, training)) is not None:
+        return request, Pricing(costs, rate=rate)
+    ones = ClaimCosts.given([np.ones(1)] * request.outlook.n_modes)
+    if callable(cost):
+        return request, Pricing(ones, partial(_by_age, cost), rate)
+    return _with_column(request, cast(Hashable, cost)), Pricing(ones, rate=rate)
 
 
 def cost_table(
@@ -199,35 +194,18 @@ def cost_table(
     size: int | None,
 ) -> pd.DataFrame:
     """The forecast. ``count``, ``renew`` and ``size`` go to the simulator."""
-    check_rate(rate, request.rows.clock.unit_days)
-    cost = by_label(cost, request)
-    each = float(cost) if isinstance(cost, Real) else None
-    if each is not None and not 0 <= each < np.inf:
-        raise ValueError(f"cost must be finite and not negative, not {cost!r}.")
-    if each and rate == 0 and not renew:
+    request, pricing = pricing_of(cost, rate, request, training)
+    if isinstance(cost, Real) and cost and rate == 0 and not renew:
         counter = request.counter(windows, count=count)
-        return windows.table(request, lambda fleet: each * count_summary(counter(fleet), levels))
-    # Following each failure is exact in every way, but too slow with modes or usage.
-    slow = request.modes is not None or training.table.usage_limit.any()
-    learned = slow or is_label(cost) or isinstance(cost, Mapping)
-    if learned and (claims := cost_of_claims(cost, request, training)) is not None:
-        simulate = _claims_simulator(request, windows, claims, rate, count, renew, size)
-        return windows.table(request, lambda fleet: sample_summary(simulate(fleet), levels))
-    random = check.distribution("cost", cost) if hasattr(cost, "rvs") else None
-    past = _past_costs(cost, request) if isinstance(cost, list | np.ndarray | pd.Series) else None
-    if is_label(cost):
-        request = _with_column(request, cast(Hashable, cost))
+        return windows.table(request, lambda f: float(cost) * count_summary(counter(f), levels))
+    simulator = request.simulator(windows.times, count, renew=renew, pricing=pricing, size=size)
 
-    def value(fleet: Fleet, failures: Failures, rng: np.random.Generator) -> Floats:
-        if random is not None:
-            costs = random.rvs(size=len(failures.age), random_state=rng)
-        elif past is not None:
-            costs = rng.choice(past, len(failures.age))
-        elif callable(cost):
-            costs = _by_age(cost, failures.age)
-        else:
-            costs = fleet.cost[failures.cohort] if each is None else each
-        return np.asarray(costs * np.exp(-np.log1p(rate) * failures.time))
+    def summarize(fleet: Fleet) -> Floats:
+        futures = simulator(fleet)
+        mean, samples = (
+            by_window(values, request.n_parts, cumulative=windows.cumulative)
+            for values in (futures.mean_cost, futures.cost)
+        )
+        return sample_summary(mean, samples, levels)
 
-    simulate = request.simulator(windows, count, renew=renew, value=value, size=size)
-    return windows.table(request, lambda fleet: sample_summary(simulate(fleet), levels))
+    return windows.table(request, summarize)

@@ -16,7 +16,6 @@ from skrel.data._values import listing, refuse
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._reader import Rows
 from skrel.forecast._request import Request
-from skrel.lifetime._modes import ModesLife
 
 #: Modes that no unit has any more, or for each the date, or column and date, of the first without.
 Fixed = Hashable | list[Hashable] | Mapping[Hashable, DateLike | tuple[Hashable, DateLike] | None]
@@ -26,8 +25,6 @@ _BUILT = "production_date"
 
 def _built_since(rows: Rows, fleet: Fleet, start: object) -> Bools:
     frame, table, _, clock = rows[:4]
-    if start is None:
-        return np.ones(len(fleet), dtype=bool)
     named = isinstance(start, tuple) and len(start) == 2
     label, date = start if isinstance(start, tuple) and named else (_BUILT, start)
     day, own = day_of(date, "fixed") - 1e-3, table.row[table.last]
@@ -59,22 +56,18 @@ def with_fixes(request: Request, fixed: Fixed) -> Request:
     """The same forecast, had some modes been designed out."""
     if fixed is None:
         return request
-    life, modes = request.life, request.modes
-    if request.repeats:
-        raise ValueError(
-            "fixed is not defined for Repairable, whose modes do not compete. Forecast by='mode', "
-            "and by a column that marks the units to be fixed, and leave their row out."
-        )
-    if modes is None or not isinstance(life, ModesLife):
+    modes = request.modes
+    if modes is None:
         raise ValueError("fixed names failure modes, so it needs a skrel.CompetingRisks model.")
     starts = dict(fixed) if isinstance(fixed, Mapping) else dict.fromkeys(as_labels(fixed))
     if unknown := [mode for mode in starts if mode not in modes]:
         raise ValueError(f"fixed names {listing(unknown)}, but the modes are {modes.tolist()}.")
-    if len(starts) > 62:
-        raise ValueError("fixed takes at most 62 modes. Give the rare ones one label.")
-    spared = np.zeros(len(request.fleet), dtype=np.int64)
-    for bit, start in enumerate(starts.values()):
-        spared |= _built_since(request.rows, request.fleet, start).astype(np.int64) << bit
-    life = replace(life, fixed=tuple(modes.tolist().index(mode) for mode in starts))
-    outlook = replace(request.outlook, life=life)
-    return replace(request, fleet=replace(request.fleet, spared=spared), outlook=outlook)
+    fixed_from = np.full((len(request.fleet), len(modes)), np.inf)
+    for mode, start in starts.items():
+        column = modes.tolist().index(mode)
+        if start is None:
+            # What has happened already is not undone, though it be unreported.
+            fixed_from[:, column] = 0.0
+        else:
+            fixed_from[_built_since(request.rows, request.fleet, start), column] = -np.inf
+    return replace(request, fleet=replace(request.fleet, fixed_from=fixed_from))

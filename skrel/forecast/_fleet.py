@@ -31,9 +31,12 @@ class Fleet:
 
     ``past`` and ``future`` index the context's, or are -1. ``retires_as`` is the group in a model
     of retirement. If the records can miss failures, a cohort was last known to work at the age
-    ``entry``, and stopped ageing ``lag`` ago. Then come the columns of ``Marks``; and in a
-    repairable fleet, the ``failures`` so far, those ``expected``, the age gained ``since`` the
-    last, and a ``unit`` that is typical.
+    ``entry``, and stopped ageing ``lag`` ago. ``cost`` is that of its failure.
+
+    ``rate`` is the rate of use, or 0 if there is no reading: the cohort then has that ``history``
+    in the posterior of the rates. ``fixed_from`` (cohort, mode) is the time from which it is free
+    of a mode. A repaired cohort has ``failures`` and ``expected`` (cohort, process) so far, the age
+    ``origin`` that a renewal took off its own, and a ``unit`` that is typical.
     """
 
     group: Ints
@@ -52,10 +55,11 @@ class Fleet:
     cost: Floats
     usage_limit: Floats
     rate: Floats
-    spared: Ints
+    history: Ints
+    fixed_from: Floats
     failures: Floats
     expected: Floats
-    since: Floats
+    origin: Floats
     unit: Ints
     context: Context
 
@@ -71,7 +75,9 @@ class Fleet:
             "leaves": np.inf,
             "age_limit": np.inf,
         }
-        defaults |= {"past": -1, "future": -1, "retires_as": 0, "spared": 0, "unit": 0}
+        defaults |= {"past": -1, "future": -1, "retires_as": 0, "history": 0, "unit": 0}
+        for name in "fixed_from", "failures", "expected":
+            columns.setdefault(name, np.zeros((len(group), 0)))
         for name in (field.name for field in fields(cls)[1:-1] if field.name != "x"):
             columns.setdefault(name, np.broadcast_to(defaults.get(name, 0.0), len(group)))
         return cls(group=group, x=x, context=context or Context(), **columns)
@@ -96,8 +102,9 @@ class Fleet:
         """Every column but the count and the age."""
         schedule = [self.joins, self.leaves, self.age_limit, self.use_rate]
         extras = [self.past, self.future, self.retires_as, self.entry, self.lag, self.cost]
-        extras += [self.failures, self.expected, self.since]
-        return [self.group, *schedule, *self.x.T, *extras, self.usage_limit, self.rate, self.spared]
+        usage = [self.usage_limit, self.rate, self.history]
+        repairs = [*self.failures.T, *self.expected.T, self.origin]
+        return [self.group, *schedule, *self.x.T, *extras, *usage, *self.fixed_from.T, *repairs]
 
     def merged(self) -> tuple["Fleet", Ints]:
         """Pool the cohorts that agree in everything. Also return where each went."""
@@ -134,6 +141,10 @@ class Fleet:
         """The time from now at which each cohort reaches, or reached, an age."""
         return (age - self.age) / self.use_rate + np.where(age > self.age, self.joins, -self.lag)
 
+    def has_mode(self, times: Floats) -> Bools | None:
+        """Whether each mode is still there, shaped (mode, cohort, time). None if none is fixed."""
+        return times < self.fixed_from.T[..., None] if self.fixed_from.shape[1] else None
+
     def at_risk(self, starts: Floats, stops: Floats) -> Floats:
         """The units scheduled to be exposed at some time in each window."""
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -147,7 +158,8 @@ class Fleet:
 
     def paths(self, life: Life) -> Paths:
         """Each cohort's past, present and future episodes, if the model needs them."""
-        marks = Marks(self.usage_limit, self.rate, self.spared, np.broadcast_to(-1, len(self)))
+        nothing = np.broadcast_to(0, len(self))
+        marks = Marks(self.usage_limit, self.rate, nothing, np.broadcast_to(-1, len(self)))
         if not life.needs_episodes:
             return Paths(self.group, None, marks)
         context, own = self.context, np.arange(len(self))

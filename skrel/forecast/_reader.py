@@ -23,9 +23,7 @@ from skrel.forecast._fleet import Context, Fleet
 from skrel.lifetime._blocks import merge_rows
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._paths import Clocks, Episodes, Lives, Marks, Paths
-
-#: Log rates of use are rounded to this, so that units with readings can be merged.
-_RATE_STEP = 0.04
+from skrel.usage._life import rounded_rates
 
 
 class Rows(NamedTuple):
@@ -178,7 +176,7 @@ class Reader:
         plans = {"joins": joins, "leaves": leaves, "age_limit": age_limit, "use_rate": use_rate}
         fleet = Fleet.of(group[table.last], x, context, count=count, age=age, **plans)
         if self.layout.usage:
-            fleet = _with_usage(fleet, last)
+            fleet = _with_usage(fleet, last.usage_limit, table.unit_rate[table.last])
         if self.censoring != Censoring():
             # The records may have missed a failure or a retirement as far back as the entry.
             waiting = pending(last, clock, self.censoring.longest_delay)
@@ -216,13 +214,13 @@ class Reader:
         return replace(fleet, past=past, context=replace(fleet.context, pasts=pasts))
 
 
-def _with_usage(fleet: Fleet, last: Table) -> Fleet:
+def _with_usage(fleet: Fleet, usage_limit: Floats, reading: Floats) -> Fleet:
     """A unit with a reading keeps its rate, and its cover ends at a known age."""
+    rate = rounded_rates(reading)
     with np.errstate(divide="ignore", invalid="ignore"):
-        rate = np.exp(_RATE_STEP * np.round(np.log(last.rate) / _RATE_STEP))
-        over = last.rate * fleet.age >= last.usage_limit
-        ends = np.minimum(last.usage_limit / rate, np.where(over, fleet.age, np.inf))
-    limit = np.where(rate > 0, np.inf, last.usage_limit)
+        over = reading * fleet.age >= usage_limit
+        ends = np.minimum(usage_limit / rate, np.where(over, fleet.age, np.inf))
+    limit = np.where(rate > 0, np.inf, usage_limit)
     return replace(fleet, age_limit=np.minimum(fleet.age_limit, ends), usage_limit=limit, rate=rate)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,16 +14,15 @@ from skrel._warn import warn
 from skrel.data._labels import as_labels, read_cells, respellings
 from skrel.data._limits import check_limit
 from skrel.data._time import Clock, Horizons, read_horizons
-from skrel.forecast._chances import Chances
-from skrel.forecast._competing import COUNTS, CompetingChances
-from skrel.forecast._counts import METHODS, Counter, from_samples
+from skrel.forecast._counts import METHODS, Counter
 from skrel.forecast._distribution import CountDistribution
-from skrel.forecast._events import Simulator, Value
 from skrel.forecast._fleet import Fleet
+from skrel.forecast._grid import COUNTS, OUTSTANDING, Grid
 from skrel.forecast._outlook import Outlook
+from skrel.forecast._pricing import Pricing
 from skrel.forecast._reader import Rows
+from skrel.forecast._simulator import Simulator
 from skrel.forecast._threshold import time_to_count
-from skrel.forecast._units import summarize
 from skrel.lifetime._life import Life
 
 _RESULT_COLUMNS = ("horizon", "at_risk", "mean", "lower", "median", "upper")
@@ -41,9 +39,6 @@ class Request:
     n_threads: int
     modes: pd.Index | None = None
     by: tuple[Hashable, ...] = ()
-
-    #: Whether a unit can fail more than once.
-    repeats: ClassVar[bool] = False
 
     def split_by(self, by: Labels) -> "Request":
         """The same forecast for each value of some columns."""
@@ -120,136 +115,76 @@ class Request:
             raise ValueError(f"count={count!r} needs a model with reporting_delay=.")
         return str(count)
 
-    def chances(
-        self,
-        times: Floats,
-        cumulative: bool = True,
-        count: str = "failures",
-        *,
-        competing: bool = False,
-    ) -> Chances:
-        """Each unit's chance of being counted. ``competing`` ones can be split by mode later."""
-        split = self.mode_label is not None
-        if count == "failures" and self.outlook.plain and not (split or competing):
-            return Chances(self.life, times, cumulative)
-        return CompetingChances(
-            self.life, times, cumulative, outlook=self.outlook, count=count, split=split
-        )
+    @property
+    def repeats(self) -> bool:
+        """Whether a unit can fail more than once."""
+        return bool(self.outlook.processes)
 
-    def counter(
-        self, windows: "Windows", method: str = "exact", count: str = "failures"
-    ) -> Counter:
-        """What turns a cell's fleet into its count distributions."""
-        competing = method == "simulation" and self.modes is not None
-        chances = self.chances(
-            windows.times, windows.cumulative, self.counted(count), competing=competing
-        )
-        method = check.choice("method", method, METHODS)
-        return Counter(chances, method, self.seed, self.n_threads, self.n_cells)
+    def _simulator(self, times: Floats, count: str, renew: bool) -> Simulator:
+        """Every failure of a repaired unit counts, whether or not it is put right by a new one."""
+        grid = Grid(times, False, count, self.outlook.censoring)
+        renew = check.flag("replace", renew) and not self.repeats
+        return Simulator(self.outlook, grid, self.seed, self.n_threads, self.n_cells, renew)
 
     def simulator(
         self,
-        windows: "Windows",
-        count: str,
-        *,
-        renew: bool,
-        value: Value | None = None,
-        size: int | None = None,
-    ) -> Callable[[Fleet], Floats]:
-        """What turns a cell's fleet into simulated totals, shaped (window, simulation)."""
-        if self.counted(count) == "backlog":
-            raise ValueError("count='backlog' is defined for counts without replacement only.")
-        size = None if size is None else check.whole_number("num_simulations", size, 1)
-        if renew and self.fleet.usage_limit.any():
-            raise ValueError(
-                "Replacement is not defined with usage limits: a new part would inherit a usage "
-                "that nobody knows. Pass replace=False to count first claims."
-            )
-        return lambda fleet: self.totals(
-            self.simulate(fleet, windows.times, count, renew=renew, value=value, size=size),
-            windows.cumulative,
-        )
-
-    def simulate(
-        self,
-        fleet: Fleet,
         times: Floats,
         count: str = "failures",
         *,
         renew: bool = False,
-        value: Value | None = None,
+        pricing: Pricing | None = None,
         size: int | None = None,
-    ) -> Floats:
-        """Totals between successive times, shaped (mode, period, simulation)."""
-        settings = renew, count == "reports", size, self.seed, self.n_threads
-        return Simulator(self.outlook, times, value, *settings)(fleet)
-
-    def totals(self, values: Floats, cumulative: bool) -> Floats:
-        """From (mode, period, simulation) to the rows of a cell's forecast."""
-        values = values.reshape(self.n_parts, -1, *values.shape[1:]).sum(axis=1)
-        return np.vstack(values.cumsum(axis=1) if cumulative else values)
-
-    def counts(
-        self, windows: "Windows", method: str, count: str, renew: bool
-    ) -> Callable[[Fleet], list[CountDistribution]]:
-        """:meth:`counter`, or with replacement its simulated counterpart."""
-        counter = self.counter(windows, method, count)
-        if not check.flag("replace", renew):
-            return counter
-        if method == "poisson":
+    ) -> Simulator:
+        """What turns a cell's fleet into futures between successive ``times``."""
+        if self.counted(count) == "backlog":
             raise ValueError(
-                "With replace=True the count is simulated: leave method at its default."
+                "count='backlog' is a level, and not claims that add up or have a cost. Use "
+                "predict_interval for it, and predict_reserve for its cost."
             )
-        simulate = self.simulator(windows, count, renew=True)
-        return lambda f: from_samples(
-            simulate(f), np.where(counter.chances.countable(f), np.inf, 0)
-        )
+        size = None if size is None else check.whole_number("num_simulations", size, 1)
+        return replace(self._simulator(times, count, renew), pricing=pricing, size=size)
 
-    def time_to_count(
-        self, fleet: Fleet, k: int, levels: list[float], count: str, scale: float, part: int
-    ) -> Floats:
-        """Quantiles of the time at which one part of a cell's count reaches ``k``."""
+    def reserve_simulator(self, times: Floats, pricing: Pricing, size: int | None) -> Simulator:
+        """The same, with the claims that are still unreported in the first period."""
+        simulator = self.simulator(times, pricing=pricing, size=size)
+        return replace(simulator, grid=replace(simulator.grid, count=OUTSTANDING))
 
-        def counter_at(times: Floats) -> Counter:
-            return Counter(
-                self.chances(times, count=count), "exact", self.seed, self.n_threads, self.n_cells
+    def counter(
+        self,
+        windows: "Windows",
+        method: str = "exact",
+        count: str = "failures",
+        *,
+        renew: bool = False,
+    ) -> Counter:
+        """What turns a cell's fleet into its count distributions."""
+        simulator = self._simulator(windows.times, self.counted(count), renew)
+        if check.choice("method", method, METHODS) == "poisson" and (renew or self.repeats):
+            raise ValueError(
+                "The count of units that are replaced or repaired is simulated: leave method at "
+                "its default."
             )
-
-        return time_to_count(counter_at, fleet, k, levels, scale, part)
-
-    def unit_chances(self, fleet: Fleet, times: Floats, levels: list[float], draws: Ints) -> Floats:
-        """Shaped (unit, time, figure): the chance of failing, its quantiles, and the mean count."""
-        cohorts, inverse = fleet.merged()
-        chances = self.chances(times).suited_to(cohorts) if len(cohorts) else self.chances(times)
-        shape = len(cohorts), len(times)
-        values = summarize(
-            lambda units: chances.of(cohorts.take(units)),
-            shape,
-            draws,
-            levels,
-            self.n_threads,
-        )
-        return np.concatenate([values, values[..., :1]], axis=-1)[inverse]
-
-    @property
-    def exact_means(self) -> bool:
-        """Whether a count's mean is worked out, and not simulated."""
-        return True
+        return Counter(simulator, windows.cumulative, self.n_parts, method)
 
     def with_life(self, life: Life) -> "Request":
-        """The same forecast by another life."""
-        return replace(self, outlook=replace(self.outlook, life=life))
+        """The same forecast by another life, which has no frailty and no rates of use."""
+        processes = tuple(
+            process._replace(life=life, renews=False, follow_ups=None, variance=None)
+            for process in self.outlook.processes[:1]
+        )
+        outlook = replace(self.outlook, life=life, processes=processes, rates=None)
+        return replace(self, outlook=outlook)
 
     def times_to_counts(
         self, counts: list[int], levels: list[float], count: str, scale: float
     ) -> pd.DataFrame:
         """For each cell and count, quantiles of the time at which it is reached."""
-
-        self.counted(count)
+        simulator = self._simulator(np.array([scale]), self.counted(count), renew=False)
+        counter = Counter(simulator, True, self.n_parts)
         labels, fleets = self.cells()
         keys = _keys(labels, pd.Index(counts), "k")
         times = [
-            self.time_to_count(fleet, k, levels, count, scale, part)
+            time_to_count(counter, fleet, k, levels, scale, part)
             for fleet in fleets
             for part in range(self.n_parts)
             for k in counts
@@ -326,11 +261,11 @@ def _keys(labels: pd.DataFrame, values: pd.Index, name: str) -> pd.DataFrame:
     return keys
 
 
-def sample_summary(samples: Floats, levels: list[float]) -> Floats:
+def sample_summary(mean: Floats, samples: Floats, levels: list[float]) -> Floats:
     """The mean and the bounds of simulated totals, shaped (window, simulation)."""
     bounds = np.quantile(samples, levels, axis=1, method="inverted_cdf").T
     bounds[:, np.equal(levels, 0)], bounds[:, np.equal(levels, 1)] = 0.0, np.inf
-    return np.column_stack([samples.mean(axis=1), bounds])
+    return np.column_stack([mean, bounds])
 
 
 def count_summary(distributions: list[CountDistribution], levels: list[float]) -> Floats:

@@ -240,8 +240,8 @@ def test_groups_periods_and_units_add_up(fits):
 def test_condensed_cohorts_give_the_exact_distribution(fits, monkeypatch):
     fleet = fits[2].fleet_.query("group == 0")[:1500]
     condensed = fits[2].predict_distribution(200, fleet)
-    for name in "_WORTH_CONDENSING", "_LARGE_IF_ROUGH":
-        monkeypatch.setattr(f"skrel.forecast._draws.{name}", np.inf)
+    for name in "_WORTH_QUADRATURE", "_LARGE_IF_ROUGH":
+        monkeypatch.setattr(f"skrel.forecast._condense.{name}", np.inf)
     exact, k = fits[2].predict_distribution(200, fleet), np.arange(1500)
     assert np.abs(condensed.cdf(k) - exact.cdf(k)).max() < 2e-4
 

@@ -364,10 +364,6 @@ def test_simulated_forecasts_carry_parameter_uncertainty_and_ignore_threads():
             ),
             "backlog",
         ),
-        (
-            lambda: PropHazards(reporting_delay=DELAY).fit(TRAINING),
-            "not defined for models with covariates",
-        ),
         (lambda: exponential().predict_time_to_count(0), "k must be a whole number"),
     ],
 )

@@ -10,7 +10,7 @@ from sklearn.preprocessing import FunctionTransformer
 import skrel
 from skrel import HierWeibull
 from skrel.diagnostics import nonparametric_estimate
-from skrel.forecast._competing import CompetingChances
+from skrel.forecast._expected import FirstFailures
 from skrel.io import from_nevada
 from skrel.model_selection import backtest, compare
 from skrel.preprocessing import DatesToAges
@@ -142,8 +142,8 @@ def test_a_short_delay_leaves_its_backlog():
 
 
 def test_a_count_near_the_most_that_will_fail_is_timed_on_few_cells(monkeypatch):
-    widths, of = [], CompetingChances.of
-    monkeypatch.setattr(CompetingChances, "of", lambda c, f: widths.append(c.width) or of(c, f))
+    widths, of = [], FirstFailures.of
+    monkeypatch.setattr(FirstFailures, "of", lambda c, f: widths.append(c.width) or of(c, f))
     rate = 0.02
     model = known(HierWeibull(), TABLE, quantile=exponential_quantile(rate), sigma=1)
     times = model.predict_time_to_count(160, COHORT, retirement=stats.expon(scale=10)).iloc[0]

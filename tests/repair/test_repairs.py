@@ -15,8 +15,6 @@ from helpers import (
     slow,
     within_error,
 )
-from hypothesis import given
-from hypothesis import strategies as st
 from repair_truth import NOW, Repairs, outages
 from scipy import optimize, special, stats
 from sklearn.base import clone
@@ -27,7 +25,6 @@ import skrel
 from skrel import CompetingRisks, CumulativeDamage, HierGLFP, HierWeibull, PropHazards, Repairable
 from skrel.diagnostics import mean_cumulative_function, nonparametric_estimate
 from skrel.exceptions import DataWarning
-from skrel.forecast._negative_binomial import mixed_counts
 from skrel.io import from_claims
 from skrel.model_selection import backtest, rolling_backtest
 from skrel.plotting import plot_mean_cumulative
@@ -107,8 +104,11 @@ def test_a_power_law_process_is_poisson():
 
 def test_with_a_gamma_frailty_it_is_negative_binomial(model):
     shape, k = 1 / model.posterior_["frailty"].ravel(), np.arange(300)[:, None]
-    expected = stats.nbinom.pmf(k, 30 * shape, shape / (shape + hazard(model, 0, 500))).mean(axis=1)
-    assert model.predict_distribution(500, NEW).pmf(k[:, 0]) == pytest.approx(expected, abs=1e-6)
+    expected = stats.nbinom.cdf(k, 30 * shape, shape / (shape + hazard(model, 0, 500))).mean(axis=1)
+    count = model.predict_distribution(500, NEW)
+    # The frailties are simulated 20,000 times, and the mean is exact.
+    assert within_error(count.cdf(k[:, 0]), expected, 0.5 / np.sqrt(20_000))
+    assert count.mean() == pytest.approx(30 * hazard(model, 0, 500).mean(), rel=1e-5)
 
 
 def test_a_units_record_updates_its_frailty(model):
@@ -142,16 +142,6 @@ def test_exponential_renewal_is_poisson():
     count, k = model.predict_distribution(600, NEW), np.arange(25, 70, 5)
     expected = stats.poisson.cdf(k[:, None], 30 * hazard(model, 0, 600)).mean(axis=1)
     assert within_error(count.cdf(k), expected, np.sqrt(expected * (1 - expected) / 20_000))
-
-
-@given(st.lists(st.tuples(st.floats(0.3, 20), st.floats(0.01, 3)), min_size=1, max_size=6))
-def test_a_sum_of_negative_binomials_is_close_to_their_convolution(units):
-    shape, odds, k = *np.array(units).T, np.arange(2000)
-    mass = np.ones(1)
-    for r, q in units:
-        mass = np.convolve(mass, stats.nbinom.pmf(k, r, 1 / (1 + q)))[: len(k)]
-    count = mixed_counts(np.array([[shape @ odds**j] for j in (1, 2, 3)]), pooling=False)
-    assert np.abs(count.cdf(k) - mass.cumsum()).max() < (1e-9 if len(units) == 1 else 0.02)
 
 
 def test_the_posterior_is_that_of_the_exact_likelihood(fleet, model):
@@ -489,7 +479,6 @@ def test_what_is_refused(fleet, model):
     for call in (
         lambda: model.predict(table),
         lambda: model.life_quantile(0.1),
-        lambda: model.predict_interval(1, retirement=stats.expon()),
     ):
         with pytest.raises(ValueError, match="Repairable"):
             call()

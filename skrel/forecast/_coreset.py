@@ -1,14 +1,13 @@
 """For a large forecast, a few cohorts with new weights that give the same counts as all of them.
 
-All cohorts are worked out for about a hundred posterior draws, the most extreme among them. On two
-thirds of those, cohorts are picked one by one, and weighted by non-negative least squares, to match
-each window's mean and variance. The other third is the test: in every window, the mean's root mean
-square error must be under ``TOLERANCE`` times the predictive deviation, and times half the mean. If
-no few cohorts pass, all are used.
+This is a coreset. All cohorts are worked out for about a hundred posterior draws, the most extreme
+among them. On two thirds of those, cohorts are picked one by one, and weighted by non-negative
+least squares, to match each window's mean and variance. The other third is the test: in every
+window, the mean's root mean square error must be under ``TOLERANCE`` times the predictive
+deviation, and times half the mean. If no few cohorts pass, all are used.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -21,23 +20,17 @@ PILOT = 96
 _MOST_COHORTS = 160
 
 
-class Skeleton(NamedTuple):
-    """Whole numbers of units, whose chances are to be multiplied by ``scale``, at most 1."""
-
-    fleet: Fleet
-    scale: Floats
-
-
-def _equations(p: Floats, count: Floats, linear: bool) -> Floats:
+def _equations(p: Floats, count: Floats, dispersion: Floats) -> Floats:
     """Each cohort's part in each count's mean and variance, in units of the error allowed."""
-    mean, variance = np.tensordot(count, p, 1), np.tensordot(count, p if linear else p * (1 - p), 1)
+    mean = np.tensordot(count, p, 1)
+    squares = dispersion[:, None, None] * p**2
+    variance = np.maximum(mean + np.tensordot(count, squares, 1), 0.0)
     low, high = np.quantile(mean, [0.16, 0.84], axis=1, keepdims=True)
     # A draw far out in the tail may be off by as small a share of its distance.
     spread = np.maximum((high - low) / 2, np.abs(mean - (high + low) / 2) / 2)
     sd = np.minimum(np.sqrt(variance + spread**2), (mean + high) / 4) + 1e-3
-    if linear:
-        return np.asarray(p / sd / TOLERANCE)
-    squares = p[:, :: 1 + p.shape[1] // 4] ** 2 / (2 * sd[:: 1 + p.shape[1] // 4] ** 2 + 0.1)
+    some = slice(None, None, 1 + p.shape[1] // 4)
+    squares = squares[:, some] / (2 * sd[some] ** 2 + 0.1)
     return np.concatenate([p / sd, squares], axis=1) / TOLERANCE
 
 
@@ -63,10 +56,10 @@ def _pick(equations: Floats, count: Floats) -> tuple[Ints, Floats] | None:
     return None
 
 
-def find_skeleton(fleet: Fleet, p: Floats, *, linear: bool) -> Skeleton | None:
-    """``p`` (cohort, window, draw) holds the cohorts' chances under the pilot draws."""
-    found = _pick(_equations(p, fleet.count, linear), fleet.count) if p.any() else None
-    if found is None:
+def find_coreset(fleet: Fleet, mean: Floats, dispersion: Floats) -> Fleet | None:
+    """``mean`` (cohort, window, draw) holds the counts expected under the pilot draws."""
+    picked = _pick(_equations(mean, fleet.count, dispersion), fleet.count) if mean.any() else None
+    if picked is None:
         return None
-    chosen, weights = found
-    return Skeleton(replace(fleet.take(chosen), count=np.ceil(weights)), weights / np.ceil(weights))
+    chosen, weights = picked
+    return replace(fleet.take(chosen), count=weights)
