@@ -142,7 +142,15 @@ def _frailty_dispersion(batches: Batches, expected: Floats, clustering: float) -
     count, size = batches.count, len(batches.labels)
     events = np.bincount(batches.failures.unit, minlength=len(count)) / clustering
     expected = expected * (count @ events) / (count @ expected)
-    variance = likeliest_variance(events, expected, count)
+    if any(intensity.origin.any() for intensity in batches.intensities):
+        # Renewals make L depend on the failures, so the time at risk has to stand in for it.
+        excess = count @ ((events - expected) ** 2 - events)
+        lives, unit = batches.intensities[0].lives, batches.intensities[0].unit
+        time = np.bincount(unit, lives.lower - lives.entry, len(count))
+        expected = time * (count @ events) / (count @ time)
+        variance = max(excess / (count @ expected**2), 0.0)
+    else:
+        variance = likeliest_variance(events, expected, count)
     total = np.bincount(batches.batch, count * expected, size)
     return 1 + variance * np.bincount(batches.batch, count * expected**2, size) / (total + 1e-300)
 

@@ -25,7 +25,7 @@ from skrel.diagnostics._intensity import RepairedFleet, follow_up_dispersion
 from skrel.drift._check import ALARM, advice
 from skrel.estimators._estimator import Estimator
 from skrel.fitted._calendar import look_for_drift
-from skrel.fitted._record import Record, fitted, record_of
+from skrel.fitted._record import Record, record_of
 from skrel.forecast._batches import slices
 from skrel.forecast._units import log_likelihoods
 from skrel.lifetime._censoring import Censoring
@@ -234,22 +234,20 @@ def check_drift(model: Estimator, *, period: TimeLike | None = None) -> DriftChe
     ----------
     model : estimator
         A skrel estimator fitted to dated data. Any drift that it has is left out of the comparison.
+        Each fitted mode is tested, and the worst speaks for all, by Bonferroni's bound.
     period : number or Timedelta, optional
         The length of a period. By default about a sixteenth of the history.
     """
-    record = fitted(model, repairs=True)
-    training = record.training
-    result = look_for_drift(
-        training, record.fit, period_days(period, training.rows.clock, "period")
-    )
-    edges = dates_of(result.edges)
-    table = pd.DataFrame(
-        {
-            "start": edges[:-1],
-            "end": edges[1:],
-            "observed": result.observed,
-            "expected": result.expected,
-        }
-    )
+    record = record_of(model)
+    days = period_days(period, record.clock, "period")
+    results = []
+    for mode in record.fits.values():
+        results.append(look_for_drift(mode.training, mode.fit, days))
+        days = days or float(np.diff(results[0].edges)[-1])
+    edges = dates_of(results[0].edges)
+    table = pd.DataFrame({"start": edges[:-1], "end": edges[1:]})
+    table["observed"] = sum(result.observed for result in results)
+    table["expected"] = sum(result.expected for result in results)
     table["ratio"] = table["observed"] / table["expected"]
-    return DriftCheck(table, result.dispersion, result.p_value)
+    worst = min(results, key=lambda result: result.p_value)
+    return DriftCheck(table, worst.dispersion, min(len(results) * worst.p_value, 1.0))

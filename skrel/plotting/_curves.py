@@ -19,6 +19,8 @@ from skrel.diagnostics._common import (
 )
 from skrel.diagnostics._nonparametric import group_estimate
 from skrel.estimators._estimator import Estimator
+from skrel.fitted._record import record_of
+from skrel.fitted._recurrences import recurrences
 from skrel.lifetime._families import FAMILIES, Family
 from skrel.lifetime._paths import Lives
 from skrel.plotting._axes import (
@@ -155,14 +157,19 @@ def plot_hazard(
 ) -> Axes:
     """The hazard rate by age with its credible band, on log axes, over the ages observed.
 
-    With covariates it is the reference unit's, in an average season. The arguments are those of
-    :func:`plot_probability`.
+    With covariates it is the reference unit's, in an average season. With repairs it is that of
+    a unit of frailty 1, by its age since any renewal. With modes it is their sum. The arguments are
+    those of :func:`plot_probability`.
     """
-    record = failing_once(model)
+    record = record_of(model)
     groups, title = choose_groups(model, group)
     level = check.proportion("level", level)
     ax = axes_or_new(ax)
-    lives = watched_lives(record)
+    if record.training.repair is None:
+        lives = watched_lives(record)
+    else:
+        first = next(iter(record.fits.values())).training
+        lives = recurrences(first, first.rows).lives
     life = record.life().by_age_alone
     alone = len(groups) == 1
     entries, medians = [], []

@@ -7,10 +7,14 @@ from matplotlib.ticker import PercentFormatter
 from matplotlib.transforms import Bbox
 
 from skrel._inputs import Labels
-from skrel.estimators._base import LifetimeEstimator
-from skrel.fitted._record import fitted
+from skrel._typing import Floats, Ints
+from skrel.diagnostics._common import last_age
+from skrel.estimators._estimator import Estimator
+from skrel.fitted._record import Record, record_of
+from skrel.fitted._recurrences import distinct_units
+from skrel.fitted._training import telling
 from skrel.forecast._reader import merge_lives
-from skrel.lifetime._paths import Paths
+from skrel.lifetime._paths import Lives, Paths
 from skrel.plotting._axes import (
     axes_or_new,
     choose_groups,
@@ -24,47 +28,66 @@ from skrel.plotting._axes import (
 _MOST_ROWS = 40
 
 
-def plot_events(model: LifetimeEstimator, *, group: Labels = None, ax: Axes | None = None) -> Axes:
+def _lines(record: Record) -> tuple[Lives, Ints, Floats]:
+    """The distinct units; and of failures before a unit's last row, the line and the age."""
+    training = record.training
+    if training.repair is None:
+        lives = training.unit_lives()
+        lives = lives._replace(paths=Paths(lives.paths.group), clocks=None)
+        return telling(merge_lives(lives, dated=False)[0]), np.zeros(0, dtype=np.int64), np.zeros(0)
+    rows = distinct_units(training)[0]
+    table = training.own_table(rows)
+    last = table.take(table.last)
+    entry = table.entry[table.first]
+    lives = Lives(Paths(rows.group[table.last]), entry, last.lower, last.upper, last.count)
+    repaired = table.failed & ~table.last
+    return lives, rows.unit_of_row[repaired], table.exit[repaired]
+
+
+def plot_events(model: Estimator, *, group: Labels = None, ax: Axes | None = None) -> Axes:
     """The event plot: a line for each set of identical units, with their number beside it.
 
-    Past 40 lines, evenly spaced ones are shown, and the title says so. ``group`` and ``ax`` are as
-    in :func:`plot_probability`.
+    A repaired unit has a cross at each failure. Past 40 lines, evenly spaced ones are shown, and
+    the title says so. ``group`` and ``ax`` are as in :func:`plot_probability`.
     """
-    (groups, title), lives = choose_groups(model, group), fitted(model).training.telling_lives()
-    lives = merge_lives(lives._replace(paths=Paths(lives.paths.group), clocks=None), dated=False)[0]
+    lives, repaired_line, repaired_age = _lines(record_of(model))
+    groups, title = choose_groups(model, group)
     order = np.lexsort((lives.upper, lives.lower, lives.paths.group))
-    by_group = [order[lives.paths.group[order] == own] for own in groups]
-    total, most = sum(map(len, by_group)), max(2, _MOST_ROWS // len(groups))
+    by_group = [order[lives.paths.group[order] == code] for code in groups]
+    total = sum(map(len, by_group))
     if total > _MOST_ROWS:
+        most = max(2, _MOST_ROWS // len(groups))
         by_group = [r[np.linspace(0, len(r) - 1, min(len(r), most)).astype(int)] for r in by_group]
-        title = (
-            f"{title}\n{sum(map(len, by_group))} of {total:,} distinct lives, evenly spaced".strip()
-        )
-    lives = lives.take(np.concatenate(by_group))
-    ax, y = axes_or_new(ax, 2.4 + 0.13 * len(lives.count)), np.arange(len(lives.count))
+        title += f"\n{sum(map(len, by_group))} of {total:,} distinct lives, evenly spaced"
+        title = title.strip()
+    shown = np.concatenate(by_group)
+    lives = lives.take(shown)
+    ax = axes_or_new(ax, 2.4 + 0.13 * len(shown))
+    y = np.arange(len(shown))
     colours = np.repeat([f"C{k}" for k in range(len(groups))], list(map(len, by_group)))
-    survives, exact = np.isinf(lives.upper), lives.lower == lives.upper
-    between, end = ~survives & ~exact, np.where(survives, lives.lower, lives.upper)
+    exact = lives.lower == lives.upper
+    between = lives.failed & ~exact
+    end = last_age(lives)
     ax.hlines(y, lives.entry, lives.lower, colours.tolist(), linewidth=1)
     ax.hlines(
         y[between], lives.lower[between], end[between], colours[between].tolist(), ":", linewidth=2
     )
+    repair_line, repair = np.nonzero(shown[:, None] == repaired_line)
     entries = []
-    for rows, marker, label in (
-        (exact, "x", "Failed"),
-        (between, "|", "Failed in the dotted interval"),
-        (survives, ">", "Survived"),
+    for line, age, marker, label in (
+        (
+            np.append(y[exact], repair_line),
+            np.append(end[exact], repaired_age[repair]),
+            "x",
+            "Failed",
+        ),
+        (y[between], end[between], "|", "Failed in the dotted interval"),
+        (y[~lives.failed], end[~lives.failed], ">", "Survived"),
     ):
-        if rows.any():
-            ax.scatter(end[rows], y[rows], s=28, c=colours[rows], marker=marker)
-            entries.append(
-                (
-                    Line2D(
-                        [], [], color="grey", marker=marker, linestyle=":" if marker == "|" else "-"
-                    ),
-                    label,
-                )
-            )
+        if len(line):
+            ax.scatter(age, line, s=28, c=colours[line], marker=marker)
+            style = ":" if marker == "|" else "-"
+            entries.append((Line2D([], [], color="grey", marker=marker, linestyle=style), label))
     for row in y if (lives.count > 1).any() else ():
         ax.annotate(
             f"{lives.count[row]:,.0f}",
@@ -89,13 +112,13 @@ def plot_events(model: LifetimeEstimator, *, group: Labels = None, ax: Axes | No
     return ax
 
 
-def plot_exposure(model: LifetimeEstimator, *, ax: Axes | None = None) -> Axes:
+def plot_exposure(model: Estimator, *, ax: Axes | None = None) -> Axes:
     """Each group's total time at risk against the share of its units that failed.
 
     Groups with much time and few failures are the reliable ones; those with little time lean on
-    the others. A point is labelled where its label fits.
+    the others. A point is labelled where its label fits. With repairs it has the failures a unit.
     """
-    training = fitted(model).training
+    training = record_of(model).training
     table, group = training.rows.table, training.rows.group
     exposure, failures, units = (
         np.bincount(group, table.count * v)
@@ -109,8 +132,10 @@ def plot_exposure(model: LifetimeEstimator, *, ax: Axes | None = None) -> Axes:
         ylim=(-0.03 * share.max() - 1e-9, 1.1 * share.max() + 1e-3),
     )
     log_axis(ax)
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
-    ax.set(xlabel=time_label(model, "Total time at risk"), ylabel="Share of units failed")
+    ax.set(xlabel=time_label(model, "Total time at risk"), ylabel="Failures a unit")
+    if training.repair is None:
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+        ax.set_ylabel("Share of units failed")
     points = ax.transData.transform(np.column_stack([exposure, share])[watched])
     taken: list[Bbox] = []
     for own in (

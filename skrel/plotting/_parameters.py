@@ -15,6 +15,7 @@ from skrel._typing import Floats
 from skrel.data._dates import dates_of
 from skrel.drift._record import Drift
 from skrel.estimators._base import LifetimeEstimator
+from skrel.estimators._estimator import Estimator
 from skrel.fitted._record import fitted
 from skrel.forecast._units import quantile_draws
 from skrel.lifetime._months import MONTH_NAMES
@@ -153,26 +154,23 @@ def plot_groups(
 
 
 def plot_seasonal(
-    model: LifetimeEstimator, *, group: Labels = None, level: float = 0.95, ax: Axes | None = None
+    model: Estimator, *, group: Labels = None, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """Each month's multiplier of the damage or the hazard, with its credible interval.
 
     The arguments are those of :func:`plot_probability`.
     """
     groups, title = choose_groups(model, group)
-    if "seasonal" not in model.posterior_:
+    posterior = fitted(model, repairs=True).fit.posterior
+    if "seasonal" not in posterior:
         raise ValueError("The model has no seasonal effects. Fit it with seasonal='month'.")
-    bounds = np.exp(
-        np.quantile(
-            model.posterior_["seasonal"], check.bound_levels(level, "two-sided"), axis=(0, 1)
-        )
-    )
-    ax, entries = axes_or_new(ax), []
+    levels = check.bound_levels(level, "two-sided")
+    bounds = np.exp(np.quantile(posterior["seasonal"], levels, axis=(0, 1)))
+    ax = axes_or_new(ax)
+    entries = []
     for index, own in enumerate(groups):
-        x, (low, median, high) = (
-            np.arange(12) + 0.12 * (index - (len(groups) - 1) / 2),
-            bounds[:, own],
-        )
+        x = np.arange(12) + 0.12 * (index - (len(groups) - 1) / 2)
+        low, median, high = bounds[:, own]
         handle = ax.errorbar(
             x, median, [median - low, high - median], fmt="o-", markersize=3.5, linewidth=0.9
         )
@@ -186,15 +184,17 @@ def plot_seasonal(
     return finish(ax, title, entries, loc="upper center", ncols=2)
 
 
-def _prior_and_draws(model: LifetimeEstimator, name: str) -> tuple[_Map, Floats, _Map, str]:
+def _prior_and_draws(model: Estimator, name: str) -> tuple[_Map, Floats, _Map, str]:
     """The prior's density and the draws on a working scale, the map back from it, and a label."""
-    priors = fitted(model).model.parameters.resolved()
+    record = fitted(model, repairs=True)
+    posterior = record.fit.posterior
+    priors = record.model.parameters.resolved()
     coefs = cast(dict[str, _LinkedNormal], priors.pop("coef", {}))
     priors |= {f"coef[{label}]": prior for label, prior in coefs.items()}
     known = [key for key in priors if not key.startswith(("seasonal", "coef_"))]
     prior = priors[check.choice("parameter", name, known)]
     if isinstance(prior, _Spread):
-        draws = np.log(model.posterior_[name.replace("_spread", "_tau")])
+        draws = np.log(posterior[name.replace("_spread", "_tau")])
         return (
             lambda x: 2 * np.exp(x) * stats.t.pdf(np.exp(x), prior._df, scale=prior.scale),
             draws,
@@ -202,8 +202,8 @@ def _prior_and_draws(model: LifetimeEstimator, name: str) -> tuple[_Map, Floats,
             name,
         )
     key, prior = name.partition("[")[0], cast(_LinkedNormal, prior)
-    pooled = f"{key}_eta" in model.posterior_
-    draws = model.posterior_[f"{key}_eta"] if pooled else prior._link(model.posterior_[key])
+    pooled = f"{key}_eta" in posterior
+    draws = posterior[f"{key}_eta"] if pooled else prior._link(posterior[key])
     draws = draws[..., list(coefs).index(name[5:-1])] if key == "coef" else draws
     return (
         stats.norm(prior.mu, prior.sigma).pdf,
@@ -214,7 +214,7 @@ def _prior_and_draws(model: LifetimeEstimator, name: str) -> tuple[_Map, Floats,
 
 
 def plot_prior_posterior(
-    model: LifetimeEstimator, parameter: str, *, group: Labels = None, ax: Axes | None = None
+    model: Estimator, parameter: str, *, group: Labels = None, ax: Axes | None = None
 ) -> Axes:
     """A parameter's prior against its posterior. Where they match, the data said little.
 
@@ -262,7 +262,7 @@ def plot_prior_posterior(
     return finish(ax, title, entries)
 
 
-def plot_drift(model: LifetimeEstimator, *, group: Labels = None, ax: Axes | None = None) -> Axes:
+def plot_drift(model: Estimator, *, group: Labels = None, ax: Axes | None = None) -> Axes:
     """The multiplier of the hazard over the calendar, with its 90% credible band.
 
     It is the fleet's, or with ``group`` that times the group's own, relative to its average.

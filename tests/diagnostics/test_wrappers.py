@@ -3,10 +3,18 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from helpers import within_error
+from matplotlib.figure import Figure
+from scipy import integrate, stats
+from sklearn.base import clone
 
-from skrel import CompetingRisks, HierWeibull, Repairable
-from skrel.diagnostics import prior_sensitivity
+from skrel import CompetingRisks, HierWeibull, Repairable, plotting
+from skrel.diagnostics import (
+    batch_alarms,
+    mean_cumulative_function,
+    observed_vs_expected,
+    prior_sensitivity,
+)
 from skrel.model_selection import compare
 
 RATES = {"pump": 0.1, "seal": 0.05}
@@ -16,13 +24,13 @@ def constant_rate(**arguments):
     return HierWeibull(shape_prior=1, num_samples=500, random_state=0, **arguments)
 
 
-def episodes(size, seed, frailty_variance=1.0):
+def episodes(size, seed, frailty_variance=1.0, factor=1):
     """Units watched to age 10, whose modes are Poisson processes with frailties of their own."""
     rng = np.random.default_rng(seed)
     rows = [pd.DataFrame({"unit": range(size), "duration": 10.0, "event": 0})]
     for mode, rate in RATES.items():
         frailty = rng.gamma(1 / frailty_variance, frailty_variance, size)
-        unit = np.repeat(np.arange(size), rng.poisson(10 * rate * frailty))
+        unit = np.repeat(np.arange(size), rng.poisson(10 * factor * rate * frailty))
         ages = rng.uniform(0, 10, len(unit))
         rows.append(pd.DataFrame({"unit": unit, "duration": ages, "event": 1, "mode": mode}))
     table = pd.concat(rows).sort_values(["unit", "duration"], ignore_index=True)
@@ -57,6 +65,67 @@ def test_compare_leaves_out_whole_units_as_the_conjugate_closed_form_does(table,
     assert within == pytest.approx(400 * frail.score(table))
     with pytest.raises(ValueError, match="same failure modes"):
         compare(frail.estimators_)
+
+
+def test_the_plots_of_a_repaired_fleet_show_every_failure_and_the_summed_hazard(table, poisson):
+    rate = table["event"].sum() / 4000
+    hazard = plotting.plot_hazard(poisson, ax=Figure().subplots()).lines[0].get_ydata()
+    np.testing.assert_allclose(hazard, rate, rtol=0.01)
+    points = plotting.plot_exposure(poisson, ax=Figure().subplots()).collections[0].get_offsets()
+    np.testing.assert_allclose(points, [[4000, 10 * rate]])
+    few = table[table["unit"] < 30]
+    model = Repairable(constant_rate(), repair="minimal", frailty=False, follow_ups=False).fit(few)
+    crosses = plotting.plot_events(model, ax=Figure().subplots()).collections[2].get_offsets()
+    assert sorted(crosses[:, 0]) == sorted(few.loc[few["event"] == 1, "duration"])
+
+
+def test_residuals_see_that_a_repaired_fleet_ages(table, poisson):
+    result = observed_vs_expected(poisson, bins=[0, 4, 10])
+    np.testing.assert_allclose(result["expected"] / table["event"].sum(), [0.4, 0.6], rtol=0.02)
+    assert not result["flagged"].any()
+    ageing = table.assign(**np.sqrt(table[["entry", "duration"]]))
+    assert observed_vs_expected(clone(poisson).fit(ageing))["flagged"].any()
+
+
+def test_a_frail_unit_is_no_bad_batch_and_a_bad_batch_is_found():
+    table = pd.concat(
+        [episodes(600, 1, 3.0), episodes(100, 2, 3.0, factor=3).eval("unit = unit + 600")]
+    )
+    table["lot"] = np.where(table["unit"] < 600, table["unit"] // 20, 30)
+    model = Repairable(constant_rate(), repair="minimal", frailty=False, follow_ups=False)
+    alarms = batch_alarms(model.fit(table), "lot")
+    assert alarms.index[alarms["alarm"]].tolist() == [30]
+    assert alarms["lower"][30] < 3 < alarms["upper"][30]
+    assert alarms["observed"].tolist() == table.groupby("lot")["event"].sum().tolist()
+    sound = alarms[:30]
+    assert stats.kstest(sound["p_value"], "uniform").pvalue > 0.01
+    assert stats.poisson.sf(sound["observed"], sound["expected"]).min() < 0.05 / 30
+
+
+def test_one_system_has_the_mean_cumulative_function_of_its_power_law():
+    ages = 25 * ((np.arange(70) + 0.5) / 70) ** (1 / 2.7)
+    table = pd.DataFrame({"unit": 0, "entry": [0, *ages], "duration": [*ages, 25]})
+    table["event"] = table["duration"] < 25
+    model = Repairable(HierWeibull(random_state=0), repair="minimal").fit(table)
+    last = mean_cumulative_function(model).iloc[-1]
+    # The total has the posterior deviation sqrt(70), and is a mean over 12 draws.
+    assert within_error(last["model"], 70, np.sqrt(70 / 12))
+
+
+def test_late_reports_leave_the_mean_cumulative_function_whole():
+    table = episodes(2000, 3)
+    delay = stats.expon(scale=3)
+    table = table[(table["event"] == 0) | (table["duration"] + delay.rvs(len(table), 0) <= 10)]
+    entry = table.groupby("unit")["duration"].shift(fill_value=0.0)
+    model = Repairable(constant_rate(reporting_delay=delay), repair="minimal", follow_ups=False)
+    result = mean_cumulative_function(model.fit(table.assign(entry=entry))).iloc[[30, 60, 90]]
+    age = result["age"].to_numpy()
+    # Reports weigh 1 / G(10 - s), and each mode's frailty adds (rate x age)^2 to the variance.
+    thinned = [integrate.quad(lambda s: 0.15 / delay.cdf(10 - s), 0, t)[0] for t in age]
+    error = np.sqrt((thinned + (0.1**2 + 0.05**2) * age**2) / 2000)
+    assert within_error(result[["mcf", "model"]].T, 0.15 * age, error)
+    np.testing.assert_allclose((result["upper"] - result["lower"]) / (2 * 1.96), error, rtol=0.1)
+    assert not observed_vs_expected(model)["flagged"].any()
 
 
 def test_the_same_priors_give_a_wrapper_the_same_forecast(poisson):
