@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skrel._typing import Floats
+from skrel.data._dates import to_days
 from skrel.data._labels import respellings
 from skrel.data._namesakes import inverted_doubts, namesake_doubts, used_columns
 from skrel.data._standing import past_limits, straddling
@@ -19,6 +20,8 @@ Complaint = tuple[str, type[Warning]]
 
 #: The standard error, in the logarithm, past which the share of prompt reports is in doubt.
 _SHAKY_DELAY = 0.25
+#: Reports count as prompt if no more than this share of them are late.
+_PROMPT = 0.05
 _ROWS_SEARCHED, _MOST_INSPECTIONS = 20_000, 30
 
 
@@ -64,6 +67,40 @@ def _delay_doubts(training: Training) -> list[str]:
     if np.isinf(delay.error):
         raise ValueError(f"{finding}. {remedy}")
     return [f"{finding}, so the count of unreported failures may be far off. {remedy}"]
+
+
+def _unused_report_doubts(training: Training) -> list[str]:
+    """Report dates that show late reports, in a model that takes every failure to be on record."""
+    frame, table = training.rows.frame, training.rows.table
+    if training.reader.censoring.delay is not None or "report_date" not in frame.columns:
+        return []
+    exits = training.layout.column(frame, "exit_date", optional=True)
+    try:
+        reported = to_days(frame["report_date"])[table.row]
+        failed = table.exit_day if table.dated or exits is None else to_days(exits)[table.row]
+    except ValueError:
+        # A column that holds no dates is none of the model's business.
+        return []
+    known = table.failed & np.isfinite(reported - failed)
+    if not known.any():
+        return []
+    # Reports that came in after the freeze date have filled in the last of the record.
+    waited = max(0.0, reported[known].max() - np.nanmax(failed))
+    delays = (reported - failed)[known]
+    if np.average(delays >= waited + 1, weights=table.count[known] + 1e-300) <= _PROMPT:
+        return []
+    remedy = "Fit with reporting_delay='report_date'"
+    if not table.dated:
+        remedy += " and time_unit="
+    if training.repair is not None and training.repair.choice == "renewal":
+        remedy += (
+            " under repair='minimal', or set freeze_date early enough for all reports to be in"
+        )
+    return [
+        f"The model does not use 'report_date', by which reports are {delays.mean():.3g} days late "
+        "on average. Failures not yet reported are then taken for a fall in the rate, so forecasts "
+        f"run low, and more so with drift. {remedy}. If no report is to come, drop the column."
+    ]
 
 
 def inspections(training: Training) -> Floats:
@@ -185,6 +222,7 @@ def doubts(training: Training) -> list[Complaint]:
         + _outcome_doubts(training)
         + respellings(training.groups.name, training.groups)
     )
+    messages += _unused_report_doubts(training)
     for covariate in training.reader.covariates:
         messages += respellings(covariate.label, covariate.levels or ())
     freeze = layout.freeze_day
