@@ -3,21 +3,25 @@
 import numpy as np
 
 from skrel._typing import Floats
+from skrel.data._values import listing
 from skrel.exceptions import PriorWarning
 from skrel.fitted._doubts import Complaint, inspections
 from skrel.fitted._recurrences import recurrences
 from skrel.fitted._training import Training
+from skrel.forecast._fleet import Fleet
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._life import CurveLife, Life
 from skrel.lifetime._paths import Lives
 from skrel.models._glfp import GlfpModel
 from skrel.models._model import Arguments
-from skrel.models._sampling import Fit, central_life
+from skrel.models._sampling import Fit, central_life, posterior_life
 
 #: A posterior this wide, beside its prior, has learned next to nothing.
 _UNMOVED = 0.8
 #: So many failures expected before the first one happen by chance once in 8,000 fleets.
 _MISSED = 9.0
+#: Forecasts seldom reach further than so many times the oldest age on record.
+_FAR_AHEAD = 3.0
 
 
 def _expected(life: Life, lives: Lives, until: float) -> Floats:
@@ -91,6 +95,30 @@ def _failure_free(training: Training, fit: Fit, lives: Lives) -> list[str]:
     ]
 
 
+def _spared_groups(training: Training, fit: Fit, lives: Lives) -> list[str]:
+    """Groups that plainly fail less than the others, and that the prior makes overtake them."""
+    group, n_groups = lives.paths.group, len(training.groups)
+    failures = np.bincount(group, lives.count * lives.failed, n_groups)
+    exposure = np.bincount(group, lives.count * (lives.lower - lives.entry), n_groups)
+    at_usual_rate = exposure * failures.sum() / max(exposure[failures > 0].sum(), 1e-300)
+    spared = (failures == 0) & (at_usual_rate >= _MISSED)
+    if not spared.any():
+        return []
+    life = posterior_life(training.model, fit)
+    units = Fleet.of(np.arange(n_groups), np.zeros((n_groups, training.reader.n_covariates)))
+    ages = np.tile(lives.lower.max() * np.array([1.0, _FAR_AHEAD]), (n_groups, 1))
+    failing = -np.expm1(-life.hazards(units.paths(life), ages)(slice(None))[:, 0]).mean(axis=1)
+    overtakes = spared & (failing > failing[failures > 0].min() / 2)
+    if not overtakes.any():
+        return []
+    return [
+        f"Group {listing(training.groups[overtakes].tolist())} of {training.groups.name!r} has no "
+        "failures, so how it ages comes from the prior, and far ahead it is forecast to fail about "
+        "as often as the others or more. If it ages as they do, fix the shape with shape_prior. "
+        "If it cannot fail in this way, leave its row of the forecast out."
+    ]
+
+
 def support_doubts(training: Training, fit: Fit, arguments: Arguments) -> list[Complaint]:
     """The warnings that are due."""
     table, model = training.rows.table, training.model
@@ -109,6 +137,7 @@ def support_doubts(training: Training, fit: Fit, arguments: Arguments) -> list[C
         return [(message, PriorWarning)]
     with np.errstate(all="ignore"):
         messages = _unmoved(training, fit, arguments) if fit.converged else []
+        messages += _spared_groups(training, fit, lives)
         if isinstance(model, GlfpModel):
             messages += _unseen_wearout(model, fit, lives, arguments)
         if fit.drift is None and training.repair is None:
