@@ -4,8 +4,12 @@ import numpy as np
 
 from skrel._typing import Floats
 from skrel.inference._problem import Problem
+from skrel.inference._start import WIDE
 from skrel.inference._target import Point
 from skrel.inference._transport import Conditional, Geometry, Sites, top_level
+
+#: More draws than these, or gradients at more, would cost time and teach little.
+_MOST_POINTS, _MOST_GRADIENTS = 2000, 512
 
 
 def _regress(features: Floats, responses: Floats) -> Floats:
@@ -22,12 +26,14 @@ def learn_sites(problem: Problem, points: Point) -> Sites:
 
     For a Gaussian likelihood this is exact however few the points are and wherever they lie.
     """
-    structure, theta, n_shared = problem.structure, points.theta, points.shared.shape[-1]
+    structure, theta = problem.structure, points.theta
+    n_shared = points.shared.shape[-1]
     gradient = np.nan_to_num(problem.likelihood(points.shared, theta)[2], posinf=0, neginf=0)
     log_scale = structure.log_scale(theta[..., -2])
     bend = (structure.log_scale(theta[..., -2] + 1e-6) - log_scale) / 1e-6
     scale = np.exp(log_scale)
     a = (problem.target.pivot - theta[..., -1]) / scale
+    # The chain rule, for location = pivot - a scale.
     gradient[..., -1] *= -scale
     gradient[..., -2] += gradient[..., -1] * a * bend
     shared = np.broadcast_to(points.shared[:, None], (*a.shape, n_shared))
@@ -36,15 +42,15 @@ def learn_sites(problem: Problem, points: Point) -> Sites:
     coupling, hessian = slopes[..., :n_shared], slopes[..., n_shared:]
     spectrum, vectors = np.linalg.eigh(-(hessian + hessian.mT) / 2)
     precision = (vectors * np.maximum(spectrum, 0)[:, None]) @ vectors.mT
-    middle, mean_gradient = features.mean(axis=0), gradient.mean(axis=0)
+    middle = features.mean(axis=0)
+    mean_gradient = gradient.mean(axis=0)
 
     # Where the data only put up a wall, a regression sees a flat likelihood, and steps sized for
     # that would diverge at the wall. The variance of the gradient does see it.
     a_precision = np.maximum(precision[:, -1, -1], np.minimum(gradient[..., -1].var(axis=0), 0.25))
     a_slope = np.concatenate([coupling[:, -1], -precision[:, -1, :-1]], axis=-1)
-    a_shift = (
-        mean_gradient[:, -1] + a_precision * middle[:, -1] - (a_slope * middle[:, :-1]).sum(-1)
-    )
+    a_shift = mean_gradient[:, -1] + a_precision * middle[:, -1]
+    a_shift -= (a_slope * middle[:, :-1]).sum(axis=-1)
 
     # The same site in theta, with a linearized about the middle of the points.
     centre = theta.mean(axis=0)
@@ -53,21 +59,17 @@ def learn_sites(problem: Problem, points: Point) -> Sites:
     jacobian = np.tile(np.eye(theta.shape[-1]), (len(centre), 1, 1))
     jacobian[:, -1, -2] = -middle[:, -1] * bend.mean(axis=0)
     jacobian[:, -1, -1] = -1 / typical_scale
-    precision, coupling = jacobian.mT @ precision @ jacobian, jacobian.mT @ coupling
+    precision = jacobian.mT @ precision @ jacobian
+    coupling = jacobian.mT @ coupling
     shift = jacobian.mT @ mean_gradient[..., None] + precision @ centre[..., None]
     shift -= coupling @ middle[:, :n_shared, None]
     return Sites(precision, shift[..., 0], coupling, a_precision, a_shift, a_slope)
 
 
-def _spaced(points: Point, most: int) -> Point:
-    rows = np.linspace(0, len(points.theta) - 1, min(most, len(points.theta))).astype(int)
-    return Point(*(array[rows] for array in points))
-
-
 def _with_sites(problem: Problem, sites: Sites, points: Point) -> Geometry:
     """A geometry that has the sites and centres eta, and is the identity otherwise."""
     n_groups, size = points.theta.shape[1:]
-    n_top = sum(array.shape[-1] for array in points[:3])
+    n_top = sum(array.shape[-1] for array in points.top)
     variance = np.diagonal(np.linalg.inv(sites.precision + 1e-3 * np.eye(size)), axis1=1, axis2=2)
     centre, noise, groups = np.zeros(size), np.ones(size), np.ones(size)
     if problem.structure.pooled:
@@ -94,16 +96,17 @@ def first_geometry(problem: Problem, tight: Point, wide: Point) -> Geometry:
     """The geometry at the mode, before there are draws."""
     geometry = _with_sites(problem, learn_sites(problem, tight), tight)
     top = top_level(problem.structure, problem.target, geometry, wide)
-    return geometry._replace(top_mean=top.mean(axis=0), top_factor=np.diag(top.std(axis=0) / 0.7))
+    return geometry._replace(top_mean=top.mean(axis=0), top_factor=np.diag(top.std(axis=0) / WIDE))
 
 
 def learn_geometry(problem: Problem, points: Point) -> Geometry:
     """The geometry that suits these draws."""
     structure, target = problem.structure, problem.target
-    points = _spaced(points, 2000)
-    geometry = _with_sites(problem, learn_sites(problem, _spaced(points, 512)), points)
+    points = points.spaced(min(_MOST_POINTS, len(points.theta)))
+    sites = learn_sites(problem, points.spaced(min(_MOST_GRADIENTS, len(points.theta))))
+    geometry = _with_sites(problem, sites, points)
     top = top_level(structure, target, geometry, points)
-    z = Conditional(structure, target, geometry.sites, points[:3]).residuals(points.theta)
+    z = Conditional(structure, target, geometry.sites, points.top).residuals(points.theta)
     keep = len(z) / (len(z) + 50)
     return geometry._replace(
         top_mean=top.mean(axis=0),

@@ -11,7 +11,7 @@ from skrel._typing import Bools, Draws, Floats
 from skrel.inference._adaptation import first_geometry, learn_geometry
 from skrel.inference._convergence import Diagnostics, diagnose, is_converged
 from skrel.inference._kernel import STRETCH, Settings, Stretch
-from skrel.inference._moves import Mixture, fit_mixture
+from skrel.inference._moves import MIXTURE_DRAWS, Mixture, fit_mixture
 from skrel.inference._nuts import MAX_DEPTH
 from skrel.inference._problem import Problem
 from skrel.inference._start import refreshed, starting_cloud
@@ -24,11 +24,20 @@ Report = Callable[[Point], Draws]
 _WINDOWS = (0.08, 0.15, 0.42)
 #: The share of the warm-up that is left after a close start.
 _RETUNING = 0.15
+#: Below this R-hat no chain can be in a false mode of its own.
 _SUSPECT_R_HAT = 1.1
+#: Trajectories are kept short when per-group moves do much of the mixing.
 _DEPTH_WITH_SWEEPS = 5
+#: Among so many coordinates, a trajectory of this length is as good as one that makes a U-turn.
 _MANY_COORDINATES, _LONG_ENOUGH = 400, 2.2
 _TARGET_ACCEPT = 0.85
-_VALUES_AT_ONCE, _JUDGED = 2**17, 64
+_FIRST_STEP_SIZE = 0.3
+#: The iterations that tune the steps after the geometry has changed in mid-run.
+RETUNING_ITERATIONS = 300
+#: A starting point that has lost this much log-likelihood has landed behind a wall.
+_WALL = 30.0
+#: Draws are mapped so many values at a time, and diagnosed so many parameters at a time.
+_VALUES_AT_ONCE, _PARAMETERS_AT_ONCE = 2**17, 64
 
 
 class WarmStart(NamedTuple):
@@ -71,6 +80,7 @@ class Run(NamedTuple):
 
 
 def flatten(points: Point) -> Point:
+    """The draws of all chains along one axis."""
     return Point(*(a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for a in points))
 
 
@@ -84,9 +94,13 @@ class Chains:
     def __init__(
         self, problem: Problem, plan: Plan, rng: np.random.Generator, pool: Executor
     ) -> None:
-        self.problem, self.plan, self.rng, self.pool = problem, plan, rng, pool
+        self.problem = problem
+        self.plan = plan
+        self.rng = rng
+        self.pool = pool
         self.mixture: Mixture | None = None
-        self.step_size, self.close = 0.3, False
+        self.step_size = _FIRST_STEP_SIZE
+        self.close = False
         self.divergences = self.transitions = self.leapfrogs = 0
 
     @property
@@ -95,39 +109,44 @@ class Chains:
         return not self.problem.structure.sweeps and self.geometry.z_scale.shape[1] <= 6
 
     def begin(self, shared: Floats, guesses: Floats) -> None:
+        """Place the chains about the modes, or at the draws of a warm start."""
         size = max(48, 4 * guesses.shape[-1], self.plan.num_chains)
         tight, wide = starting_cloud(self.problem, shared, guesses, size, self.rng)
         # A scattered point may have landed behind a wall; such a group starts at its mode.
         drop = self.problem.likelihood(tight.shared, tight.theta)[0]
         drop -= self.problem.likelihood(wide.shared, wide.theta)[0]
-        wide = wide._replace(theta=np.where((drop < 30)[..., None], wide.theta, tight.theta))
+        wide = wide._replace(theta=np.where((drop < _WALL)[..., None], wide.theta, tight.theta))
         if self.plan.start is None:
-            first = Point(*(array[: self.plan.num_chains] for array in wide))
+            first = wide.take(np.s_[: self.plan.num_chains])
             self._adopt(first_geometry(self.problem, tight, wide), wide, first)
             return
         # A group that the new data contradict starts afresh. The modes just found stay on offer.
         old = self.plan.start.points
         cloud = old._replace(theta=refreshed(self.problem, old, wide, self.rng))
-        rows = np.linspace(0, len(cloud.theta) - 1, self.plan.num_chains).astype(int)
         offered = cloud._replace(theta=np.concatenate([cloud.theta, wide.theta]))
-        self._adopt(learn_geometry(self.problem, cloud), offered, Point(*(a[rows] for a in cloud)))
+        self._adopt(
+            learn_geometry(self.problem, cloud), offered, cloud.spaced(self.plan.num_chains)
+        )
         self.close = self.plan.start.close and cloud.theta is old.theta
 
     def _adopt(self, geometry: Geometry, cloud: Point, current: Point) -> None:
         self.geometry = geometry
         self.positions = to_position(self.problem.structure, self.problem.target, geometry, current)
         if self.problem.structure.sweeps:
-            self.mixture = fit_mixture(cloud.theta[:: 1 + len(cloud.theta) // 2500], self.rng)
+            self.mixture = fit_mixture(
+                cloud.theta[:: 1 + len(cloud.theta) // MIXTURE_DRAWS], self.rng
+            )
 
     def learn(self, points: Point) -> None:
         """Adapt to a window's draws, whose last is the present state."""
         if points.theta.shape[0] * points.theta.shape[1] >= 20 + 4 * points.theta.shape[-1]:
-            cloud, current = flatten(points), Point(*(array[:, -1] for array in points))
-            self._adopt(learn_geometry(self.problem, cloud), cloud, current)
+            cloud = flatten(points)
+            self._adopt(learn_geometry(self.problem, cloud), cloud, points.take(np.s_[:, -1]))
 
     def _shrink(self, factor: Floats) -> None:
         """Take shorter steps in some coordinates."""
-        geometry, n_top = self.geometry, len(self.geometry.top_mean)
+        geometry = self.geometry
+        n_top = len(geometry.top_mean)
         self.positions = self.positions / factor
         self.geometry = geometry._replace(
             top_factor=geometry.top_factor * factor[:n_top],
@@ -136,17 +155,15 @@ class Chains:
 
     def soften(self) -> None:
         """Shorten the steps in the coordinates that met steep gradients, so the rest can stride."""
-        stiffness, n_top = (
-            np.clip(np.nan_to_num(self.stiffness), 1, 1e3),
-            len(self.geometry.top_mean),
-        )
+        stiffness = np.clip(np.nan_to_num(self.stiffness), 1, 1e3)
+        n_top = len(self.geometry.top_mean)
         factor = np.maximum(stiffness / 1.5, 1) ** -0.5
         if self.problem.structure.sweeps:
             # The per-group moves mix these coordinates, so NUTS may all but leave them alone.
             factor[n_top:] = 1 / stiffness[n_top:]
         self._shrink(factor)
 
-    def calm(self, points: Point) -> None:
+    def shorten_steps(self, points: Point) -> None:
         """Answer divergences with smaller steps."""
         self.step_size *= 0.6
         self.divergences = self.transitions = 0
@@ -186,7 +203,9 @@ class Chains:
         at_once = max(1, _VALUES_AT_ONCE // self.positions.shape[1])
 
         def run_chain(chain: int) -> Stretch:
-            position, sums, step_size = self.positions[chain], [], self.step_size
+            position = self.positions[chain]
+            step_size = self.step_size
+            sums = []
             for start in range(0, draws, length):
                 count = min(length, draws - start)
                 settings = Settings(
@@ -200,7 +219,7 @@ class Chains:
                     for whole, values in zip(points, mapped, strict=True):
                         whole[chain, start + k : start + k + len(some)] = values
                 position = part.positions[-1].copy()
-                sums.append(part[2:])
+                sums.append((part.divergences, part.leapfrogs, part.squared_gradient))
                 if target_accept and count >= 10:
                     step_size = float(part.step_size)
                 self.plan.progress(0, count * thin)
@@ -208,16 +227,16 @@ class Chains:
 
         results = self.pool.map(run_chain, range(self.plan.num_chains))
         total = Stretch(*map(np.array, zip(*results, strict=True)))
-        self.positions, step_sizes, divergences, leapfrogs = total[:4]
-        self.step_size = float(np.median(step_sizes))
+        self.positions = total.positions
+        self.step_size = float(np.median(total.step_size))
         self.stiffness = np.sqrt(total.squared_gradient.mean(axis=0) / (draws * thin))
-        self.divergences += int(divergences.sum())
+        self.divergences += int(total.divergences.sum())
         self.transitions += draws * thin * self.plan.num_chains
-        self.leapfrogs += int(leapfrogs.sum())
+        self.leapfrogs += int(total.leapfrogs.sum())
         return points
 
     def tune(self, iterations: int) -> None:
-        """Measure the stiffness and soften it, then settle the step size."""
+        """Measure the stiffness and soften it, then adapt the step size."""
         measuring = round(0.55 * iterations)
         if measuring >= 20:
             self.advance(measuring, target_accept=_TARGET_ACCEPT, depth=self._depth(3))
@@ -232,12 +251,14 @@ class Chains:
         return 4 if self.problem.structure.sweeps else 5 + window
 
     def warm_up(self, iterations: int) -> None:
+        """Learn the geometry in windows, of which a warm start needs fewer, and then tune."""
         windows = [round(share * iterations) for share in _WINDOWS]
         if self.close:
             self.tune(round(_RETUNING * iterations))
             return
         if self.plan.start is not None:
-            windows, iterations = [0, 0, windows[-1]], iterations - sum(windows[:-1])
+            iterations -= sum(windows[:-1])
+            windows = [0, 0, windows[-1]]
         for index, draws in enumerate(windows):
             if draws:
                 self.learn(
@@ -249,25 +270,27 @@ class Chains:
         """Which chains are not in a false mode. Only a run that has hardly mixed is examined."""
         if self.plan.sound is None or run.diagnostics.r_hat.max() < _SUSPECT_R_HAT:
             return np.ones(self.plan.num_chains, dtype=bool)
-        return self.plan.sound(Point(*(array[:, -1] for array in points)))
+        return self.plan.sound(points.take(np.s_[:, -1]))
 
     def restart_from(self, points: Point, sound: Bools, draws: int) -> Point:
         """Warm up and sample again, with every chain at a draw of the sound ones."""
-        cloud = flatten(Point(*(array[sound] for array in points)))
-        rows = np.linspace(0, len(cloud.theta) - 1, self.plan.num_chains).astype(int)
-        self._adopt(learn_geometry(self.problem, cloud), cloud, Point(*(a[rows] for a in cloud)))
-        self.step_size = 0.3
-        self.tune(300)
+        cloud = flatten(points.take(sound))
+        self._adopt(learn_geometry(self.problem, cloud), cloud, cloud.spaced(self.plan.num_chains))
+        self.step_size = _FIRST_STEP_SIZE
+        self.tune(RETUNING_ITERATIONS)
         return self.advance(draws)
 
-    def judge(self, points: Point, report: Report) -> Run:
-        """Measure how well the reported quantities have mixed."""
+    def diagnose(self, points: Point, report: Report) -> Run:
+        """The run so far, with the convergence diagnostics of the reported quantities."""
         points = points._replace(theta=self.problem.structure.constrain(points.theta))
         columns = [array.reshape(*array.shape[:2], -1) for array in report(points).values()]
         if sum(array.size for array in columns) < 8 * _VALUES_AT_ONCE:
             columns = [np.concatenate(columns, axis=-1)]
-        parts = [a[..., k : k + _JUDGED] for a in columns for k in range(0, a.shape[2], _JUDGED)]
-        figures = Diagnostics(
-            *map(np.concatenate, zip(*self.pool.map(diagnose, parts), strict=True))
-        )
-        return Run(points, figures, self.divergences, self.transitions, self.leapfrogs)
+        parts = [
+            a[..., k : k + _PARAMETERS_AT_ONCE]
+            for a in columns
+            for k in range(0, a.shape[2], _PARAMETERS_AT_ONCE)
+        ]
+        by_kind = zip(*self.pool.map(diagnose, parts), strict=True)
+        diagnostics = Diagnostics(*map(np.concatenate, by_kind))
+        return Run(points, diagnostics, self.divergences, self.transitions, self.leapfrogs)

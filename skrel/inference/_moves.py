@@ -6,6 +6,7 @@ ellipses fitted to the group's warm-up draws, which lets a group jump between mo
 ridges.
 """
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,26 @@ from skrel.inference._target import Point, Structure, Target
 COMPONENTS = 8
 #: Rounds of moves between two trajectories.
 SWEEPS = 12
+#: A mixture is fitted to about this many draws at most.
+MIXTURE_DRAWS = 2500
 _DEGREES = 4
+_EM_STEPS = 15
+
+
+class GroupMove(IntEnum):
+    """What a group proposes."""
+
+    #: A draw from the mixture, which jumps between modes.
+    JUMP = 0
+    #: A random walk shaped like one component, which explores where the mixture is thin.
+    WALK = 1
+    #: All coordinates, or all but one, drawn from the prior, which serves groups with little data.
+    REDRAW = 2
+
+
+def by_move(kind: Array, *, jump: Array, walk: Array, redraw: Array) -> Array:
+    """The value for a :class:`GroupMove` that is known only as the sampler runs."""
+    return jnp.where(kind == GroupMove.JUMP, jump, jnp.where(kind == GroupMove.WALK, walk, redraw))
 
 
 class Mixture(NamedTuple):
@@ -36,13 +56,14 @@ def fit_mixture(
 ) -> Mixture:
     """Fit a mixture to each group's draws, shaped (draw, group, coordinate), by EM."""
     draws = np.moveaxis(theta, 0, 1)
-    middle, sd = draws.mean(axis=1, keepdims=True), draws.std(axis=1, keepdims=True) + 1e-9
+    middle = draws.mean(axis=1, keepdims=True)
+    sd = draws.std(axis=1, keepdims=True) + 1e-9
     x = (draws - middle) / sd
     n_groups, n_draws, size = x.shape
     seeds = x[:, rng.choice(n_draws, components, replace=False)]
     score = 2 * seeds @ x.mT - np.square(seeds).sum(axis=-1)[..., None]
     squares = (x[..., :, None] * x[..., None, :]).reshape(n_groups, n_draws, -1)
-    for _ in range(15):
+    for _ in range(_EM_STEPS):
         share = np.exp(score - score.max(axis=1, keepdims=True))
         share /= share.sum(axis=1, keepdims=True)
         count = share.sum(axis=-1, keepdims=True) + 1e-9
@@ -66,10 +87,11 @@ def fit_mixture(
 
 def draw_step(mixture: Mixture, pick: Array, noise: Array, product: Array) -> tuple[Array, Array]:
     """For each group, a normal step shaped like one component, and a draw from that component."""
-    own = jnp.arange(len(pick)), (pick[:, None] > mixture.cumulative_weight[:, :-1]).sum(axis=-1)
-    step = (mixture.factor[own] * noise[:, None]).sum(axis=-1)
+    component = (pick[:, None] > mixture.cumulative_weight[:, :-1]).sum(axis=-1)
+    chosen = jnp.arange(len(pick)), component
+    step = (mixture.factor[chosen] * noise[:, None]).sum(axis=-1)
     # A chi-square with 4 degrees of freedom is -2 log of a product of two uniforms.
-    return step, mixture.centre[own] + step * jnp.sqrt(-2 / jnp.log(product))[:, None]
+    return step, mixture.centre[chosen] + step * jnp.sqrt(-2 / jnp.log(product))[:, None]
 
 
 def log_mixture(mixture: Mixture, theta: Array) -> Array:
@@ -83,11 +105,7 @@ def log_mixture(mixture: Mixture, theta: Array) -> Array:
 def move_groups(
     structure: Structure, target: Target, mixture: Mixture, point: Point, key: Array
 ) -> Array:
-    """Return theta after ``structure.sweeps`` rounds of three kinds of proposal in turn.
-
-    A draw from the mixture jumps between modes. A random walk shaped like one component explores
-    where the mixture is thin. A step that redraws part of the prior serves groups with little data.
-    """
+    """Return theta after ``structure.sweeps`` rounds, of each :class:`GroupMove` in turn."""
     mean, log_sd = structure.population(target.prior, point.eta, point.log_tau)
     prior_mean, prior_precision = structure.normal_approximation(mean, log_sd)
     n_groups, size = point.theta.shape
@@ -97,16 +115,18 @@ def move_groups(
 
     def log_proposal(kind: Array, theta: Array) -> Array:
         from_prior = -0.5 * (prior_precision * jnp.square(theta - prior_mean)).sum(axis=-1)
-        return jnp.where(kind == 0, log_mixture(mixture, theta), (kind == 2) * from_prior)
+        return by_move(kind, jump=log_mixture(mixture, theta), walk=0.0, redraw=from_prior)
 
     def sweep(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         theta, density = state
-        kind, noise, (pick, first, second, accept) = index % 3, normals[index], uniforms[index]
+        kind = index % len(GroupMove)
+        noise = normals[index]
+        pick, first, second, accept = uniforms[index]
         step, jump = draw_step(mixture, pick, noise, first * second)
         walk = theta + step * 3 * first[:, None]
         redrawn = jnp.floor(second[:, None] * (size + 1)) != jnp.arange(size)
         fresh = jnp.where(redrawn, prior_mean + noise * prior_precision**-0.5, theta)
-        proposal = jnp.where(kind == 0, jump, jnp.where(kind == 1, walk, fresh))
+        proposal = by_move(kind, jump=jump, walk=walk, redraw=fresh)
         # Round 0 only evaluates the current state, so that the likelihood is compiled once.
         proposal = jnp.where(index == 0, theta, proposal)
         proposed = structure.group_log_likelihood(point.shared, proposal, target.data)

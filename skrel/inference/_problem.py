@@ -22,7 +22,8 @@ class Problem:
         self.target = target
         small = sum(np.size(leaf) for leaf in jax.tree.leaves(target.data)) < 3000
         self._likelihood = compiled(likelihood_batch, small)
-        self._run, self._walk = compiled(run_stretch, small), compiled(run_rounds, small)
+        self._run = compiled(run_stretch, small)
+        self._walk = compiled(run_rounds, small)
 
     @cached_property
     def _on_device(self) -> Target:
@@ -45,8 +46,10 @@ class Problem:
 
     def compile_ahead(self, n_groups: int, size: int) -> None:
         """Take no draws from stand-ins of the right shapes, which compiles the sampler."""
-        n_shared, index = len(self.target.prior.shared_mean), self.structure.spread_index
-        n_top, ones = n_shared + len(index) + len(set(index)), np.ones((n_groups, size))
+        n_shared = len(self.target.prior.shared_mean)
+        index = self.structure.spread_index
+        n_top = n_shared + len(index) + len(set(index))
+        ones = np.ones((n_groups, size))
         blocks = np.tile(np.eye(size), (n_groups, 1, 1))
         slopes = np.zeros((n_groups, n_shared + size - 1))
         sites = Sites(
@@ -57,9 +60,8 @@ class Problem:
         )
         shapes = [(n_groups, COMPONENTS, *[size] * rank) for rank in (0, 0, 1, 2, 2)]
         mixture = Mixture(*map(np.ones, shapes)) if self.structure.sweeps else None
-        self.run(
-            geometry, mixture, np.zeros(n_top + ones.size), Settings(np.int64(0), 0, 1, 0.1, 0.0, 1)
-        )
+        idle = Settings(np.int64(0), draws=0, thin=1, step_size=0.1, target_accept=0.0, max_depth=1)
+        self.run(geometry, mixture, np.zeros(n_top + ones.size), idle)
 
     def run(
         self, geometry: Geometry, mixture: Mixture | None, position: Floats, settings: Settings

@@ -1,8 +1,8 @@
 """A light random number generator for the compiled sampler.
 
-NUTS splits its key at every leapfrog step. With JAX's default cipher that costs more than the
-gradient of a small model, and as much again to compile. This is the SplitMix64 mixing function
-(Steele, Lea and Flood 2014) used the same way: a key's n-th output is mix(key + n * golden ratio).
+NUTS splits its key at every leapfrog step. With JAX's default cipher a small model takes half as
+long again to compile. This is the SplitMix64 mixing function (Steele, Lea and Flood 2014) used the
+same way: a key's n-th output is mix(key + n * golden ratio).
 """
 
 import math

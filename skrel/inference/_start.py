@@ -15,6 +15,8 @@ _STEP_LENGTHS = 0.3 ** np.arange(6)
 _NUDGE = 1e-6
 #: A group whose earlier draws have lost this much log-likelihood is started afresh.
 _STALE = 10.0
+#: The spreads of the two starting clouds, in the deviations of the Laplace approximation.
+_TIGHT, WIDE = 0.05, 0.7
 
 
 def _curvature(objective: Objective, x: Floats) -> tuple[Floats, Floats, Floats]:
@@ -58,8 +60,9 @@ def _group_objective(problem: Problem, shared: Floats, mean: Floats, sd: Floats)
 
     def objective(theta: Floats) -> tuple[Floats, Floats]:
         values, _, gradients = problem.likelihood(np.tile(shared, (len(theta), 1)), theta)
-        pull = precision * (theta - centre)
-        return _finite(values - 0.5 * (pull * (theta - centre)).sum(axis=-1)), gradients - pull
+        prior_score = precision * (centre - theta)
+        values = values + 0.5 * (prior_score * (theta - centre)).sum(axis=-1)
+        return _finite(values), gradients + prior_score
 
     return objective
 
@@ -94,7 +97,8 @@ def starting_cloud(
     """
     structure, prior = problem.structure, problem.target.prior
     mean, sd = prior.mean, np.hypot(prior.sd, structure.pooled)
-    groups, shared_factor = np.arange(guesses.shape[1]), np.eye(len(shared))
+    groups = np.arange(guesses.shape[1])
+    shared_factor = np.eye(len(shared))
     modes = guesses
     for remaining in reversed(range(1 + structure.pooled + 2 * bool(len(shared)))):
         modes, height, covariance = maximize(_group_objective(problem, shared, mean, sd), modes)
@@ -127,13 +131,13 @@ def starting_cloud(
             modes[chosen] + width * offset[..., 0],
         )
 
-    return scatter(0.05, 0.0), scatter(0.7, 2.0)
+    return scatter(_TIGHT, temperature=0.0), scatter(WIDE, temperature=2.0)
 
 
 def refreshed(problem: Problem, old: Point, new: Point, rng: np.random.Generator) -> Floats:
     """The earlier draws of theta, but ``new`` ones for a group that is new or now fits badly."""
-    rows = np.linspace(0, len(old.theta) - 1, len(new.theta)).astype(int)
-    before = _finite(problem.likelihood(old.shared[rows], old.theta[rows])[0])
+    some = old.spaced(len(new.theta))
+    before = _finite(problem.likelihood(some.shared, some.theta)[0])
     now = _finite(problem.likelihood(new.shared, new.theta)[0])
     stale = np.median(before, axis=0) < np.median(now, axis=0) - _STALE
     stale |= np.isnan(old.theta[0]).any(axis=-1)

@@ -45,6 +45,19 @@ class Point(NamedTuple):
     log_tau: Array
     theta: Array
 
+    @property
+    def top(self) -> tuple[Array, Array, Array]:
+        """All that lies above the groups."""
+        return self.shared, self.eta, self.log_tau
+
+    def take(self, index: Array) -> "Point":
+        """Index the leading axes."""
+        return Point(*(array[index] for array in self))
+
+    def spaced(self, size: int) -> "Point":
+        """So many of the points, evenly spaced along the first axis."""
+        return self.take(np.linspace(0, len(self.theta) - 1, size).astype(int))
+
 
 class Ridge(Protocol):
     """How a group's first coordinate must answer the others, to keep its curve at one log age."""
@@ -108,7 +121,8 @@ class Structure:
         """The inverse of :meth:`constrain`, in NumPy."""
         if self.bounds is None:
             return theta
-        (low, high), free = self.bounds, theta.copy()
+        low, high = self.bounds
+        free = theta.copy()
         value = np.clip(theta[..., -2], low + 1e-12, high - 1e-12)
         free[..., -2] = value + log1mexp(value - low) - log1mexp(high - value)
         return free
@@ -173,18 +187,20 @@ class Structure:
         # Laplace's approximation for the log of the distance from the upper bound.
         distance = (inside + xp.sqrt(inside * inside + 4 * variance)) / 2
         slope = -xp.expm1(-distance)
-        own_precision = (1 / variance + distance**-2) * slope**2
+        scale_precision = (1 / variance + distance**-2) * slope**2
         is_scale = np.arange(mean.shape[-1]) == mean.shape[-1] - 2
         return (
             xp.where(is_scale, high - distance - xp.log(slope), mean),
-            xp.where(is_scale, own_precision, precision),
+            xp.where(is_scale, scale_precision, precision),
         )
 
 
 def _log_normal_mass(bounds: tuple[float, float], mean: Array, log_sd: Array) -> Array:
     """log P(low < X < high) for a normal X, taken in the nearer tail."""
     xp = namespace(mean, log_sd)
-    half_width, offset = (bounds[1] - bounds[0]) / 2, xp.abs((bounds[0] + bounds[1]) / 2 - mean)
+    low, high = bounds
+    half_width = (high - low) / 2
+    offset = xp.abs((low + high) / 2 - mean)
     limits = (xp.array([half_width, -half_width]) - offset) * xp.exp(-log_sd)
     larger, smaller = special(limits).log_ndtr(limits)
     return larger + log1mexp(larger - smaller)

@@ -89,24 +89,26 @@ class Conditional:
             *structure.population(target.prior, eta, log_tau)
         )
         mean, precision = mean[..., None, :], precision[..., None, :]
-        self._structure, self._sites, self._pivot = structure, sites, target.pivot
+        self._structure = structure
+        self._sites = sites
+        self._pivot = target.pivot
         self._location_prior = mean[..., -1], precision[..., -1]
         joint = sites.precision + precision[..., None] * np.eye(mean.shape[-1])
         shift = sites.shift + precision * mean + _times(sites.coupling, shared[..., None, :])
-        self._a_shift = sites.a_shift + (
-            sites.a_slope[:, : shared.shape[-1]] * shared[..., None, :]
-        ).sum(axis=-1)
+        from_shared = sites.a_slope[:, : shared.shape[-1]] * shared[..., None, :]
+        self._a_shift = sites.a_shift + from_shared.sum(axis=-1)
         marginal, slope = _eliminate_last(joint)
         self._factor = _covariance_factor(marginal)
         self._whitened = _times(self._factor.mT, shift[..., :-1] - slope * shift[..., -1:])
 
     def _location(self, rest: Array) -> tuple[Array, Array]:
         """The mean and standard deviation of the location, given the group's other coordinates."""
-        sites, (mean, precision) = self._sites, self._location_prior
+        sites = self._sites
+        mean, precision = self._location_prior
         shape = namespace(rest).exp(-self._structure.log_scale(rest[..., -1]))
-        pull = self._a_shift + (sites.a_slope[:, -rest.shape[-1] :] * rest).sum(axis=-1)
+        a_shift = self._a_shift + (sites.a_slope[:, -rest.shape[-1] :] * rest).sum(axis=-1)
         total = precision + sites.a_precision * shape**2
-        offset = (precision * (mean - self._pivot) - pull * shape) / total
+        offset = (precision * (mean - self._pivot) - a_shift * shape) / total
         return self._pivot + offset, _inverse_root(total)
 
     def theta(self, z: Array) -> tuple[Array, Array]:
@@ -120,7 +122,8 @@ class Conditional:
 
     def residuals(self, theta: Array) -> Array:
         """The inverse of :meth:`theta`."""
-        xp, rest = namespace(theta, self._factor), theta[..., :-1]
+        xp = namespace(theta, self._factor)
+        rest = theta[..., :-1]
         solved: list[Array] = []
         for k in range(rest.shape[-1]):
             known = sum(self._factor[..., k, j] * value for j, value in enumerate(solved))
@@ -141,18 +144,19 @@ def to_point(
     structure: Structure, target: Target, geometry: Geometry, u: Array
 ) -> tuple[Point, Array]:
     """Map the sampler's position to the model's coordinates, with the log Jacobian."""
-    n_top, n_shared = len(geometry.top_mean), len(target.prior.shared_mean)
+    xp = namespace(u)
+    n_top = len(geometry.top_mean)
+    n_shared = len(target.prior.shared_mean)
     top = geometry.top_mean + _times(geometry.top_factor, u[..., :n_top])
     n_eta = len(structure.spread_index)
-    shared, eta, log_tau = (
-        top[..., :n_shared],
-        top[..., n_shared : n_shared + n_eta],
-        top[..., n_shared + n_eta :],
-    )
+    shared = top[..., :n_shared]
+    eta = top[..., n_shared : n_shared + n_eta]
+    log_tau = top[..., n_shared + n_eta :]
     log_jacobian = 0.0
     if structure.pooled:
         scale = eta_scale(structure, target, geometry, log_tau)
-        eta, log_jacobian = geometry.eta_centre + scale * eta, namespace(u).log(scale).sum(axis=-1)
+        eta = geometry.eta_centre + scale * eta
+        log_jacobian = xp.log(scale).sum(axis=-1)
     z = u[..., n_top:].reshape(*u.shape[:-1], *geometry.z_mean.shape)
     conditional = Conditional(structure, target, geometry.sites, (shared, eta, log_tau))
     theta, from_groups = conditional.theta(geometry.z_mean + geometry.z_scale * z)
@@ -169,7 +173,7 @@ def top_level(structure: Structure, target: Target, geometry: Geometry, point: P
 
 def group_position(structure: Structure, target: Target, geometry: Geometry, point: Point) -> Array:
     """The groups' part of the sampler's position."""
-    z = Conditional(structure, target, geometry.sites, point[:3]).residuals(point.theta)
+    z = Conditional(structure, target, geometry.sites, point.top).residuals(point.theta)
     return ((z - geometry.z_mean) / geometry.z_scale).reshape(*z.shape[:-2], -1)
 
 

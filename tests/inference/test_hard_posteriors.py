@@ -25,7 +25,7 @@ def test_metropolis_moves_give_the_posterior_of_nuts(monkeypatch):
     def walk(chains, draws, report):
         return _sampler._walk_until_converged(chains, chains.advance(600), report)
 
-    monkeypatch.setattr(_sampler, "_SETTLING", ())
+    monkeypatch.setattr(_sampler, "_LEARNING_RUNS", ())
     monkeypatch.setattr(_sampler, "_sample_until_converged", walk)
     assert_same_posterior(HierGLFP(random_state=1, **priors).fit(table), nuts)
 

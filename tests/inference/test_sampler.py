@@ -222,10 +222,10 @@ def test_a_short_run_warns_and_says_what_to_do(capsys):
 
 @slow
 def test_a_run_that_mixes_badly_turns_the_group_moves_on(monkeypatch):
-    sweeps, judge = [], _sampler.Chains.judge
+    sweeps, diagnose = [], _sampler.Chains.diagnose
 
     def poor_at_first(chains, *arguments):
-        run = judge(chains, *arguments)
+        run = diagnose(chains, *arguments)
         sweeps.append(chains.problem.structure.sweeps)
         return (
             run
@@ -237,7 +237,7 @@ def test_a_run_that_mixes_badly_turns_the_group_moves_on(monkeypatch):
 
     table = load_heat_exchanger()
     usual = HierWeibull(group_col="plant", random_state=0).fit(table).posterior_
-    monkeypatch.setattr(_sampler.Chains, "judge", poor_at_first)
+    monkeypatch.setattr(_sampler.Chains, "diagnose", poor_at_first)
     moved = HierWeibull(group_col="plant", random_state=1).fit(table).posterior_
     assert sweeps[0] == 0 < sweeps[-1]
     for name in "sigma", "quantile":
