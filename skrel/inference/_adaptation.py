@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from skrel import _newton
 from skrel._typing import Floats
 from skrel.inference._problem import Problem
 from skrel.inference._start import WIDE
@@ -29,9 +30,8 @@ def learn_sites(problem: Problem, points: Point) -> Sites:
     structure, theta = problem.structure, points.theta
     n_shared = points.shared.shape[-1]
     gradient = np.nan_to_num(problem.likelihood(points.shared, theta)[2], posinf=0, neginf=0)
-    log_scale = structure.log_scale(theta[..., -2])
-    bend = (structure.log_scale(theta[..., -2] + 1e-6) - log_scale) / 1e-6
-    scale = np.exp(log_scale)
+    bend = _newton.jacobian(structure.log_scale(_newton.stencil(theta[..., -2:-1])))[..., 0, 0]
+    scale = np.exp(structure.log_scale(theta[..., -2]))
     a = (problem.target.pivot - theta[..., -1]) / scale
     # The chain rule, for location = pivot - a scale.
     gradient[..., -1] *= -scale

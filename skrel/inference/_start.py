@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skrel._newton import jacobian, maximize, stencil
 from skrel._typing import Floats
 from skrel.inference._problem import Problem
 from skrel.inference._target import Point
@@ -11,44 +12,35 @@ from skrel.inference._target import Point
 #: Maps points (batch, problem, k) of independent problems to their values and gradients.
 Objective = Callable[[Floats], tuple[Floats, Floats]]
 
-_STEP_LENGTHS = 0.3 ** np.arange(6)
-_NUDGE = 1e-6
+#: A flat direction is taken to have this curvature, as under a normal of deviation 4.5.
+_LEAST_CURVATURE = 0.05
 #: A group whose earlier draws have lost this much log-likelihood is started afresh.
 _STALE = 10.0
 #: The spreads of the two starting clouds, in the deviations of the Laplace approximation.
 _TIGHT, WIDE = 0.05, 0.7
 
 
-def _curvature(objective: Objective, x: Floats) -> tuple[Floats, Floats, Floats]:
-    """The value, the gradient, and the inverse of a positive definite stand-in for -Hessian."""
-    size = x.shape[-1]
-    nudges = _NUDGE * np.eye(size + 1, size, k=-1)
-    values, gradients = objective((x + nudges[:, None, None]).reshape(-1, *x.shape[1:]))
-    gradients = np.nan_to_num(gradients, posinf=0, neginf=0).reshape(size + 1, *x.shape)
-    gradients = np.clip(gradients, -1e100, 1e100)
-    hessian = np.moveaxis(gradients[0] - gradients[1:], 0, -1) / _NUDGE
-    spectrum, vectors = np.linalg.eigh((hessian + hessian.mT) / 2)
-    spectrum = np.abs(spectrum)
-    spectrum = np.maximum(spectrum, np.maximum(0.05, 1e-12 * spectrum.max(-1, keepdims=True)))
-    return values[: len(x)], gradients[0], (vectors / spectrum[..., None, :]) @ vectors.mT
+def _laplace(objective: Objective, start: Floats) -> tuple[Floats, Floats, Floats]:
+    """The mode that each point leads to, its log density, and its Laplace covariance."""
 
+    def evaluate(points: Floats) -> tuple[Floats, Floats]:
+        values, gradients = objective(points.reshape(-1, *start.shape[1:]))
+        return values.reshape(points.shape[:-1]), gradients.reshape(points.shape)
 
-def maximize(
-    objective: Objective, x: Floats, iterations: int = 60
-) -> tuple[Floats, Floats, Floats]:
-    """Climb from each point. Return the summits, their values and their Laplace covariances."""
-    for _ in range(iterations):
-        value, gradient, covariance = _curvature(objective, x)
-        step = (covariance @ gradient[..., None])[..., 0]
-        step /= np.maximum(1, np.abs(step).max(axis=-1, keepdims=True) / 2)
-        trials = x + _STEP_LENGTHS[:, None, None, None] * step
-        heights = objective(trials.reshape(-1, *x.shape[1:]))[0].reshape(trials.shape[:-1])
-        gain = heights.max(axis=0) - value
-        best = np.take_along_axis(trials, heights.argmax(axis=0)[None, ..., None], axis=0)[0]
-        x = np.where(gain[..., None] > 0, best, x)
-        if not (gain > 0.02).any():
-            break
-    return x, np.fmax(value, value + gain), covariance
+    def derivatives(point: Floats) -> tuple[Floats, Floats]:
+        gradients = np.nan_to_num(evaluate(stencil(point))[1], posinf=0, neginf=0)
+        gradients = np.clip(gradients, -1e100, 1e100)
+        hessian = jacobian(gradients)
+        # Far from a mode the Hessian may have either sign, so only its magnitudes are kept.
+        spectrum, axes = np.linalg.eigh((hessian + hessian.mT) / 2)
+        spectrum = np.abs(spectrum)
+        floor = np.maximum(_LEAST_CURVATURE, 1e-12 * spectrum.max(axis=-1, keepdims=True))
+        return gradients[0], (axes * np.maximum(spectrum, floor)[..., None, :]) @ axes.mT
+
+    best = maximize(lambda x: evaluate(x)[0], derivatives, start, tolerance=0.02, longest_step=2)
+    # Unlike a plain inverse, this is positive definite however badly conditioned.
+    spectrum, axes = np.linalg.eigh(best.information)
+    return best.point, best.value, (axes / spectrum[..., None, :]) @ axes.mT
 
 
 def _finite(values: Floats) -> Floats:
@@ -62,7 +54,7 @@ def _group_objective(problem: Problem, shared: Floats, mean: Floats, sd: Floats)
         values, _, gradients = problem.likelihood(np.tile(shared, (len(theta), 1)), theta)
         prior_score = precision * (centre - theta)
         values = values + 0.5 * (prior_score * (theta - centre)).sum(axis=-1)
-        return _finite(values), gradients + prior_score
+        return values, gradients + prior_score
 
     return objective
 
@@ -74,7 +66,7 @@ def _shared_objective(problem: Problem, theta: Floats) -> Objective:
         values, gradients, _ = problem.likelihood(shared[:, 0], np.tile(theta, (len(shared), 1, 1)))
         z = (shared - prior.shared_mean) / prior.shared_sd
         heights = values.sum(axis=-1, keepdims=True) - 0.5 * (z * z).sum(axis=-1)
-        return _finite(heights), gradients[:, None] - z / prior.shared_sd
+        return heights, gradients[:, None] - z / prior.shared_sd
 
     return objective
 
@@ -101,12 +93,14 @@ def starting_cloud(
     shared_factor = np.eye(len(shared))
     modes = guesses
     for remaining in reversed(range(1 + structure.pooled + 2 * bool(len(shared)))):
-        modes, height, covariance = maximize(_group_objective(problem, shared, mean, sd), modes)
+        modes, height, covariance = _laplace(_group_objective(problem, shared, mean, sd), modes)
         mass = height + 0.5 * np.linalg.slogdet(covariance)[1]
         best = mass.argmax(axis=0), groups
         if len(shared):
-            found = maximize(_shared_objective(problem, modes[best]), shared[None, None])
-            shared, shared_factor = found[0][0, 0], np.linalg.cholesky(found[2][0, 0])
+            objective = _shared_objective(problem, modes[best])
+            mode, _, shared_covariance = _laplace(objective, shared[None, None])
+            shared = mode[0, 0]
+            shared_factor = np.linalg.cholesky(shared_covariance[0, 0])
         if structure.pooled and remaining:
             variance = np.diagonal(covariance[best], axis1=-2, axis2=-1)
             mean, sd = _pool(structure.constrain(modes[best]), variance, mean, sd)
