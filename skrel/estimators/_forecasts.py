@@ -13,11 +13,12 @@ from skrel.estimators._types import Counted, CountOptions, Method, Side
 from skrel.estimators._unit_forecasts import UnitForecasts
 from skrel.fitted._record import Retirement, record_of
 from skrel.fitted._reserve import reserve
-from skrel.forecast._cost import Cost, cost_table
+from skrel.forecast._cost import Cost, cost_table, pricing_of
 from skrel.forecast._distribution import CountDistribution
 from skrel.forecast._fixes import Fixed
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._request import Request, Windows, count_summary, with_whole_bounds
+from skrel.forecast._samples import sample_table
 
 
 class Forecasts(UnitForecasts):
@@ -76,13 +77,14 @@ class Forecasts(UnitForecasts):
             then holds its own failures alone.
         method : {"exact", "poisson", "simulation"}
             The Poisson-binomial mixed over the draws; the paper's Poisson approximation, which
-            can exceed the number of units; or one simulated future a draw.
+            can exceed the number of units; or the counts in simulated futures. Units that are
+            repaired or replaced are always simulated.
         future : DataFrame, optional
             Changes of covariates: ``start`` (time from now), the covariates, and ``unit`` unless
             they apply to all. Without it, each unit's last values hold.
         replace : bool
             Whether a new unit of the same group takes each failed one's place, and can fail in
-            turn, until the first unit's ``age_limit`` or ``leaves``. The count is then simulated.
+            turn, until the first unit would have left cover or service. It is used at that rate.
         retirement : frozen SciPy distribution or estimator, optional
             The age at retirement, or a skrel estimator fitted to removals, as a competing risk.
         count : {"failures", "reports", "backlog"}
@@ -92,7 +94,7 @@ class Forecasts(UnitForecasts):
             With ``CompetingRisks``, what if modes were designed out? ``{"pump": "2025-03-01"}``
             spares the units built from that date, going by a ``production_date`` column or else by
             the start of service. ``{"pump": ("built", date)}`` names the column, and ``"pump"``
-            spares all units.
+            spares all units from now on.
 
         Returns
         -------
@@ -190,7 +192,7 @@ class Forecasts(UnitForecasts):
             The rate r *per unit of time*: a cost at time t is worth (1 + r) ** -t of it now.
         num_simulations : int, optional
             All but a constant, undiscounted cost without replacement is simulated. By default
-            20,000 times for a small fleet, falling to 1,000 for a large one.
+            20,000 times for a small fleet, falling to 1,000 for a large one, or 400 if repaired.
 
         Returns
         -------
@@ -250,6 +252,57 @@ class Forecasts(UnitForecasts):
             rate=discount_rate,
             size=num_simulations,
         )[0]
+
+    def predict_samples(
+        self,
+        horizon: Horizon,
+        X: TableLike | None = None,
+        *,
+        by: Labels = None,
+        cumulative: bool = True,
+        size: int = 1000,
+        cost: Cost | None = None,
+        discount_rate: float = 0.0,
+        future: TableLike | None = None,
+        replace: bool = False,
+        retirement: Retirement = None,
+        count: Counted = "failures",
+        fixed: Fixed = None,
+    ) -> pd.DataFrame:
+        """Simulate joint futures, for a question that no other method answers.
+
+        All the rows of a draw belong to one future, with the same parameters, drift and mean costs.
+        So they can be added up: over ``by``, their sums have the distribution of the total.
+
+        Parameters
+        ----------
+        size : int
+            The number of futures.
+        cost : optional
+            As in :meth:`predict_cost`. By default the training table's ``cost`` column, if it has
+            one with any values. ``False`` leaves costs out.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``draw``, ``horizon``, the ``by`` columns, ``failures``, and ``cost`` if there are
+            costs. The other arguments are those of :meth:`predict_cost`.
+        """
+        request = self._request(X, future, retirement, by, fixed, renew=replace)
+        windows = self._windows(request, horizon, cumulative)
+        training = record_of(self).training.own_rows()
+        if cost is None and "cost" in training.frame and training.frame["cost"].notna().any():
+            cost = "cost"
+        pricing = None
+        if cost is not None and cost is not False:
+            request, pricing = pricing_of(cost, discount_rate, request, training)
+        elif discount_rate:
+            raise ValueError("discount_rate applies to costs, and there are none. Pass cost=.")
+        size = check.whole_number("size", size, 1)
+        simulator = request.simulator(
+            windows.times, count, renew=replace, pricing=pricing, size=size
+        )
+        return sample_table(request, windows, simulator)
 
     def predict_spares(
         self,

@@ -140,6 +140,12 @@ class ForecastPipeline(sklearn.pipeline.Pipeline):
         """Transform the fleet, and call the last step's ``predict_reserve``."""
         return self[-1].predict_reserve(horizon, self._fleet(X, options), **options)
 
+    def predict_samples(
+        self, horizon: Horizon, X: TableLike | None = None, **options: object
+    ) -> pd.DataFrame:
+        """Transform the fleet, and call the last step's ``predict_samples``."""
+        return self[-1].predict_samples(horizon, self._fleet(X, options), **options)
+
     def predict_spares(
         self, lead_time: Horizon, X: TableLike | None = None, **options: object
     ) -> pd.DataFrame:

@@ -28,6 +28,11 @@ class Periods(NamedTuple):
         """The last horizon."""
         return float(self.stops[-1])
 
+    @property
+    def contiguous(self) -> bool:
+        """Whether the periods cover all the time from now to the last horizon."""
+        return np.array_equal(self.starts, np.append(0.0, self.stops[:-1]))
+
     def dates(self) -> tuple[list[pd.Timestamp], list[pd.Timestamp]] | None:
         """The first and last day of each period, or its moments if some are under a day long."""
         now, days = self.clock

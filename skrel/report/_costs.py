@@ -8,7 +8,14 @@ from skrel.forecast._cost import Cost
 from skrel.plotting._modes import mode_column
 from skrel.plotting._reserve import plot_reserve
 from skrel.report._document import Block, Column, Estimate, Section, Table, Text
-from skrel.report._subject import MOST_ROWS, Subject, estimate, largest_first, range_columns
+from skrel.report._subject import (
+    MOST_ROWS,
+    Subject,
+    adding_up,
+    estimate,
+    largest_first,
+    range_columns,
+)
 
 _TITLE = "Reserve"
 #: With more groups than the page shows, each gets fewer simulations.
@@ -30,13 +37,19 @@ def _reserve(subject: Subject, cost: Cost) -> tuple[float | None, pd.DataFrame] 
 
 
 def _split(
-    subject: Subject, horizon: float | None, cost: Cost, by: Hashable, name: str, size: int | None
+    subject: Subject,
+    horizon: float | None,
+    cost: Cost,
+    total: pd.DataFrame,
+    by: Hashable,
+    name: str,
+    size: int | None,
 ) -> Table:
-    table = largest_first(
-        subject.model.predict_reserve(
-            horizon, cost=cost, level=subject.level, by=[by], num_simulations=size
-        )
+    parts = subject.model.predict_reserve(
+        horizon, cost=cost, level=subject.level, by=[by], num_simulations=size
     )
+    parts = adding_up(parts, total, "claims", "unreported", "future")
+    table = largest_first(parts.assign(mean=parts["unreported"] + parts["future"]))
     columns = [
         Column(name, table[by].tolist()),
         Column("Claims to come", table["claims"].tolist(), "expected", detail=True),
@@ -94,12 +107,12 @@ def _reserve_blocks(
     for by, name, many in splits:
         try:
             blocks.append(
-                _split(subject, horizon, cost, by, name, _FEW_SIMULATIONS if many else None)
+                _split(subject, horizon, cost, total, by, name, _FEW_SIMULATIONS if many else None)
             )
         except ValueError as error:
             blocks.append(Text(f"The reserve cannot be split by {name}. {error}"))
     if splits:
-        blocks.append(Text("Each table is simulated apart, so their totals differ a little."))
+        blocks.append(Text("Expected amounts add up; lows and highs do not."))
     return blocks
 
 

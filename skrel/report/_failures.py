@@ -6,7 +6,7 @@ import pandas as pd
 
 from skrel.plotting._modes import draw_periods, mode_column
 from skrel.report._document import Block, Column, Estimate, Section, Table, Text, counted
-from skrel.report._subject import MOST_ROWS, Subject, estimate, largest_first, range_columns
+from skrel.report._subject import MOST_ROWS, Subject, adding_up, estimate, range_columns
 
 _MOST_PERIODS = 60
 
@@ -14,8 +14,7 @@ _MOST_PERIODS = 60
 def totals(subject: Subject) -> list[Estimate]:
     """The failures to the horizon, and those that have happened and are not yet reported."""
     model, level = subject.model, subject.level
-    ahead = model.predict_interval(subject.periods.end, level=level)
-    found = [estimate(f"Failures {subject.until}", ahead)]
+    found = [estimate(f"Failures {subject.until}", subject.total)]
     if model.reporting_delay_ is not None:
         unreported = model.predict_interval(0, level=level, count="backlog")
         found.append(estimate("Past failures not yet reported", unreported))
@@ -49,9 +48,7 @@ def by_group(subject: Subject) -> Section | None:
     groups = subject.record.groups
     if len(groups) < 2:
         return None
-    table = largest_first(
-        subject.model.predict_interval(subject.periods.end, level=subject.level, by=[groups.name])
-    )
+    table = subject.split(groups.name)
     columns = [Column(str(groups.name), table[groups.name].tolist()), _at_risk(table)]
     blocks: list[Block] = []
     if len(table) > MOST_ROWS and (whole := table["mean"].sum()):
@@ -71,8 +68,11 @@ def by_mode(subject: Subject) -> Section | None:
     model, periods, level = subject.model, subject.periods, subject.level
     if (name := mode_column(model)) is None:
         return None
-    table = largest_first(model.predict_interval(periods.end, level=level, by=[name]))
+    table = subject.split(name)
     parts = model.predict_interval(periods.horizons, level=level, by=[name], cumulative=False)
+    if periods.contiguous:
+        modes = parts.groupby(name, sort=False, observed=True)
+        parts = pd.concat([adding_up(rows, table[table[name] == mode]) for mode, rows in modes])
     shares = Column("Share", (table["mean"] / table["mean"].sum()).tolist(), "share")
     draw = partial(draw_periods, model, periods, subject.per_period, parts, level)
     whole = [Column("Failure mode", table[name].tolist()), shares, *range_columns(table)]

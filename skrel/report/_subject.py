@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
@@ -38,11 +38,23 @@ class Subject:
         return record_of(self.model)
 
     @cached_property
+    def total(self) -> pd.DataFrame:
+        """The fleet's failures to the horizon."""
+        return self.model.predict_interval(self.periods.end, level=self.level)
+
+    def split(self, by: Hashable) -> pd.DataFrame:
+        """The same for each value of a column, most first."""
+        parts = self.model.predict_interval(self.periods.end, level=self.level, by=[by])
+        return largest_first(adding_up(parts, self.total))
+
+    @cached_property
     def per_period(self) -> pd.DataFrame:
         """The fleet's failures in each period."""
-        return self.model.predict_interval(
+        parts = self.model.predict_interval(
             self.periods.horizons, level=self.level, cumulative=False
         )
+        # Periods that are named one by one may leave gaps.
+        return adding_up(parts, self.total) if self.periods.contiguous else parts
 
     @property
     def until(self) -> str:
@@ -95,6 +107,16 @@ def range_columns(table: pd.DataFrame, *, money: bool = False) -> list[Column]:
         Column("Low", table["lower"].tolist(), "cost" if money else "count"),
         Column("High", table["upper"].tolist(), "cost" if money else "count"),
     ]
+
+
+def adding_up(parts: pd.DataFrame, total: pd.DataFrame, *columns: str) -> pd.DataFrame:
+    """The parts of a forecast, with means in some ``columns`` that add up to the total's.
+
+    Means that are simulated, or worked out on a condensed fleet, are off by a little. That
+    difference is shared out in proportion.
+    """
+    sums = {name: parts[name].sum() for name in columns or ("mean",)}
+    return parts.assign(**{k: parts[k] * total[k].sum() / v for k, v in sums.items() if v > 0})
 
 
 def largest_first(table: pd.DataFrame) -> pd.DataFrame:
