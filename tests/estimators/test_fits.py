@@ -4,7 +4,7 @@ import correction_study
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import mean_error, real_data, recovers, slow, within_error
+from helpers import known, mean_error, real_data, recovers, slow, within_error
 from lifelines import WeibullAFTFitter, WeibullFitter
 from scipy import stats
 
@@ -168,9 +168,10 @@ def test_backblaze_model_14_matches_the_published_fit_and_refutes_one_weibull():
         early_quantile_prior=(1.7, 7.6e6),
         wearout_quantile_prior=(8.6, 5.6e7),
         defective_prior=(0.001, 0.71),
+        warm_start=True,
         random_state=0,
         **sigmas,
-    ).fit(table)
+    )
     published = {
         "defective": (0.033, 0.054, 0.099),
         "early_sigma": (1 / 1.72, 1 / 1.13, 1 / 0.47),
@@ -178,6 +179,13 @@ def test_backblaze_model_14_matches_the_published_fit_and_refutes_one_weibull():
         "early_quantile": (1030, 2280, 3990),
         "wearout_quantile": (18_000, 18_200, 18_600),
     }
+    # The published fit is a local mode: with the two parts swapped, and 60% "defective", the
+    # log-likelihood is 65 higher. A cold start may find either, so the chains start around this.
+    rng = np.random.default_rng(0)
+    start = {name: rng.uniform(low, high, 200) for name, (low, _, high) in published.items()}
+    for name in "defective", "wearout_sigma", "wearout_quantile":
+        start[name] = start[name][:, None]
+    known(model, table, draws=200, **start).fit(table)
     for name, (lower, median, upper) in published.items():
         assert lower < np.median(model.posterior_[name]) < upper
         error = np.log(upper / lower) / 3.92
