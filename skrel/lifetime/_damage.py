@@ -44,9 +44,10 @@ class Readings(NamedTuple):
 
 
 class DamageTerms(NamedTuple):
-    """What the likelihood needs. ``ends`` holds entries, with negative weights, and exits."""
+    """What the likelihood needs. At each of the ``ends``, ``net_weight`` is exits less entries."""
 
     ends: Readings | None
+    net_weight: Array
     failure_weight: Array
     lowers: Readings | None
     uppers: Readings | None
@@ -80,15 +81,33 @@ def _by_column(blocks: Blocks) -> tuple[Array, ...]:
     return tuple(np.ascontiguousarray(column.mT) for column in blocks.columns[:2])
 
 
-def _build_terms(effects: Effects, lives: Lives, n_groups: int) -> DamageTerms:
-    watched = np.flatnonzero((lives.lower > lives.entry) | (lives.lower == lives.upper))
+def _ends(effects: Effects, lives: Lives) -> tuple[Readings | None, Floats]:
+    """The readings at exits and entries, and the exact failures at each.
+
+    Weighted lives are cut into many pieces that end at the same ages, so equal readings are merged.
+    """
+    exact = lives.lower == lives.upper
+    watched = np.flatnonzero((lives.lower > lives.entry) | exact)
     late = watched[lives.entry[watched] > 0]
+    unit = np.concatenate([watched, late])
     age = np.concatenate([lives.lower[watched], lives.entry[late]])
     weight = np.concatenate([lives.count[watched], -lives.count[late]])
-    ends, slots = _readings(effects, lives, np.concatenate([watched, late]), age, weight)
-    exact = np.append((lives.lower == lives.upper)[watched], np.zeros(len(late), dtype=bool))
-    failure_weight = np.zeros(0) if ends is None else ends.rows.weight * exact[slots]
+    failures = np.append((lives.count * exact)[watched], np.zeros(len(late)))
 
+    episodes = episodes_of(lives.paths)
+    first = episodes.first[unit]
+    keys = [np.where(np.diff(episodes.first)[unit] > 1, unit, -1), *episodes.x[first].T]
+    if effects.seasonal:
+        keys += [episodes.day_at(first, 0 * age), episodes.pace[first]]
+    example, reading = merge_rows(lives.paths.group[unit], *keys, age)
+    # The blocks' own weight only tells readings from padding.
+    ends, slots = _readings(effects, lives, unit[example], age[example], np.ones(len(example)))
+    weights = np.array([np.bincount(reading, column) for column in (weight, failures)])
+    return ends, weights[:, slots] * (1.0 if ends is None else ends.rows.weight)
+
+
+def _build_terms(effects: Effects, lives: Lives, n_groups: int) -> DamageTerms:
+    ends, (net_weight, failure_weight) = _ends(effects, lives)
     unit = np.flatnonzero(np.isfinite(lives.upper) & (lives.lower < lives.upper))
     lower, upper, count = lives.lower[unit], lives.upper[unit], lives.count[unit]
     lowers, slots = _readings(effects, lives, unit, np.where(lower > 0, lower, upper), count)
@@ -96,7 +115,7 @@ def _build_terms(effects: Effects, lives: Lives, n_groups: int) -> DamageTerms:
     totals = effects.failure_totals(lives, n_groups)
     from_zero = (lower == 0)[slots]
     repeats = np.asarray(lives.repeats)
-    return DamageTerms(ends, failure_weight, lowers, uppers, from_zero, totals, repeats)
+    return DamageTerms(ends, net_weight, failure_weight, lowers, uppers, from_zero, totals, repeats)
 
 
 def _thinned(lives: Lives, level: int) -> Lives:
@@ -171,7 +190,8 @@ class DamageLikelihood:
             own = block_parameters(split.baseline, rows)
             x = xp.where(rows.weight != 0, _log_damage(split, terms.ends), own[0])
             rates = xp.where(terms.failure_weight > 0, curve.log_hazard(own, x) - x, 0.0)
-            values = terms.failure_weight * rates - rows.weight * curve.cumulative_hazard(own, x)
+            hazards = curve.cumulative_hazard(own, x)
+            values = terms.failure_weight * rates - terms.net_weight * hazards
             total = total + segment_sum(values.sum(axis=1), rows.group, len(theta))
         if terms.lowers is not None and terms.uppers is not None:
             rows = terms.uppers.rows
