@@ -136,7 +136,7 @@ class FollowUp:
             upper=np.concatenate([then.upper for then in risk_sets]),
             in_service=np.concatenate([then.in_service for then in risk_sets]),
             unseen=np.zeros(len(episode)),
-            rate=np.zeros(len(episode)),
+            rate=np.concatenate([then.rate for then in risk_sets]),
         )
         period = period[stacked.last]
         rows = self.rows._replace(table=stacked, group=self.rows.group[episode])
