@@ -20,16 +20,14 @@ from skrel.data._table import read_rows
 from skrel.estimators._estimator import Estimator, fails_again, fit_quietly, leaves
 from skrel.estimators._types import Method
 from skrel.exceptions import DriftWarning
-from skrel.fitted._calendar import history_of
 from skrel.fitted._doubts import Complaint
 from skrel.fitted._record import Retirement, record_of
 from skrel.fitted._training import Training, layout_of
 from skrel.forecast._request import Windows
 from skrel.lifetime._censoring import Censoring
-from skrel.model_selection._baseline import recent_rate
+from skrel.model_selection._baseline import recent_rate, split_by_mode
 from skrel.model_selection._follow_up import FollowUp
 from skrel.model_selection._scores import Backtest, Trial, stacked
-from skrel.repair._record import Repair
 
 RiskSet = Literal["auto", "updated", "frozen", "planned"]
 Count = Literal["failures", "reports"]
@@ -135,20 +133,16 @@ def backtest(
             request = replace(request, outlook=replace(request.outlook, censoring=censoring))
     failures = request.fleet.count[outcomes.cohort, None]
     if request.mode_label is not None:
-        if baseline:
-            raise ValueError("The recent rate knows no modes: drop baseline=True, or by='mode'.")
         failures = follow_up.by_mode(outcomes.episode, failures[:, 0], request.seed)
     period_of_cohort = period if risk_set == "updated" else None
     trial = Trial(windows, outcomes, failures, period_of_cohort, level, method, count)
     result = trial.judge(request)
     if not check.flag("baseline", baseline):
         return result
-    if training.repair is not None:
-        training = replace(training, repair=Repair("minimal", False, shortest=1e-9))
     days = windows.times[-1] * (rows.clock.unit_days or np.nan)
-    n_groups = len(request.life.tables[0])
-    history = history_of(training)
-    rule = recent_rate(history, training.reader.censoring, days, n_groups, request.seed)
+    rule = recent_rate(training, days, len(request.life.tables[0]), request.seed)
+    if request.mode_label is not None:
+        rule = split_by_mode(rule, training, days, request.seed)
     return replace(result, baseline=trial.judge(request.with_life(rule)))
 
 

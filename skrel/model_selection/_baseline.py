@@ -1,19 +1,22 @@
 """The rule of thumb that a model must beat: the recent rate, give or take."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skrel._typing import Floats, Picks
 from skrel.drift._cells import count_cells
-from skrel.drift._history import History
-from skrel.lifetime._censoring import Censoring
+from skrel.fitted._calendar import history_of
+from skrel.fitted._modes import modes_of
+from skrel.fitted._training import Training
 from skrel.lifetime._life import ByDraw, Life
+from skrel.lifetime._modes import ModesLife
 from skrel.lifetime._numerics import log1mexp
 from skrel.lifetime._paths import Paths
+from skrel.repair._record import Repair
 
 #: The deviations of the log rate's errors: one for the fleet, and one for each group.
-_FLEET_DOUBT, _GROUP_DOUBT = 0.5, 0.3
+_FLEET_SD, _GROUP_SD = 0.5, 0.3
 _DRAWS = 4000
 
 
@@ -32,22 +35,45 @@ class _ConstantHazard(Life):
         return evaluate
 
 
-def recent_rate(
-    history: History, censoring: Censoring, days: float, n_groups: int, seed: int
-) -> Life:
-    """Each group's rate over the last ``days``, with one more failure at the fleet's rate."""
-    grid = history.grid(history.period)
-    grid = grid._replace(edges=history.now - np.array([history.span + days, days, 0.0]))
-    rough = (history.lives.count[history.failed].sum() + 0.5) / (history.lives.count @ history.end)
-    flat = _ConstantHazard((np.full((n_groups, 1), rough),))
+def _recent_failures(
+    training: Training, days: float, n_groups: int
+) -> tuple[Floats, Floats, float]:
+    """Each group's failures and exposure over the last ``days``, and the fleet's rate ever."""
+    if training.repair is not None:
+        training = replace(training, repair=Repair("minimal", False, shortest=1e-9))
+    history = history_of(training)
+    edges = history.now - np.array([history.span + days, days, 0.0])
+    grid = history.grid(history.period)._replace(edges=edges)
+    count = history.lives.count
+    overall = (count[history.failed].sum() + 0.5) / (count @ history.end)
+    flat = _ConstantHazard((np.full((n_groups, 1), overall),))
     with np.errstate(all="ignore"):
-        cells = count_cells(history, grid, flat, censoring, effort=4, by_age=False)
-    failures, exposure = (
-        np.bincount(cells.group, values * (cells.period == 1), n_groups)[:, None]
-        for values in (cells.observed, cells.expected / rough)
-    )
-    pooled = (failures.sum() + 0.5) / exposure.sum() if exposure.any() else rough
-    rng, shape = np.random.default_rng([seed, 5]), (n_groups, _DRAWS)
-    doubt = _FLEET_DOUBT * rng.normal(size=_DRAWS) + _GROUP_DOUBT * rng.normal(size=shape)
-    rates = rng.gamma(failures + 1, size=shape) / (exposure + 1 / pooled)
-    return _ConstantHazard((rates * np.exp(doubt),))
+        cells = count_cells(history, grid, flat, training.reader.censoring, effort=4, by_age=False)
+    recent = cells.period == 1
+    failures = np.bincount(cells.group, cells.observed * recent, n_groups)
+    exposure = np.bincount(cells.group, cells.expected * recent, n_groups) / overall
+    return failures, exposure, overall
+
+
+def recent_rate(training: Training, days: float, n_groups: int, seed: int) -> Life:
+    """Each group's rate over the last ``days``, with one more failure at the fleet's rate."""
+    failures, exposure, overall = _recent_failures(training, days, n_groups)
+    pooled = (failures.sum() + 0.5) / exposure.sum() if exposure.any() else overall
+    rng = np.random.default_rng([seed, 5])
+    shape = n_groups, _DRAWS
+    error = _FLEET_SD * rng.normal(size=_DRAWS) + _GROUP_SD * rng.normal(size=shape)
+    rates = rng.gamma(failures[:, None] + 1, size=shape) / (exposure[:, None] + 1 / pooled)
+    return _ConstantHazard((rates * np.exp(error),))
+
+
+def split_by_mode(rule: Life, training: Training, days: float, seed: int) -> Life:
+    """The same, shared among the modes as the failures of the last ``days`` were."""
+    rows = training.rows
+    assert rows.mode is not None
+    assert rows.clock.now is not None
+    recent = rows.table.failed & (rows.table.exit_day > rows.clock.now - days)
+    failed = rows.table.take(recent)
+    shares = modes_of(training).of(rows.mode[failed.row], rows.group[recent], failed.upper)
+    draws = np.random.default_rng([seed, 6]).dirichlet(failed.count @ shares + 0.5, _DRAWS).T
+    no_covariates = np.zeros(0, dtype=np.int64)
+    return ModesLife.of([rule], [no_covariates], np.zeros(len(draws), dtype=np.int64), draws)

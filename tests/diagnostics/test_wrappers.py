@@ -15,7 +15,8 @@ from skrel.diagnostics import (
     observed_vs_expected,
     prior_sensitivity,
 )
-from skrel.model_selection import compare
+from skrel.estimators._estimator import fit_quietly
+from skrel.model_selection import backtest, compare
 
 RATES = {"pump": 0.1, "seal": 0.05}
 
@@ -126,6 +127,21 @@ def test_late_reports_leave_the_mean_cumulative_function_whole():
     assert within_error(result[["mcf", "model"]].T, 0.15 * age, error)
     np.testing.assert_allclose((result["upper"] - result["lower"]) / (2 * 1.96), error, rtol=0.1)
     assert not observed_vs_expected(model)["flagged"].any()
+
+
+@pytest.mark.parametrize("repaired", [False, True])
+def test_the_rule_of_thumb_splits_by_mode_as_the_recent_failures_did(table, repaired):
+    rows = table if repaired else table.groupby("unit").head(1)
+    rows = rows.assign(entry_date=pd.Timestamp("2024-01-01") + pd.to_timedelta(rows["entry"], "D"))
+    model = CompetingRisks(constant_rate(time_unit="day", freeze_date="2024-01-08"))
+    if repaired:
+        model = Repairable(model, repair="minimal", frailty=False, follow_ups=False)
+    fit_quietly(model, rows)
+    total = backtest(model, rows, 3, baseline=True).baseline.periods
+    parts = backtest(model, rows, 3, baseline=True, by="mode").baseline.periods
+    # The whole day of the freeze is known.
+    recent = rows.loc[rows["duration"].between(4, 8), "mode"].value_counts().sort_index() + 0.5
+    np.testing.assert_allclose(parts["mean"] / total["mean"][0], recent / recent.sum(), rtol=0.02)
 
 
 def test_the_same_priors_give_a_wrapper_the_same_forecast(poisson):
