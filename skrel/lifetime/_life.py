@@ -84,29 +84,6 @@ class Life(ABC):
         return group * self.n_draws + draw
 
 
-@dataclass(frozen=True)
-class ScaledLife(Life):
-    """Another life's hazard, times something. It asks of a unit whatever ``base`` does."""
-
-    base: Life
-
-    @property
-    def needs_episodes(self) -> bool:
-        return self.base.needs_episodes
-
-    @property
-    def remembers_seasons(self) -> bool:
-        return self.base.remembers_seasons
-
-    @property
-    def n_covariates(self) -> int:
-        return self.base.n_covariates
-
-    @property
-    def cohorts(self) -> Floats | None:
-        return self.base.cohorts
-
-
 def spread_draws(life: Life) -> Ints:
     """A few draws from all over the chains, for a posterior mean that need not be exact."""
     return np.unique(np.linspace(0, life.n_draws - 1, _FEW_DRAWS).astype(int))

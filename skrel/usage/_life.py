@@ -1,18 +1,17 @@
 """A life as the claims see it, once heavy users fail sooner and leave cover sooner."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 
-from skrel._typing import Floats, Ints, Picks
+from skrel._typing import Floats, Ints
 from skrel.lifetime._blocks import merge_rows
 from skrel.lifetime._exposure import cut_at_ages
-from skrel.lifetime._life import ByDraw, Life, ScaledLife, piece_hazards
-from skrel.lifetime._numerics import log1mexp
+from skrel.lifetime._life import ByDraw, Life
 from skrel.lifetime._paths import Lives, Paths, Pieces
+from skrel.lifetime._terms import Places, TermLife
 from skrel.usage._rates import TINY
 from skrel.usage._record import Usage
 
@@ -67,13 +66,12 @@ def _factors(usage: Usage, mode: int, paths: Paths, unit: Ints, band: Ints) -> l
 
 
 @dataclass(frozen=True)
-class UsageLife(ScaledLife):
+class UsageLife(TermLife):
     """``base`` times the multiplier of one ``mode``. Each draw takes the set given in ``sets``."""
 
     usage: Usage
     mode: int
     sets: Ints
-    stride: int | None = None
 
     @classmethod
     def of(cls, base: Life, usage: Usage, mode: int, *, as_fitted: bool = False) -> Self:
@@ -85,53 +83,23 @@ class UsageLife(ScaledLife):
     def rough(self) -> bool:
         return True
 
-    @property
-    def by_age_alone(self) -> Life:
-        return replace(self, base=self.base.by_age_alone)
+    def cut(self, paths: Paths, ages: Floats) -> tuple[Pieces, Ints]:
+        ages = np.minimum(ages, end_of_cover(paths)[:, None])
+        edges = self.usage.model.grid.edges[1:-1]
+        owner, band, lower, upper = cut_at_ages(ages[:, :-1].ravel(), ages[:, 1:].ravel(), edges)
+        return Pieces(owner, np.zeros_like(owner), lower, upper), band
 
-    def paired(self) -> Self:
-        base = self.base.paired()
-        return replace(self, tables=base.tables, base=base, stride=self.n_draws)
+    def locate(self, paths: Paths, age: Floats) -> Places:
+        unit = np.arange(len(age))
+        return Places(unit, np.zeros_like(unit), self.usage.model.grid.band_of(age))
 
-    def _multiplier(self, paths: Paths, unit: Ints, band: Ints) -> ByDraw:
-        group, draw = np.divmod(paths.group, self.stride or 1)
-        factors = _factors(self.usage, self.mode, paths._replace(group=group), unit, band)
-        if self.stride is not None:
-            sets = self.sets[draw[unit]]
+    def multiplier(self, paths: Paths, places: Places, draw: Ints | None) -> ByDraw:
+        factors = _factors(self.usage, self.mode, paths, places.unit, places.cell)
+        if draw is not None:
+            sets = self.sets[draw]
             return lambda _: np.multiply(*(table[row, sets, None] for table, row in factors))
         return lambda draws: np.multiply(
             *(table[:, self.sets[draws]].take(row, axis=0) for table, row in factors)
-        )
-
-    def hazards(self, paths: Paths, ages: Floats) -> ByDraw:
-        ages = np.minimum(ages, end_of_cover(paths)[:, None])
-        n_windows = ages.shape[1] - 1
-        edges = self.usage.model.grid.edges[1:-1]
-        owner, band, lower, upper = cut_at_ages(ages[:, :-1].ravel(), ages[:, 1:].ravel(), edges)
-        if not len(owner):
-            return self.base.hazards(paths, ages)
-        unit = owner // n_windows
-        hazards = piece_hazards(self.base, paths, Pieces(owner, band, lower, upper), unit)
-        multiplier = self._multiplier(paths, unit, band)
-        starts = np.searchsorted(owner, np.arange(len(ages) * n_windows + 1))
-        summing = sparse.csr_array((np.ones(len(unit)), np.arange(len(unit)), starts))
-
-        def evaluate(picks: Picks) -> Floats:
-            draws, size = np.arange(self.n_draws)[picks], max(4, 2**17 // len(unit))
-            # Callers size their batches by the windows, which may each hold many bands.
-            parts = (draws[start : start + size] for start in range(0, len(draws), size))
-            totals = [summing @ (np.minimum(hazards(d), 1e200) * multiplier(d)) for d in parts]
-            return np.hstack(totals).reshape(len(ages), n_windows, len(draws))
-
-        return evaluate
-
-    def log_failure(self, paths: Paths, lower: Floats, upper: Floats) -> ByDraw:
-        band = self.usage.model.grid.band_of(upper)
-        multiplier = self._multiplier(paths, np.arange(len(upper)), band)
-        rate, exact = self.base.log_failure(paths, upper, upper), (lower == upper)[:, None]
-        hazards = self.hazards(paths, np.column_stack([lower, upper]))
-        return lambda d: np.where(
-            exact, rate(d) + np.log(multiplier(d)), log1mexp(hazards(d)[:, 0])
         )
 
 
