@@ -25,9 +25,9 @@ from skrel.diagnostics._intensity import RepairedFleet, follow_up_dispersion
 from skrel.drift._check import ALARM, advice
 from skrel.estimators._estimator import Estimator
 from skrel.fitted._calendar import look_for_drift
+from skrel.fitted._pointwise import log_likelihoods
 from skrel.fitted._record import Record, record_of
 from skrel.forecast._batches import slices
-from skrel.forecast._units import log_likelihoods
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._exposure import cut_at_ages
 from skrel.lifetime._life import Life, running_sum

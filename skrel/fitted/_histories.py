@@ -13,14 +13,14 @@ import numpy as np
 from skrel._typing import Floats, Ints
 from skrel._warn import warn
 from skrel.data._table import Table
-from skrel.fitted._recurrences import on_record, recurrences, watched_hazards
+from skrel.fitted._pointwise import log_failures
+from skrel.fitted._recurrences import on_record, recurrences
 from skrel.fitted._repairs import count_failures
 from skrel.fitted._training import Training
 from skrel.forecast._outlook import Process
 from skrel.forecast._reader import Rows
 from skrel.lifetime._frailty import log_marginal
 from skrel.lifetime._life import Life
-from skrel.lifetime._paths import Lives
 
 _SCORED_DRAWS = 200
 
@@ -134,15 +134,6 @@ def process_of(
     )
 
 
-def _log_hazards(life: Life, failures: Lives, draws: Ints) -> Floats:
-    """log h at each failure, or the log of h's integral over its interval."""
-    if not len(failures.count):
-        return np.zeros((0, len(draws)))
-    at_end = life.log_failure(failures.paths, failures.upper, failures.upper)(draws)
-    across = watched_hazards(life, failures._replace(lower=failures.upper), draws)
-    return np.where((failures.lower < failures.upper)[:, None], np.log(across), at_end)
-
-
 def unit_log_likelihoods(
     training: Training, rows: Rows, life: Life, variance: Floats | None
 ) -> Floats:
@@ -152,9 +143,7 @@ def unit_log_likelihoods(
     records = recurrences(training, rows, episodes=life.needs_episodes)
     counts = count_failures(training, records, life)
     expected = records.made_into(*training.on_record(records.lives)).expected(life, draws)
-    log_hazards = np.zeros((len(records.row), len(draws)))
-    failed = np.flatnonzero(records.lives.failed)
-    log_hazards[failed] = _log_hazards(life, records.lives.take(failed), draws)
+    log_hazards = log_failures(life, records.lives, draws)
     total = records.by_unit(counts.share[records.row, None] * log_hazards)
     if (follow_ups := training.repair.follow_ups) is not None:
         watched = partial(on_record, training, records.rows)

@@ -21,9 +21,9 @@ from skrel.drift._multiplier import drifted
 from skrel.exceptions import DataWarning, DriftWarning, PriorWarning
 from skrel.fitted._doubts import Complaint
 from skrel.fitted._histories import process_of, unit_log_likelihoods
+from skrel.fitted._pointwise import log_likelihoods
 from skrel.fitted._training import Training
 from skrel.fitted._usage import rate_posterior_of
-from skrel.forecast import _units
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._outlook import KnownLife, Outlook, Process
 from skrel.forecast._rates import Rates
@@ -257,7 +257,7 @@ class Record(ABC):
         # With drift every unit is followed period by period, which all the draws would make slow.
         draws = np.arange(0, life.n_draws, max(1, life.n_draws // 200) if drifts else 1)
         censoring, n_threads = self.training.reader.censoring, check.thread_count(n_jobs)
-        parts = _units.log_likelihoods(life, lives.take(used), censoring, draws, n_threads)
+        parts = log_likelihoods(life, lives.take(used), censoring, draws, n_threads)
         return inverse, lives.count[used], parts
 
 

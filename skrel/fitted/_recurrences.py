@@ -11,9 +11,9 @@ import numpy as np
 from skrel._typing import Bools, Floats, Ints
 from skrel.data._standing import lag
 from skrel.data._table import Table
+from skrel.fitted._pointwise import watched_hazards
 from skrel.fitted._training import Training
 from skrel.fitted._usage import rate_posterior_of
-from skrel.forecast._batches import slices
 from skrel.forecast._reader import Rows
 from skrel.lifetime._blocks import merge_rows, ranges
 from skrel.lifetime._life import Life, spread_draws
@@ -24,19 +24,6 @@ from skrel.repair._follow_ups import Background
 _MOST_COPIES = 8
 #: Past so many copies in all, their rates cover the distribution well with fewer for each unit.
 _ENOUGH_COPIES = 8000
-
-
-def watched_hazards(life: Life, lives: Lives, draws: Ints) -> Floats:
-    """The cumulative hazard over the time that each life was watched, shaped (life, draw)."""
-    values = np.zeros((len(lives.count), len(draws)))
-    watched = np.flatnonzero(lives.lower > lives.entry)
-    # A rough hazard cuts each life into many pieces.
-    for part in slices(len(watched), 64 if life.rough else 4):
-        some = lives.take(watched[part])
-        hazards = life.hazards(some.paths, np.column_stack([some.entry, some.lower]))
-        batches = slices(len(draws), len(some.count))
-        values[watched[part]] = np.hstack([hazards(draws[batch])[:, 0] for batch in batches])
-    return np.minimum(values, 1e100)
 
 
 class Recurrences(NamedTuple):

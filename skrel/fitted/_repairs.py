@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from skrel._typing import Floats
+from skrel.fitted._pointwise import watched_hazards
 from skrel.fitted._recurrences import (
     Recurrences,
     distinct_units,
     on_record,
     recurrences,
     rows_to_fit,
-    watched_hazards,
 )
 from skrel.fitted._training import Training
 from skrel.inference._chains import Plan

@@ -1,6 +1,6 @@
 """Forecasts and likelihoods for single units, averaged over the draws."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +8,8 @@ import numpy as np
 from skrel._typing import Floats, Ints
 from skrel.forecast._batches import in_threads, slices
 from skrel.forecast._fleet import Fleet
-from skrel.lifetime._censoring import Censoring, hidden_stretches, log_mixture
 from skrel.lifetime._life import ByDraw, Life, running_sum
-from skrel.lifetime._paths import Lives, Paths
+from skrel.lifetime._paths import Paths
 
 _ROOT_STEPS = 200
 #: The logarithm of a time that is as good as infinite.
@@ -133,54 +132,3 @@ def quantile_draws(life: Life, units: Fleet, p: float, scale: float) -> Floats:
 
     ages = solve_increasing(hazard, np.full(len(unit), -np.log1p(-p)), np.full(len(unit), scale))
     return ages.reshape(len(units), life.n_draws)
-
-
-def log_likelihoods(
-    life: Life, lives: Lives, censoring: Censoring, draws: Ints, n_threads: int
-) -> Iterator[tuple[slice, Floats]]:
-    """Yield slices of the units, each with its log-likelihoods given entry, shaped (unit, draw)."""
-
-    def work(part: slice) -> tuple[slice, Floats]:
-        own = lives.take(np.arange(part.start, part.stop))
-        values = (
-            _observed(life, own, draws)
-            if own.clocks is None
-            else _with_hidden(life, own, censoring, draws)
-        )
-        # An overflowing hazard gives infinity minus infinity, where the likelihood is 0.
-        return part, np.where(np.isnan(values), -np.inf, values)
-
-    return in_threads(work, slices(len(lives.count), len(draws)), n_threads)
-
-
-def _all_draws(values: ByDraw, draws: Ints, width: float) -> Floats:
-    return np.concatenate([values(draws[batch]) for batch in slices(len(draws), width)], axis=-1)
-
-
-def _observed(life: Life, lives: Lives, draws: Ints) -> Floats:
-    hazards = life.hazards(lives.paths, np.column_stack([lives.entry, lives.lower]))
-    values = -_all_draws(hazards, draws, 16 * len(lives.count))[:, 0]
-    failed = np.flatnonzero(np.isfinite(lives.upper))
-    if len(failed):
-        failure = life.log_failure(
-            lives.paths.take(failed), lives.lower[failed], lives.upper[failed]
-        )
-        values[failed] += _all_draws(failure, draws, 4 * len(failed))
-    return values
-
-
-def _with_hidden(life: Life, lives: Lives, censoring: Censoring, draws: Ints) -> Floats:
-    unit, start, end, certain = hidden_stretches(lives)
-    values, doubtful = _observed(life, certain, draws), lives.take(unit)
-    if censoring.retirement is not None:
-        # The fit leaves this out, as it holds no parameter; but models with and without it differ.
-        failed, kept = np.isfinite(lives.upper), censoring.retirement.logsf
-        values[failed] += (kept(lives.lower[failed]) - kept(lives.entry[failed]))[:, None]
-    if len(unit) and doubtful.clocks is not None:
-        ages, weights, unseen = censoring.rule(start, end, doubtful.clocks)
-        hazards = life.hazards(doubtful.paths, np.column_stack([start, ages]))
-        known = weights[:, None], unseen[:, None], np.isfinite(doubtful.upper)[:, None]
-        values[unit] += _all_draws(
-            lambda batch: log_mixture(running_sum(hazards(batch)).mT, *known), draws, ages.size
-        )
-    return values

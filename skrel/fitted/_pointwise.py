@@ -1,0 +1,87 @@
+"""The log-likelihood of single lives under every draw, which scores and comparisons are made of.
+
+It is that of ``lifetime/_likelihood.py`` and ``_censoring.py`` without their reductions, and is
+written against a ``Life``, so it holds for any baseline, time scale, terms and modes.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skrel._typing import Floats, Ints, Picks
+from skrel.forecast._batches import in_threads, slices
+from skrel.lifetime._censoring import Censoring, hidden_stretches, log_mixture
+from skrel.lifetime._life import ByDraw, Life, running_sum
+from skrel.lifetime._paths import Lives
+
+#: About how many pieces a life is cut into, by a hazard with terms and by one without.
+_ROUGH_PIECES, _SMOOTH_PIECES = 64, 4
+
+
+def _in_batches(values: ByDraw, draws: Ints, width: float) -> Floats:
+    return np.concatenate([values(draws[batch]) for batch in slices(len(draws), width)], axis=-1)
+
+
+def watched_hazards(life: Life, lives: Lives, draws: Ints) -> Floats:
+    """The cumulative hazard over the time that each life was watched, shaped (life, draw)."""
+    values = np.zeros((len(lives.count), len(draws)))
+    watched = np.flatnonzero(lives.lower > lives.entry)
+    for part in slices(len(watched), _ROUGH_PIECES if life.rough else _SMOOTH_PIECES):
+        some = lives.take(watched[part])
+        hazards = life.hazards(some.paths, np.column_stack([some.entry, some.lower]))
+        values[watched[part]] = _in_batches(hazards, draws, _SMOOTH_PIECES * len(some.count))[:, 0]
+    return np.minimum(values, 1e100)
+
+
+def log_failures(life: Life, lives: Lives, draws: Ints) -> Floats:
+    """The term for each life's failure, or 0, shaped (life, draw)."""
+    values = np.zeros((len(lives.count), len(draws)))
+    failed = np.flatnonzero(lives.failed)
+    if len(failed):
+        failure = life.log_failure(
+            lives.paths.take(failed), lives.lower[failed], lives.upper[failed]
+        )
+        values[failed] = _in_batches(failure, draws, _SMOOTH_PIECES * len(failed))
+    if lives.repeats:
+        rows = failed[lives.lower[failed] < lives.upper[failed]]
+        intervals = lives._replace(entry=lives.lower, lower=lives.upper).take(rows)
+        values[rows] = np.log(watched_hazards(life, intervals, draws))
+    return values
+
+
+def _log_likelihoods(life: Life, lives: Lives, censoring: Censoring, draws: Ints) -> Floats:
+    if lives.clocks is None:
+        return log_failures(life, lives, draws) - watched_hazards(life, lives, draws)
+    unit, start, end, certain = hidden_stretches(lives)
+    values = log_failures(life, certain, draws) - watched_hazards(life, certain, draws)
+    if censoring.retirement is not None:
+        # The fit leaves this out, as it holds no parameter; but models with and without it differ.
+        log_kept = censoring.retirement.logsf(lives.lower) - censoring.retirement.logsf(lives.entry)
+        values[lives.failed] += log_kept[lives.failed, None]
+    hidden = lives.take(unit)
+    if len(unit) and hidden.clocks is not None:
+        ages, weights, unseen = censoring.rule(start, end, hidden.clocks)
+        hazards = life.hazards(hidden.paths, np.column_stack([start, ages]))
+
+        def mixture(picks: Picks) -> Floats:
+            cumulative = running_sum(hazards(picks)).mT
+            return log_mixture(
+                cumulative, weights[:, None], unseen[:, None], hidden.failed[:, None]
+            )
+
+        values[unit] += _in_batches(mixture, draws, ages.size)
+    return values
+
+
+def log_likelihoods(
+    life: Life, lives: Lives, censoring: Censoring, draws: Ints, n_threads: int
+) -> Iterator[tuple[slice, Floats]]:
+    """Yield slices of the units, each with its log-likelihoods given entry, shaped (unit, draw)."""
+
+    def work(part: slice) -> tuple[slice, Floats]:
+        some = lives.take(np.arange(part.start, part.stop))
+        values = _log_likelihoods(life, some, censoring, draws)
+        # An overflowing hazard gives infinity minus infinity, where the likelihood is 0.
+        return part, np.where(np.isnan(values), -np.inf, values)
+
+    return in_threads(work, slices(len(lives.count), len(draws)), n_threads)
