@@ -10,7 +10,7 @@ _UNPRINTABLE = re.compile(
 
 def printable(text: str) -> str:
     """The text with its control characters spelt out, so that labels which differ still do."""
-    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def rounded(amount: float) -> str:

@@ -10,7 +10,9 @@ from skrel.exceptions import DataWarning
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the first line outside this package."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -172,13 +172,17 @@ class LifetimeEstimator(Estimator):
     def _learn(
         self, X: TableLike, y: Outcome | None, before: Record | None, repair: Repair | None = None
     ) -> Fitted:
-        features, arguments = as_frame(X), self.get_params(deep=False)
+        features = as_frame(X)
+        arguments = self.get_params(deep=False)
         training = self._read(with_outcome(features, y, layout_of(arguments)).copy(), repair)
-        seed, plan = check.seed_from(self.random_state), self._plan(training)
-        complaints, training = doubts(training), learn_usage(training, seed)
+        seed = check.seed_from(self.random_state)
+        plan = self._plan(training)
+        complaints = doubts(training)
+        training = learn_usage(training, seed)
         last = before.fits.get(None) if before else None
         training, fit, due = draw(training, arguments, plan, seed, type(self).__name__, last)
-        name, arguments = skrel_class(self).__name__, settled(arguments, training, seed)
+        name = skrel_class(self).__name__
+        arguments = settled(arguments, training, seed)
         return Fitted(
             name, arguments, tuple(features.columns), training, stored(complaints + due), fit
         )

@@ -33,6 +33,7 @@ from skrel.fitted._usage import learn_usage
 from skrel.forecast._expected import FirstFailures
 from skrel.forecast._grid import Grid
 from skrel.forecast._outlook import Outlook
+from skrel.models._model import Arguments
 from skrel.models._weibull import WeibullModel
 from skrel.repair._record import Repair
 
@@ -93,63 +94,71 @@ class CompetingRisks(Estimator):
 
     def _leaves(self) -> list[LifetimeEstimator]:
         given = self._given()
-        wrapped = all(isinstance(own, Estimator) and own._repair() is not None for own in given)
-        inner = [vars(own)["estimator"] for own in given] if wrapped else given
-        own = [estimator for estimator in inner if isinstance(estimator, LifetimeEstimator)]
-        if not own or len(own) < len(given):
+        wrapped = all(isinstance(each, Estimator) and each._repair() is not None for each in given)
+        inner = [vars(each)["estimator"] for each in given] if wrapped else given
+        leaves = [estimator for estimator in inner if isinstance(estimator, LifetimeEstimator)]
+        if not leaves or len(leaves) < len(given):
             raise TypeError(
                 "estimator must be a skrel estimator, such as HierWeibull(), or a dict of them by "
                 f"mode, of which all or none are Repairable; not {self.estimator!r}. Put a "
                 "pipeline around CompetingRisks, not inside."
             )
-        return own
+        return leaves
 
     def _repair(self) -> Repair | None:
         self._leaves()
         return self._given()[0]._repair()
 
+    def _read(
+        self,
+        frame: pd.DataFrame,
+        arguments: Arguments,
+        named: list[Hashable],
+        repair: Repair | None,
+    ) -> Training:
+        """Read the table once for all modes. A stand-in model only sets the unit of age."""
+        reading = {k: v for k, v in arguments.items() if "prior" not in k and k != "distribution"}
+        stand_in = HierWeibull().get_params() | reading
+        training = Training.read(frame, WeibullModel, stand_in, repair=repair)
+        remembers = any(model_kind(estimator).remembers for estimator in self._leaves())
+        training = replace(training, reader=replace(training.reader, remembers=remembers))
+        return with_modes(training, self.mode_col, named)
+
     def _learn(
         self, X: TableLike, y: Outcome | None, before: Record | None, repair: Repair | None = None
     ) -> Record:
-        own, features = self._leaves(), as_frame(X)
+        leaves = self._leaves()
         repairs = [estimator._repair() or repair for estimator in self._given()]
         named = list(self.estimator) if isinstance(self.estimator, Mapping) else []
-        each = [estimator.get_params(deep=False) for estimator in own]
+        each = [estimator.get_params(deep=False) for estimator in leaves]
         arguments = shared_arguments(each)
+        features = as_frame(X)
         frame = with_outcome(features, y, layout_of(arguments)).copy()
-        # The table is read once, for a stand-in model that only sets the unit of age.
-        reading = {k: v for k, v in arguments.items() if "prior" not in k and k != "distribution"}
-        training = Training.read(
-            frame, WeibullModel, HierWeibull().get_params() | reading, repair=repairs[0]
-        )
-        remembers = any(model_kind(estimator).remembers for estimator in own)
-        training = replace(training, reader=replace(training.reader, remembers=remembers))
-        training = with_modes(training, self.mode_col, named)
-        labels, complaints = (
-            modes_of(training).labels.tolist(),
-            doubts(training) + mode_doubts(training),
-        )
+        training = self._read(frame, arguments, named, repairs[0])
+        labels = modes_of(training).labels.tolist()
+        complaints = doubts(training) + mode_doubts(training)
 
-        common = common_modes(
-            modes_of(training), dict(zip(named, each, strict=True)) if named else None
-        )
-        owned: list[tuple[int, ...]] = [(int(k),) for k in common] or [tuple(range(len(labels)))]
+        by_name = dict(zip(named, each, strict=True)) if named else None
+        common = common_modes(modes_of(training), by_name)
+        # Each common mode has a fit, from the leaf that is chosen. With none, one fit serves all.
+        codes: list[tuple[int, ...]] = [(int(k),) for k in common] or [tuple(range(len(labels)))]
         chosen = [named.index(labels[k]) if named else 0 for k in common] or [0]
-        models = [training.describe(model_kind(own[k]), each[k]) for k in chosen]
-        seed = check.seed_from(own[0].random_state)
-        training, parts = learn_usage(training, seed, owned), []
-        for k, (which, model) in enumerate(zip(chosen, models, strict=True)):
-            given, name = each[which], skrel_class(own[which]).__name__
-            part = training.for_modes(given, model, owned[k], k, repairs[which])
-            label = f"mode {labels[owned[k][0]]!r}" if common else "all modes"
-            own_seed = check.seed_from(np.random.default_rng([seed, k]))
-            last = before.fits.get(labels[owned[k][0]] if common else None) if before else None
-            plan = plan_of(given, part)
-            part, fit, due = draw(part, given, plan, own_seed, f"{name}, {label}", last)
-            complaints += [(f"For {label}: {message}", category) for message, category in due]
-            parts.append(
-                Part(name, settled(given, part, own_seed), part.model, owned[k], fit, part.repair)
-            )
+        models = [training.describe(model_kind(leaves[leaf]), each[leaf]) for leaf in chosen]
+        seed = check.seed_from(leaves[0].random_state)
+        training = learn_usage(training, seed, codes)
+        parts = []
+        for k, (leaf, model) in enumerate(zip(chosen, models, strict=True)):
+            name = skrel_class(leaves[leaf]).__name__
+            mode = labels[codes[k][0]] if common else None
+            title = f"mode {mode!r}" if common else "all modes"
+            part = training.for_modes(each[leaf], model, codes[k], k, repairs[leaf])
+            part_seed = check.seed_from(np.random.default_rng([seed, k]))
+            last = before.fits.get(mode) if before else None
+            plan = plan_of(each[leaf], part)
+            part, fit, due = draw(part, each[leaf], plan, part_seed, f"{name}, {title}", last)
+            complaints += [(f"For {title}: {message}", category) for message, category in due]
+            used = settled(each[leaf], part, part_seed)
+            parts.append(Part(name, used, part.model, codes[k], fit, part.repair))
 
         unfitted = clone(self)
         for estimator in unfitted._leaves():
@@ -185,16 +194,16 @@ class CompetingRisks(Estimator):
             The group column, if there is one, the mode column, ``age``, the ``mean``, and the
             credible interval at ``level``: ``lower``, ``median`` and ``upper``.
         """
-        record, levels = (
-            self._failing_once("cumulative_incidence"),
-            check.bound_levels(level, "two-sided"),
-        )
+        record = self._failing_once("cumulative_incidence")
+        levels = check.bound_levels(level, "two-sided")
         ages = read_horizons(times, Clock(None, record.clock.unit_days), "times")
         distinct, position = np.unique(ages.times, return_inverse=True)
-        life, units = record.life().by_age_alone, record.reference_units()
+        life = record.life().by_age_alone
+        units = record.reference_units()
         units = replace(units, usage_limit=np.full(len(units), np.inf))
         incidence = FirstFailures(Outlook(life), Grid(distinct), split=True).suited_to(units)
-        modes, rows = modes_of(record.training).labels, []
+        modes = modes_of(record.training).labels
+        rows = []
         for group in range(len(units)):
             with np.errstate(all="ignore"):
                 draws = incidence.of(units.take(np.array([group])))(slice(None))

@@ -65,7 +65,8 @@ class Estimator(Forecasts, BaseEstimator):
 
     def _adopt(self, record: Record) -> None:
         """Become a fitted estimator."""
-        self._record, now = record, record.clock.now
+        self._record = record
+        now = record.clock.now
         self.groups_ = record.groups.to_numpy()
         self.converged_ = record.converged
         self.freeze_date_ = None if now is None else date_of(now)
@@ -102,10 +103,10 @@ class Estimator(Forecasts, BaseEstimator):
         record = record_of(self)
         for estimator in self, *leaves(self):
             known = skrel_class(estimator)._get_param_names()
-            if own := [name for name in estimator.get_params(deep=False) if name not in known]:
+            if extra := [name for name in estimator.get_params(deep=False) if name not in known]:
                 raise TypeError(
-                    f"{type(estimator).__name__} has arguments of its own, {own}, which skrel.load "
-                    "could not restore. Use pickle."
+                    f"{type(estimator).__name__} has arguments of its own, {extra}, which "
+                    "skrel.load could not restore. Use pickle."
                 )
         save_record(record, path)
 
@@ -160,8 +161,8 @@ def blueprint_of(estimator: Estimator) -> Blueprint:
 
 
 def _kinds(kind: type[Estimator]) -> dict[str, type[Estimator]]:
-    own = [sub for sub in kind.__subclasses__() if sub.__module__.startswith("skrel.")]
-    return {kind.__name__: kind} | {name: k for sub in own for name, k in _kinds(sub).items()}
+    children = [sub for sub in kind.__subclasses__() if sub.__module__.startswith("skrel.")]
+    return {kind.__name__: kind} | {name: k for sub in children for name, k in _kinds(sub).items()}
 
 
 def built(blueprint: Blueprint) -> Estimator:

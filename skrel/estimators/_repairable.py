@@ -1,5 +1,6 @@
 """Units that are repaired, and fail again."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
 
@@ -9,7 +10,7 @@ from skrel.estimators._base import LifetimeEstimator
 from skrel.estimators._competing import CompetingRisks
 from skrel.estimators._estimator import Estimator, leaves
 from skrel.fitted._modes import ModesRecord
-from skrel.fitted._record import Record, repairable
+from skrel.fitted._record import Fitted, Record, repairable
 from skrel.fitted._summary import drift_table
 from skrel.repair._record import Repair
 
@@ -98,10 +99,19 @@ class Repairable(Estimator):
     def _adopt(self, record: Record) -> None:
         super()._adopt(record)
         self.n_jobs = self._leaves()[0].n_jobs
-        found: dict[str, dict[object, object]] = {"repair_": {}, "posterior_": {}, "drift_": {}}
-        for mode, own in record.fits.items():
-            renews = own.training.repair is not None and own.training.repair.renews
-            found["repair_"][mode] = "renewal" if renews else "minimal"
-            found["posterior_"][mode] = own.fit.posterior
-            found["drift_"][mode] = own.fit.drift and drift_table(own.fit.drift, own.clock)
-        self.repair_, self.posterior_, self.drift_ = (own.get(None, own) for own in found.values())
+        parts = record.fits
+
+        def by_mode(value_of: Callable[[Fitted], object]) -> object:
+            values = {mode: value_of(part) for mode, part in parts.items()}
+            return values.get(None, values)
+
+        self.repair_ = by_mode(_kind_of_repair)
+        self.posterior_ = by_mode(lambda part: part.fit.posterior)
+        self.drift_ = by_mode(
+            lambda part: part.fit.drift and drift_table(part.fit.drift, part.clock)
+        )
+
+
+def _kind_of_repair(part: Fitted) -> str:
+    repair = part.training.repair
+    return "renewal" if repair is not None and repair.renews else "minimal"

@@ -17,16 +17,14 @@ if TYPE_CHECKING:
 
 
 def _modes(record: Record) -> dict[str, str]:
-    (_, table), modes, own = (
-        record.training.rows[:2],
-        record.training.reader.modes,
-        record.training.own,
-    )
+    table = record.training.rows.table
+    modes = record.training.reader.modes
+    codes = record.training.own
     if modes is None:
         return {}
     labels = modes.labels.tolist()
-    if own:
-        return {"Failure mode": f"{listing([labels[k] for k in own])}; the others censor a unit"}
+    if codes:
+        return {"Failure mode": f"{listing([labels[k] for k in codes])}; the others censor a unit"}
     fitted = [
         f"{mode} ({modes.counts[labels.index(mode)]:,.0f}, {title(fit)})"
         for mode, fit in record.fits.items()
@@ -36,18 +34,18 @@ def _modes(record: Record) -> dict[str, str]:
         f"{m} ({n:,.0f})" for m, n in zip(labels, modes.counts, strict=True) if m not in record.fits
     ]
     blank = table.count[table.failed].sum() - modes.counts.sum()
-    found = {
+    lines = {
         "Modes": ", ".join(fitted),
         "Rare modes": ", ".join(rare) + " age as all failures do" * bool(rare),
         "No mode": f"{blank:,.0f} failures, shared out by age" * bool(blank),
     }
-    return {key: text for key, text in found.items() if text}
+    return {key: text for key, text in lines.items() if text}
 
 
 def _repairs(record: Record) -> dict[str, str]:
-    found = {}
-    for mode, own in record.fits.items():
-        if (repair := own.training.repair) is not None:
+    lines = {}
+    for mode, part in record.fits.items():
+        if (repair := part.training.repair) is not None:
             text = "as good as new" if repair.renews else "as bad as old"
             if repair.choice == "auto":
                 text += (
@@ -56,20 +54,20 @@ def _repairs(record: Record) -> dict[str, str]:
                     else f" (renewal gains {repair.gain:+.0f} in log-likelihood)"
                 )
             if repair.frail:
-                text += f"; frailty variance {np.median(own.fit.posterior['frailty']):.2g}"
+                text += f"; frailty variance {np.median(part.fit.posterior['frailty']):.2g}"
             if (raised := repair.follow_ups) is not None:
                 text += f"; {raised.chance:.0%} of failures bring another"
                 wait = raised.wait(np.zeros(1), -np.log1p(-np.full(1, raised.chance / 2)))[0]
                 unit = f" {record.time_unit}s" if record.time_unit else ""
                 text += f", half of them within {wait:.2g}{unit}"
-            found["Repair" if mode is None else f"Repair of {mode}"] = text
-    return found
+            lines["Repair" if mode is None else f"Repair of {mode}"] = text
+    return lines
 
 
 def _sampling(record: Record) -> dict[str, str]:
-    fits = [own.fit for own in record.fits.values()]
+    fits = [part.fit for part in record.fits.values()]
     chains, draws = next(iter(fits[0].posterior.values())).shape[:2]
-    found = {
+    lines = {
         "Draws": f"{chains} chains of {draws:,}",
         "Converged": f"{'yes' if record.converged else 'NO'}: R-hat at most "
         f"{np.max([np.max(fit.diagnostics.r_hat) for fit in fits]):.3f}, at least "
@@ -77,8 +75,8 @@ def _sampling(record: Record) -> dict[str, str]:
         f"{max(fit.divergences / fit.transitions for fit in fits):.1%} divergent",
     }
     if error := sum(fit.likelihood_error for fit in fits):
-        found["Likelihood"] = f"reduced, within {error:.1g} of the exact one"
-    return found
+        lines["Likelihood"] = f"reduced, within {error:.1g} of the exact one"
+    return lines
 
 
 def facts(record: Record) -> dict[str, str]:
@@ -89,7 +87,7 @@ def facts(record: Record) -> dict[str, str]:
         table.count[rows].sum() for rows in (table.last, table.failed, table.in_service)
     )
     failed = "failed" if training.repair is None else "failures"
-    found = {"Units": f"{units:,.0f}: {failures:,.0f} {failed}, {working:,.0f} in service"}
+    lines = {"Units": f"{units:,.0f}: {failures:,.0f} {failed}, {working:,.0f} in service"}
     kinds = {
         "exact": table.lower == table.upper,
         "in an interval": table.failed & (table.lower < table.upper) & (table.lower > 0),
@@ -98,43 +96,43 @@ def facts(record: Record) -> dict[str, str]:
         "entered late": table.first & (table.entry > 0),
     }
     counts = {kind: table.count[rows].sum() for kind, rows in kinds.items()}
-    found["Ages"] = ", ".join(f"{n:,.0f} {kind}" for kind, n in counts.items() if n)
+    lines["Ages"] = ", ".join(f"{n:,.0f} {kind}" for kind, n in counts.items() if n)
     used = used_columns(training.rows.frame, training.layout)
     used += [] if training.reader.modes is None else [training.reader.modes.labels.name]
     used += ["cost"] * ("cost" in training.rows.frame.columns and "cost" not in used)
-    found["Columns used"] = ", ".join(map(str, used))
+    lines["Columns used"] = ", ".join(map(str, used))
     if ignored := [str(label) for label in training.rows.frame.columns if label not in used]:
         more = f" and {len(ignored) - 12} more" * (len(ignored) > 12)
-        found["Ignored"] = ", ".join(ignored[:12]) + more
+        lines["Ignored"] = ", ".join(ignored[:12]) + more
     if training.groups.name is not None:
-        found["Groups"] = (
+        lines["Groups"] = (
             f"{len(record.groups):,} by {record.groups.name}: {listing(record.groups.tolist())}"
         )
     effects = [name for covariate in training.reader.covariates for name in covariate.names]
     effects += ["month"] * training.reader.seasonal + ["drift"] * record.drifts
     if effects:
-        found["Effects"] = ", ".join(effects)
-    calm = [f.fit.drift.null.mean() for f in record.fits.values() if isinstance(f.fit.drift, Drift)]
-    if calm:
-        found["Effects"] += f" ({np.mean(calm):.0%} of the draws are calm)"
-    found |= _modes(record) | _repairs(record)
+        lines["Effects"] = ", ".join(effects)
+    null = [f.fit.drift.null.mean() for f in record.fits.values() if isinstance(f.fit.drift, Drift)]
+    if null:
+        lines["Effects"] += f" ({np.mean(null):.0%} of the draws are calm)"
+    lines |= _modes(record) | _repairs(record)
     if training.usage is not None:
         read = table.count * (table.rate > 0) * table.last
-        found["Usage"] = (
+        lines["Usage"] = (
             f"limits, with readings for {read @ table.failed:,.0f} failures and "
             f"{read @ ~table.failed:,.0f} survivors"
         )
     if corrections := [
         n for n in ("hidden_retirement", "reporting_delay") if arguments[n] is not None
     ]:
-        found["Corrected for"] = ", ".join(corrections).replace("_", " ")
+        lines["Corrected for"] = ", ".join(corrections).replace("_", " ")
     if arguments["time_unit"] is not None:
-        found["Time unit"] = str(arguments["time_unit"])
+        lines["Time unit"] = str(arguments["time_unit"])
     if record.clock.now is not None:
         later = len(training.rows.frame) - len(table)
-        found["Freeze date"] = str(date_of(record.clock.now)).removesuffix(" 00:00:00")
-        found["Freeze date"] += f" ({later:,} rows begin later, and are not used)" if later else ""
-    return found | _sampling(record)
+        lines["Freeze date"] = str(date_of(record.clock.now)).removesuffix(" 00:00:00")
+        lines["Freeze date"] += f" ({later:,} rows begin later, and are not used)" if later else ""
+    return lines | _sampling(record)
 
 
 def title(record: Record) -> str:
@@ -174,13 +172,16 @@ def as_arviz(record: Fitted) -> "InferenceData":
         import arviz
     except ImportError:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
-    coords, dims, posterior = {}, {}, {}
+    coords = {}
+    dims = {}
+    posterior = {}
     for name, draws in record.fit.posterior.items():
         axes = axes_of(record.model.parameters, name, record.groups)
         # xarray keeps the name "quantile" for a coordinate of its own.
         exported = "t_p" if name == "quantile" else name
         coords.update(axes)
-        dims[exported], posterior[exported] = list(axes), draws
+        dims[exported] = list(axes)
+        posterior[exported] = draws
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior=posterior, coords=coords, dims=dims)
     return arviz.from_dict({"posterior": posterior}, coords=coords, dims=dims)

@@ -53,7 +53,8 @@ def idle_arguments(arguments: Arguments, training: Training) -> list[Complaint]:
 
 
 def _delay_doubts(training: Training) -> list[str]:
-    delay, label = training.reader.censoring.delay, training.layout.report_col
+    delay = training.reader.censoring.delay
+    label = training.layout.report_col
     if not isinstance(delay, EstimatedDelay) or delay.error <= _SHAKY_DELAY:
         return []
     finding = (
@@ -125,11 +126,11 @@ def inspections(training: Training) -> Floats:
 
 def _outcome_doubts(training: Training) -> list[str]:
     """No survivors, groups that are outcomes, or an inspection taken for the time of failure."""
-    table, group, groups = training.rows.table, training.rows.group, training.groups
-    failed, survives = (
-        table.failed & (table.count > 0),
-        table.last & ~table.failed & (table.count > 0),
-    )
+    table = training.rows.table
+    group = training.rows.group
+    groups = training.groups
+    failed = table.failed & (table.count > 0)
+    survives = table.last & ~table.failed & (table.count > 0)
     failures, survivors = (
         np.bincount(group[r], table.count[r], len(groups)) for r in (failed, survives)
     )
@@ -165,7 +166,8 @@ def _outcome_doubts(training: Training) -> list[str]:
 
 def _repeat_doubts(training: Training) -> list[str]:
     """A column that is not read, and whose rows follow one another like the episodes of a unit."""
-    (frame, table), layout = training.rows[:2], training.layout
+    frame, table = training.rows.frame, training.rows.table
+    layout = training.layout
     table = table.take(np.flatnonzero(table.row < _ROWS_SEARCHED))
     follows = np.isin(table.entry, table.exit[table.failed & (table.exit > 0)])
     if follows.sum() < 3 or layout.column(frame, "unit", optional=True) is not None:
@@ -173,7 +175,8 @@ def _repeat_doubts(training: Training) -> list[str]:
     for label in frame.columns.difference(used_columns(frame, layout), sort=False):
         unit = pd.factorize(frame[label].iloc[table.row].astype(str))[0]
         order = np.lexsort((table.exit, table.entry, unit))
-        before, after = order[:-1], order[1:]
+        before = order[:-1]
+        after = order[1:]
         step = (table.entry[after] - table.exit[before])[same := unit[before] == unit[after]]
         again = (table.failed[before][same] & (step == 0)).sum()
         if (step >= 0).all() and again >= max(3, len(step) / 2):
@@ -187,8 +190,10 @@ def _repeat_doubts(training: Training) -> list[str]:
 
 def _limit_doubts(training: Training) -> list[str]:
     """Claims that stop at the age limit, or all but stop, or limits in another unit."""
-    (frame, table), layout = training.rows[:2], training.layout
-    label, (late, expected) = layout.label("age_limit"), past_limits(table, frame, layout)
+    frame, table = training.rows.frame, training.rows.table
+    layout = training.layout
+    label = layout.label("age_limit")
+    late, expected = past_limits(table, frame, layout)
     if training.past_cover:
         return [
             f"{training.past_cover:,.0f} survivors are older than their {label!r}, and no failure "
@@ -212,7 +217,8 @@ def _limit_doubts(training: Training) -> list[str]:
 
 def doubts(training: Training) -> list[Complaint]:
     """The warnings that are due. A table that could only mislead is refused."""
-    (frame, table), layout = training.rows[:2], training.layout
+    frame, table = training.rows.frame, training.rows.table
+    layout = training.layout
     messages = namesake_doubts(frame, layout) + inverted_doubts(frame, layout)
     messages += (
         pace_doubts(table, frame, layout) + _delay_doubts(training) + _repeat_doubts(training)

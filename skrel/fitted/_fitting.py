@@ -100,11 +100,11 @@ def draw(
         if history is not None:
             fit = with_drift(training, fit, history)
         elif training.spans_time:
-            found = look_for_drift(training.thinned(*_CHECKED, seed), fit)
-            if found.p_value < ALARM:
+            test = look_for_drift(training.thinned(*_CHECKED, seed), fit)
+            if test.p_value < ALARM:
                 pooled = training.reader.modes is None and "mode" in training.rows.frame.columns
                 hint = " Modes that age differently can look the same: try skrel.CompetingRisks."
-                message = advice(found.dispersion, found.p_value) + hint * pooled
+                message = advice(test.dispersion, test.p_value) + hint * pooled
                 complaints.append((message, DriftWarning))
         complaints += support_doubts(training, fit, arguments)
         if training.repair is not None:

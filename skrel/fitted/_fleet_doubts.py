@@ -17,7 +17,9 @@ _START = re.compile(
 
 def doubt_fleet(training: Training, request: Request, last: float) -> None:
     """Warn of dates of sale that are not read, and of limits that ``last`` would have reached."""
-    (frame, table), layout, fleet = request.rows[:2], training.layout, request.fleet
+    frame, table = request.rows.frame, request.rows.table
+    layout = training.layout
+    fleet = request.fleet
     if request.rows is training.rows:
         return
     today = table.row[table.last][(fleet.count > 0) & (fleet.age == 0) & (fleet.joins == 0)]

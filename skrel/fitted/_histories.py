@@ -41,7 +41,8 @@ class UnitRecords(NamedTuple):
 
 
 def _training_records(training: Training) -> UnitRecords:
-    repair, table = training.repair, training.rows.table
+    repair = training.repair
+    table = training.rows.table
     assert repair is not None
     origin = _origins_now(training, training.rows)
     if repair.failures is None or repair.expected is None:
@@ -68,7 +69,8 @@ def _warn_of_strangers(training: Training, table: Table, place: Ints) -> None:
 
 def unit_records(training: Training, rows: Rows, life: Life) -> UnitRecords:
     """The record of each unit of a fleet, from the fit and from the fleet's own episodes."""
-    repair, fitted = training.repair, training.rows.table
+    repair = training.repair
+    fitted = training.rows.table
     assert repair is not None
     past = _training_records(training)
     if rows.table is fitted:

@@ -24,7 +24,9 @@ from skrel.models._sampling import Fit
 from skrel.repair._record import Repair
 
 #: A mode has a life of its own from so many failures, or from the fewest if they are such a share.
-_ENOUGH, _FEWEST, _TELLING_SHARE = 10, 3, 0.1
+_ENOUGH = 10
+_FEWEST = 3
+_TELLING_SHARE = 0.1
 #: A rare mode need not age as the others do, so its share is in doubt by this, in the logarithm.
 _AGEING_DOUBT = 0.5
 #: Past this share of failures without a mode, the split between modes is much less sure than shown.
@@ -58,12 +60,13 @@ class ModesRecord(Record):
     @cached_property
     def fits(self) -> dict[Hashable, Fitted]:
         """Each part as a fit of its own, by its mode; or by None if one life serves them all."""
-        found, labels = {}, modes_of(self.training).labels
-        for k, (name, arguments, model, own, fit, repair) in enumerate(self.parts):
-            training = self.training.for_modes(arguments, model, own, k, repair)
-            label = labels.tolist()[own[0]] if len(own) == 1 else None
-            found[label] = Fitted(name, arguments, self.features, training, (), fit)
-        return found
+        by_mode = {}
+        labels = modes_of(self.training).labels
+        for k, (name, arguments, model, codes, fit, repair) in enumerate(self.parts):
+            training = self.training.for_modes(arguments, model, codes, k, repair)
+            label = labels.tolist()[codes[0]] if len(codes) == 1 else None
+            by_mode[label] = Fitted(name, arguments, self.features, training, (), fit)
+        return by_mode
 
     def mode_weights(self) -> Floats:
         owner = self.owner[:, None]
@@ -86,21 +89,24 @@ def modes_of(training: Training) -> Modes:
 
 def with_modes(training: Training, label: Hashable, named: list[Hashable]) -> Training:
     """Read the column of modes too."""
-    frame, table, group = training.rows[:3]
+    frame, table = training.rows.frame, training.rows.table
     if label == training.groups.name:
         raise ValueError(f"{label!r} cannot be both the mode and the group: pass group_col=False.")
     if training.reader.censoring.retirement is not None:
         refuse_combination(Refusal.MODES_WITH_HIDDEN_RETIREMENT)
-    modes = Modes.learn(frame, label, table, group, named)
-    reader, rows = replace(training.reader, modes=modes), training.rows
+    modes = Modes.learn(frame, label, table, training.rows.group, named)
+    reader = replace(training.reader, modes=modes)
+    rows = training.rows
     return replace(training, reader=reader, rows=rows._replace(mode=modes.codes(frame)))
 
 
 def mode_doubts(training: Training) -> list[Complaint]:
     """Labels that are spelt in two ways, and too many failures without one."""
-    labels, (_, table) = modes_of(training).labels, training.rows[:2]
+    labels = modes_of(training).labels
+    table = training.rows.table
     assert training.rows.mode is not None
-    messages, failures = respellings(labels.name, labels), table.count * table.failed
+    messages = respellings(labels.name, labels)
+    failures = table.count * table.failed
     if (
         blank := failures @ (training.rows.mode[table.row] == BLANK)
     ) > _MANY_BLANK * failures.sum():
@@ -114,11 +120,14 @@ def mode_doubts(training: Training) -> list[Complaint]:
 
 def common_modes(modes: Modes, given: Mapping[Hashable, Arguments] | None) -> list[int]:
     """The modes that get a life of their own. ``given`` has the arguments of any that are named."""
-    counts, labels = modes.counts, modes.labels.tolist()
+    counts = modes.counts
+    labels = modes.labels.tolist()
     common = (counts >= _ENOUGH) | (counts >= max(_FEWEST, _TELLING_SHARE * counts.sum()))
     if given is None:
         return list(np.flatnonzero(common))
-    if missing := [m for m, own in zip(labels, common, strict=True) if own and m not in given]:
+    if missing := [
+        m for m, is_common in zip(labels, common, strict=True) if is_common and m not in given
+    ]:
         raise ValueError(
             f"Column {modes.labels.name!r} has the mode {listing(missing)}, for which there is no "
             f"estimator; there are ones for {listing(list(given))}. Add one, or pass a single "
@@ -139,7 +148,8 @@ def draw_shares(
     training: Training, common: list[int], n_draws: int, seed: int
 ) -> tuple[Ints, Floats]:
     """Each mode's part, and draws of its share of that part's hazard."""
-    counts, rng = modes_of(training).counts, np.random.default_rng([seed, 7])
+    counts = modes_of(training).counts
+    rng = np.random.default_rng([seed, 7])
     rare = ~np.isin(np.arange(len(counts)), common)
     draws = rng.gamma(counts[:, None] + 0.5 / max(rare.sum(), 1), size=(len(counts), n_draws))
     if not common:
@@ -158,8 +168,8 @@ def shared_arguments(each: Sequence[Arguments]) -> dict[str, object]:
                 f"The modes' estimators read one table, so they must agree on {name}. Give each "
                 "the same value."
             )
-    covariates = dict.fromkeys(c for own in each for c in as_labels(own.get("covariates")))
-    seasonal = next((own["seasonal"] for own in each if own.get("seasonal")), None)
+    covariates = dict.fromkeys(c for of_mode in each for c in as_labels(of_mode.get("covariates")))
+    seasonal = next((of_mode["seasonal"] for of_mode in each if of_mode.get("seasonal")), None)
     return {**each[0], "covariates": list(covariates) or None, "seasonal": seasonal}
 
 

@@ -63,6 +63,16 @@ def stored(complaints: list[Complaint]) -> tuple[tuple[str, str], ...]:
     return tuple((message, category.__name__) for message, category in complaints)
 
 
+class _Part(NamedTuple):
+    """One fit of a repaired fleet, with ``rows`` narrowed to its ``columns`` of covariates."""
+
+    training: Training
+    rows: Rows
+    life: Life
+    variance: Floats | None
+    columns: Ints
+
+
 @dataclass(frozen=True)
 class Record(ABC):
     """What every kind of fit has.
@@ -104,13 +114,13 @@ class Record(ABC):
     @property
     def converged(self) -> bool:
         """Whether every part of the fit did."""
-        settled = self.training.usage is None or self.training.usage.converged
-        return settled and all(own.fit.converged for own in self.fits.values())
+        usage_converged = self.training.usage is None or self.training.usage.converged
+        return usage_converged and all(part.fit.converged for part in self.fits.values())
 
     @property
     def drifts(self) -> bool:
         """Whether any part has drift."""
-        return any(own.fit.drift is not None for own in self.fits.values())
+        return any(part.fit.drift is not None for part in self.fits.values())
 
     @property
     def model(self) -> Model:
@@ -148,23 +158,16 @@ class Record(ABC):
         """Each mode's failures for one of each of ``fits``, shaped (mode, fit, draw)."""
         return np.ones((1, 1, next(iter(self.fits.values())).fit.n_draws))
 
-    def _parts(self, rows: Rows) -> Iterator[tuple[Training, Rows, Life, Floats | None, Ints]]:
-        """For each fit: its training, the rows as it reads them, its life, frailty and columns."""
-        for own in self.fits.values():
-            columns, variance = (
-                self.training.reader.columns_of(own.arguments),
-                own.fit.posterior.get("frailty"),
-            )
-            life, narrowed = (
-                own.life(rows.new_groups, self.seed),
-                rows._replace(x=rows.x[:, columns]),
-            )
-            yield (
-                own.training,
-                narrowed,
-                life,
-                None if variance is None else variance.ravel(),
-                columns,
+    def _parts(self, rows: Rows) -> Iterator[_Part]:
+        for part in self.fits.values():
+            columns = self.training.reader.columns_of(part.arguments)
+            variance = part.fit.posterior.get("frailty")
+            yield _Part(
+                training=part.training,
+                rows=rows._replace(x=rows.x[:, columns]),
+                life=part.life(rows.new_groups, self.seed),
+                variance=None if variance is None else variance.ravel(),
+                columns=columns,
             )
 
     def _processes(self, rows: Rows, n_draws: int) -> tuple[Process, ...]:
@@ -172,11 +175,13 @@ class Record(ABC):
         if self.training.repair is None:
             return ()
         processes = []
-        for training, narrowed, life, variance, columns in self._parts(rows):
-            process = process_of(training, narrowed, life, variance, rows.new_groups)
+        for part in self._parts(rows):
+            process = process_of(
+                part.training, part.rows, part.life, part.variance, rows.new_groups
+            )
             if self.modes is not None:
                 alone = np.zeros(1, dtype=np.int64), np.ones((1, n_draws))
-                process = process._replace(life=ModesLife.of([life], [columns], *alone))
+                process = process._replace(life=ModesLife.of([part.life], [part.columns], *alone))
             processes.append(process)
         return tuple(processes)
 
@@ -213,7 +218,8 @@ class Record(ABC):
         if isinstance(retirement, HasRecord):
             other = record_of(retirement)
             group, others = match_groups(rows.frame, other.groups, rows.table.row[rows.table.last])
-            retiring, fleet = other.life(others), replace(fleet, retires_as=group)
+            retiring = other.life(others)
+            fleet = replace(fleet, retires_as=group)
             if (
                 retiring.needs_episodes
                 or retiring.rough
@@ -244,19 +250,22 @@ class Record(ABC):
         if self.training.repair is not None:
             count = rows.table.count[rows.table.last]
             with np.errstate(all="ignore"):
-                values = [unit_log_likelihoods(*part[:4])[count > 0] for part in self._parts(rows)]
-            return (
-                np.arange(len(values[0])),
-                count[count > 0],
-                iter([(slice(None), np.sum(values, axis=0))]),
-            )
-        life, drifts = self.life(rows.new_groups), self.drifts
+                by_mode = [
+                    unit_log_likelihoods(part.training, part.rows, part.life, part.variance)
+                    for part in self._parts(rows)
+                ]
+            values = np.sum(by_mode, axis=0)[count > 0]
+            return np.arange(len(values)), count[count > 0], iter([(slice(None), values)])
+        life = self.life(rows.new_groups)
+        drifts = self.drifts
         lives, inverse = self.training.lives(rows, dated=drifts, episodes=life.needs_episodes)
-        used, counted = np.flatnonzero(lives.count > 0), rows.table.count[rows.table.last] > 0
+        used = np.flatnonzero(lives.count > 0)
+        counted = rows.table.count[rows.table.last] > 0
         inverse = np.searchsorted(used, inverse[: len(counted)][counted])
         # With drift every unit is followed period by period, which all the draws would make slow.
         draws = np.arange(0, life.n_draws, max(1, life.n_draws // 200) if drifts else 1)
-        censoring, n_threads = self.training.reader.censoring, check.thread_count(n_jobs)
+        censoring = self.training.reader.censoring
+        n_threads = check.thread_count(n_jobs)
         parts = log_likelihoods(life, lives.take(used), censoring, draws, n_threads)
         return inverse, lives.count[used], parts
 
@@ -269,7 +278,8 @@ class Fitted(Record):
 
     @property
     def blueprint(self) -> Blueprint:
-        plain, repair = Blueprint(self.estimator, self.arguments), self.training.repair
+        plain = Blueprint(self.estimator, self.arguments)
+        repair = self.training.repair
         return plain if repair is None else repairable(plain, repair)
 
     @property
@@ -288,7 +298,9 @@ class Fitted(Record):
 
 def life_of_fit(training: Training, fit: Fit, new_groups: Sequence[Hashable], seed: int) -> Life:
     """The model under its draws, with any drift."""
-    model, posterior, drift = training.model, fit.posterior, fit.drift
+    model = training.model
+    posterior = fit.posterior
+    drift = fit.drift
     if new_groups and not model.parameters.pooled:
         warn(
             f"Group {listing(new_groups)} of {training.groups.name!r} was not seen in fit, and "

@@ -115,7 +115,8 @@ def _rates_of_use(table: Table) -> Floats:
 
 def on_record(training: Training, rows: Rows, ages: Floats) -> Floats:
     """P(a failure would be in cover and reported by now), at ``ages`` shaped (row, age)."""
-    table, censoring = rows.table, training.reader.censoring
+    table = rows.table
+    censoring = training.reader.censoring
     probability = np.ones_like(ages)
     if censoring.delay is not None:
         lags = _lags(rows, np.arange(len(table)), table.exit)

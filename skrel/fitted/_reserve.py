@@ -53,7 +53,8 @@ def reserve(
         end_of_cover(request) if horizon is None else horizon, rows.clock, cumulative
     )
     doubt_fleet(training, request, windows.times[-1])
-    failed, modes = np.flatnonzero(rows.table.failed), training.reader.modes
+    failed = np.flatnonzero(rows.table.failed)
+    modes = training.reader.modes
     shares = np.ones((len(failed), 1))
     if modes is not None and rows.mode is not None:
         # A mode that the fit never saw is no row of its own, and its cost must not get lost.

@@ -18,9 +18,9 @@ from skrel.models._parameters import ParameterSet
 
 def axes_of(parameters: ParameterSet, name: str, groups: pd.Index) -> dict[str, list[Hashable]]:
     """The labels along the axes of an entry of ``posterior_``, after chain and draw."""
-    own = {p.name: p for p in parameters.all}
-    parameter = own.get(name) or own[name.rsplit("_", 1)[0]]
-    axes = {"group": groups.tolist()} if name in own and not parameter.shared else {}
+    by_name = {p.name: p for p in parameters.all}
+    parameter = by_name.get(name) or by_name[name.rsplit("_", 1)[0]]
+    axes = {"group": groups.tolist()} if name in by_name and not parameter.shared else {}
     if parameter.labels is not None and not (name.endswith("_tau") and parameter.basis is not None):
         axes["covariate" if parameter.basis is None else "month"] = list(parameter.labels)
     return axes
@@ -48,7 +48,8 @@ def usage_table(training: Training, modes: list[Hashable]) -> pd.DataFrame | Non
     """95% intervals for quantiles of the rates of use, and for each mode's power of the rate."""
     if training.usage is None:
         return None
-    model, groups = training.usage.model, training.groups
+    model = training.usage.model
+    groups = training.groups
     units = model.plans.units
     parts = {"": units}
     if len(groups) > 1:
@@ -70,13 +71,14 @@ def usage_table(training: Training, modes: list[Hashable]) -> pd.DataFrame | Non
 
 def record_summary(record: Record, level: float) -> pd.DataFrame:
     """The summary of each fit, after a column of their modes if they have those."""
-    levels, tables = check.bound_levels(level, "two-sided"), {}
-    for mode, own in record.fits.items():
-        labels = row_labels(own.model.parameters, own.fit.posterior, own.groups)
-        tables[mode] = _summary_table(labels, own.fit.posterior, own.fit.diagnostics, levels)
+    levels = check.bound_levels(level, "two-sided")
+    tables = {}
+    for mode, part in record.fits.items():
+        labels = row_labels(part.model.parameters, part.fit.posterior, part.groups)
+        tables[mode] = _summary_table(labels, part.fit.posterior, part.fit.diagnostics, levels)
     table = pd.concat(tables.values(), ignore_index=True)
     if record.modes is not None:
-        modes = pd.Series([mode for mode, own in tables.items() for _ in range(len(own))])
+        modes = pd.Series([mode for mode, part in tables.items() for _ in range(len(part))])
         table.insert(0, record.modes.name, modes, allow_duplicates=True)
     return table
 

@@ -34,10 +34,8 @@ def _unmoved(training: Training, fit: Fit, arguments: Arguments) -> list[str]:
     """The shape and the coefficients, where a default prior has been left as it was."""
     messages = []
     for parameter in training.model.named:
-        name, argument = (
-            parameter.name,
-            {"sigma": "shape_prior", "coef": "coef_prior"}.get(parameter.name),
-        )
+        name = parameter.name
+        argument = {"sigma": "shape_prior", "coef": "coef_prior"}.get(parameter.name)
         if argument is None or any(
             arguments.get(a) is not None for a in (argument, f"{name}_prior")
         ):
@@ -64,7 +62,8 @@ def _unseen_wearout(model: GlfpModel, fit: Fit, lives: Lives, arguments: Argumen
     if not arguments["wearout"] or arguments["wearout_quantile_prior"] is not None:
         return []
     shared, theta = model.parameters.coordinates(fit.posterior)
-    few, mode = slice(None, None, 1 + len(theta) // 16), model.curve.wearout
+    few = slice(None, None, 1 + len(theta) // 16)
+    mode = model.curve.wearout
     tables = tuple(table.T for table in mode.parameters(shared[few], theta[few]))
     if np.median(_expected(CurveLife(tables, mode), lives, np.inf)) >= 1:
         return []
@@ -97,7 +96,8 @@ def _failure_free(training: Training, fit: Fit, lives: Lives) -> list[str]:
 
 def _spared_groups(training: Training, fit: Fit, lives: Lives) -> list[str]:
     """Groups that plainly fail less than the others, and that the prior makes overtake them."""
-    group, n_groups = lives.paths.group, len(training.groups)
+    group = lives.paths.group
+    n_groups = len(training.groups)
     failures = np.bincount(group, lives.count * lives.failed, n_groups)
     exposure = np.bincount(group, lives.count * (lives.lower - lives.entry), n_groups)
     at_usual_rate = exposure * failures.sum() / max(exposure[failures > 0].sum(), 1e-300)
@@ -121,7 +121,8 @@ def _spared_groups(training: Training, fit: Fit, lives: Lives) -> list[str]:
 
 def support_doubts(training: Training, fit: Fit, arguments: Arguments) -> list[Complaint]:
     """The warnings that are due."""
-    table, model = training.rows.table, training.model
+    table = training.rows.table
+    model = training.model
     sample = training.thinned(len(table), 50_000, fit.seed)
     if training.repair is None:
         lives = sample.lives_to_fit()

@@ -148,7 +148,8 @@ class Training:
     @property
     def spans_time(self) -> bool:
         """Whether every watched row has dates, and some lie before now."""
-        table, now = self.rows.table, self.rows.clock.now
+        table = self.rows.table
+        now = self.rows.clock.now
         days = table.day[(table.exit > table.entry) & (table.count > 0)]
         return now is not None and bool(days.min() < now)
 
@@ -194,18 +195,21 @@ class Training:
 
     def mode_shares(self, lives: Lives, owned: Sequence[tuple[int, ...]]) -> Floats:
         """The share of each failure that belongs to each set of modes."""
-        failed, modes, marks = np.isfinite(lives.upper), self.reader.modes, lives.paths.marks
+        failed = np.isfinite(lives.upper)
+        modes = self.reader.modes
+        marks = lives.paths.marks
         if modes is None or marks is None:
             return np.ones((failed.sum(), 1))
         shares = modes.of(marks.mode[failed], lives.paths.group[failed], lives.upper[failed])
-        return np.round([shares[:, list(own)].sum(axis=1) for own in owned], 12).T
+        return np.round([shares[:, list(codes)].sum(axis=1) for codes in owned], 12).T
 
     def own_table(self, rows: Rows) -> Table:
         """A repairable fleet's rows, in which other modes' failures do not count.
 
         A failure without a mode gets one at random, since a renewal cannot be shared out.
         """
-        table, modes = rows.table, self.reader.modes
+        table = rows.table
+        modes = self.reader.modes
         if not self.own or modes is None or rows.mode is None:
             return table
         failed = np.flatnonzero(table.failed)
@@ -282,7 +286,8 @@ class Training:
         """Read a fleet, or take the training rows. ``whole_lives`` go on past the freeze."""
         if X is None:
             return self.rows
-        frame, layout = as_frame(X), self.layout
+        frame = as_frame(X)
+        layout = self.layout
 
         def has(role: str) -> bool:
             return layout.column(frame, role, optional=True) is not None
@@ -366,10 +371,12 @@ class Training:
 
     def thinned(self, failures: int, survivors: int, seed: int) -> Self:
         """A random part of at most about so many units, weighted to keep the failure rate."""
-        rows, table = self.rows, self.rows.table
+        rows = self.rows
+        table = self.rows.table
         if len(table) <= survivors:
             return self
-        failed, unit = table.failed[table.last], rows.unit_of_row
+        failed = table.failed[table.last]
+        unit = rows.unit_of_row
         share = min(1.0, failures / max(table.failed.sum(), 1))
         if self.repair is not None:
             share = min(share, survivors / len(table))
@@ -380,6 +387,8 @@ class Training:
 
     def in_service(self) -> pd.DataFrame:
         """The rows of the units in service, and of those from which a report may yet come."""
-        frame, table, _, clock = self.rows[:4]
-        counted = table.in_service | pending(table, clock, self.reader.censoring.longest_delay)
+        frame, table = self.rows.frame, self.rows.table
+        counted = table.in_service | pending(
+            table, self.rows.clock, self.reader.censoring.longest_delay
+        )
         return fleet_table(table, frame, self.layout, counted)

@@ -35,7 +35,9 @@ def _clocks(rows: Rows) -> Clocks:
 
 def _shares(training: Training, rows: Rows, mode_codes: Sequence[tuple[int, ...]]) -> Floats:
     """The share of each claim that belongs to each set of modes."""
-    table, failed, modes = rows.table, rows.table.failed, training.reader.modes
+    table = rows.table
+    failed = rows.table.failed
+    modes = training.reader.modes
     if modes is None or rows.mode is None:
         return np.ones((failed.sum(), 1))
     shares = modes.of(rows.mode[table.row[failed]], rows.group[failed], table.upper[failed])
@@ -43,7 +45,9 @@ def _shares(training: Training, rows: Rows, mode_codes: Sequence[tuple[int, ...]
 
 
 def _records(training: Training, rows: Rows, mode_codes: Sequence[tuple[int, ...]]) -> Records:
-    table, last, unit = rows.table, rows.table.last, rows.unit_of_row
+    table = rows.table
+    last = rows.table.last
+    unit = rows.unit_of_row
     censoring = training.reader.censoring
     units = Units(
         group=rows.group[last],
@@ -69,7 +73,9 @@ def _records(training: Training, rows: Rows, mode_codes: Sequence[tuple[int, ...
 
 def learn_usage(training: Training, seed: int, owned: Sequence[tuple[int, ...]] = ()) -> Training:
     """Learn the rates of use, if there are limits, and their link to each set of modes."""
-    layout, frame, table = training.layout, training.rows.frame, training.rows.table
+    layout = training.layout
+    frame = training.rows.frame
+    table = training.rows.table
     if not layout.usage or training.usage is not None:
         return training
     if training.reader.censoring.retirement is not None:

@@ -107,10 +107,8 @@ class Censoring:
 def hidden_stretches(lives: Lives) -> tuple[Ints, Floats, Floats, Lives]:
     """The units whose last stretch is in doubt, its ends, and what is certain about every unit."""
     survivor = np.isinf(lives.upper)
-    start, end = (
-        np.where(survivor, lives.entry, lives.lower),
-        np.where(survivor, lives.lower, lives.upper),
-    )
+    start = np.where(survivor, lives.entry, lives.lower)
+    end = np.where(survivor, lives.lower, lives.upper)
     unit = np.flatnonzero(end > start)
     certain = lives._replace(lower=start, upper=np.where(lives.lower == lives.upper, end, np.inf))
     return unit, start[unit], end[unit], certain
@@ -135,7 +133,8 @@ class HiddenData:
         lag = np.minimum(lag, censoring.longest_delay)
         traits = lives.paths.group[unit], np.isfinite(lives.upper[unit]), start, lag, use_rate
         distinct, inverse = merge_rows(*traits, end)
-        self._traits, self._end = [column[distinct] for column in traits], end[distinct]
+        self._traits = [column[distinct] for column in traits]
+        self._end = end[distinct]
         self._count = np.bincount(inverse, lives.count[unit]).astype(float)
         self._example, self._crowd = merge_rows(*self._traits)
         self._many = (np.bincount(self._crowd)[self._crowd] > _WORTH_REDUCING) & ~self._traits[1]
@@ -147,25 +146,28 @@ class HiddenData:
 
     def terms(self, level: int | None) -> HiddenTerms:
         """The terms: unreduced if ``level`` is None."""
-        rows, end, count, many = np.arange(len(self._end)), self._end, self._count, self._many
+        rows = np.arange(len(self._end))
+        end = self._end
+        count = self._count
+        many = self._many
         if not len(rows):
             return HiddenTerms(self._certain.terms(level), None)
         if level is not None and many.any():
             # Survivors that differ only in age: their term is a smooth function of it.
-            (crowds, cell), x = np.unique(self._crowd[many], return_inverse=True), np.log(end[many])
+            crowds, cell = np.unique(self._crowd[many], return_inverse=True)
+            x = np.log(end[many])
             nodes = point_rule(Panels(cell_maximum(cell, x), level), cell, x, count[many])
             rows = np.append(rows[~many], self._example[crowds[nodes.cell]])
-            end, count = (
-                np.append(end[~many], np.exp(nodes.x)),
-                np.append(count[~many], nodes.weight),
-            )
+            end = np.append(end[~many], np.exp(nodes.x))
+            count = np.append(count[~many], nodes.weight)
         group, failed, start, lag, use_rate = (column[rows] for column in self._traits)
         unit = self._age_unit
         ages, weights, unseen = self._censoring.rule(
             start * unit, end * unit, Clocks(lag, use_rate)
         )
         pad = (0, 0), (0, -ages.shape[1] % 8)
-        x, weights = np.pad(np.log(ages / unit), pad, "edge"), np.pad(weights, pad)
+        x = np.pad(np.log(ages / unit), pad, "edge")
+        weights = np.pad(weights, pad)
         first = np.log(np.where(start > 0, start, end))
         doubtful = to_blocks(group, count, first, start == 0, x, weights, unseen, failed)
         return HiddenTerms(self._certain.terms(level), doubtful)
@@ -189,15 +191,17 @@ class HiddenLikelihood:
     curve: Curve
 
     def __call__(self, shared: Array, theta: Array, terms: HiddenTerms) -> Array:
-        xp, parameters = namespace(theta), self.curve.parameters(shared, theta)
+        xp = namespace(theta)
+        parameters = self.curve.parameters(shared, theta)
         total = _likelihood.log_likelihood(self.curve, parameters, terms.certain)
         if terms.doubtful is None:
             return total
         start, from_zero, x, weights, unseen, failed = terms.doubtful.columns
-        own = block_parameters(parameters, terms.doubtful)
-        before = xp.where(from_zero, 0.0, self.curve.cumulative_hazard(own, start))
+        by_block = block_parameters(parameters, terms.doubtful)
+        before = xp.where(from_zero, 0.0, self.curve.cumulative_hazard(by_block, start))
         hazard = (
-            self.curve.cumulative_hazard(tuple(p[..., None] for p in own), x) - before[..., None]
+            self.curve.cumulative_hazard(tuple(p[..., None] for p in by_block), x)
+            - before[..., None]
         )
         values = log_mixture(hazard, weights, unseen, failed)
         return total + block_total(values, terms.doubtful, len(theta))

@@ -60,9 +60,11 @@ def _readings(
     effects: Effects, lives: Lives, unit: Ints, age: Floats, weight: Floats
 ) -> tuple[Readings | None, Ints]:
     """Lay readings out. Also return which reading each slot of the blocks holds."""
-    episodes, group = episodes_of(lives.paths), lives.paths.group[unit]
+    episodes = episodes_of(lives.paths)
+    group = lives.paths.group[unit]
     pieces = cut(episodes, unit, np.zeros(len(unit)), age)
-    x, exposure = episodes.x[pieces.episode], _exposures(effects, episodes, pieces)
+    x = episodes.x[pieces.episode]
+    exposure = _exposures(effects, episodes, pieces)
     last = np.diff(pieces.owner, append=-1) != 0
     rows = to_blocks(group, weight, x[last], exposure[last], np.arange(len(unit)))
     if rows is None:
@@ -109,7 +111,9 @@ def _ends(effects: Effects, lives: Lives) -> tuple[Readings | None, Floats]:
 def _build_terms(effects: Effects, lives: Lives, n_groups: int) -> DamageTerms:
     ends, (net_weight, failure_weight) = _ends(effects, lives)
     unit = np.flatnonzero(np.isfinite(lives.upper) & (lives.lower < lives.upper))
-    lower, upper, count = lives.lower[unit], lives.upper[unit], lives.count[unit]
+    lower = lives.lower[unit]
+    upper = lives.upper[unit]
+    count = lives.count[unit]
     lowers, slots = _readings(effects, lives, unit, np.where(lower > 0, lower, upper), count)
     uppers, _ = _readings(effects, lives, unit, upper, count)
     totals = effects.failure_totals(lives, n_groups)
@@ -129,16 +133,26 @@ def _thinned(lives: Lives, level: int) -> Lives:
     unit = np.flatnonzero(simple & (lives.lower * episodes.pace[episodes.first[:-1]] > _YOUNG))
     if not len(unit):
         return lives
-    own, age = episodes.first[unit], lives.lower[unit]
-    start, end, pace = episodes.day[own], episodes.day_at(own, age), episodes.pace[own]
+    episode, age = episodes.first[unit], lives.lower[unit]
+    start = episodes.day[episode]
+    end = episodes.day_at(episode, age)
+    pace = episodes.pace[episode]
     by_date, by_age = (np.bincount(kind)[kind] for kind in (merge_rows(end)[1], merge_rows(age)[1]))
     same_end = by_date > by_age
-    keys = lives.paths.group[unit], *episodes.x[own].T, pace, same_end, np.where(same_end, end, age)
+    keys = (
+        lives.paths.group[unit],
+        *episodes.x[episode].T,
+        pace,
+        same_end,
+        np.where(same_end, end, age),
+    )
     part = start // (32 / 2**level) if level else 0 * start
     example, run = merge_rows(*keys, month_number(start), month_number(end), part)
     rule = narrow_rule(run, start, lives.count[unit], nodes=2)
-    stand_in, rest = example[rule.cell], np.setdiff1d(np.arange(len(simple)), unit)
-    thinned, new = lives.take(np.append(rest, unit[stand_in])), slice(len(rest), None)
+    stand_in = example[rule.cell]
+    rest = np.setdiff1d(np.arange(len(simple)), unit)
+    thinned = lives.take(np.append(rest, unit[stand_in]))
+    new = slice(len(rest), None)
     thinned.count[new] = rule.weight
     thinned.lower[new] += same_end[stand_in] * (start[stand_in] - rule.x) / pace[stand_in]
     episodes_of(thinned.paths).day[-len(rule.x) :] = rule.x
@@ -149,7 +163,9 @@ class DamageData:
     """The units, laid out for JAX at any level of reduction."""
 
     def __init__(self, effects: Effects, lives: Lives, n_groups: int) -> None:
-        self._effects, self._lives, self._n_groups = effects, lives, n_groups
+        self._effects = effects
+        self._lives = lives
+        self._n_groups = n_groups
         worthwhile = effects.seasonal and len(lives.count) > 1000
         self.reducible = worthwhile and len(_thinned(lives, 0).count) < 0.8 * len(lives.count)
 
@@ -160,8 +176,10 @@ class DamageData:
 
 
 def _damage(split: Split, blocks: Blocks) -> Array:
-    xp, (x, exposure) = namespace(split.coef), blocks.columns
-    rates, coef = take(xp.exp(split.season), blocks.group), take(split.coef, blocks.group)
+    xp = namespace(split.coef)
+    x, exposure = blocks.columns
+    rates = take(xp.exp(split.season), blocks.group)
+    coef = take(split.coef, blocks.group)
     damage = (rates[..., None] * exposure).sum(axis=1)
     return damage * xp.exp((coef[..., None] * x).sum(axis=1)) if x.shape[1] else damage
 
@@ -183,14 +201,16 @@ class DamageLikelihood:
     effects: Effects
 
     def __call__(self, shared: Array, theta: Array, terms: DamageTerms) -> Array:
-        xp, curve, split = namespace(theta), self.effects.curve, self.effects.split(theta)
+        xp = namespace(theta)
+        curve = self.effects.curve
+        split = self.effects.split(theta)
         total = zeta_at_failures(split, terms.failure_totals)
         if terms.ends is not None:
             rows = terms.ends.rows
-            own = block_parameters(split.baseline, rows)
-            x = xp.where(rows.weight != 0, _log_damage(split, terms.ends), own[0])
-            rates = xp.where(terms.failure_weight > 0, curve.log_hazard(own, x) - x, 0.0)
-            hazards = curve.cumulative_hazard(own, x)
+            baseline = block_parameters(split.baseline, rows)
+            x = xp.where(rows.weight != 0, _log_damage(split, terms.ends), baseline[0])
+            rates = xp.where(terms.failure_weight > 0, curve.log_hazard(baseline, x) - x, 0.0)
+            hazards = curve.cumulative_hazard(baseline, x)
             values = terms.failure_weight * rates - terms.net_weight * hazards
             total = total + segment_sum(values.sum(axis=1), rows.group, len(theta))
         if terms.lowers is not None and terms.uppers is not None:
@@ -234,9 +254,9 @@ class DamageLife(EffectLife):
         damage = self._damage_at(paths, ages)
 
         def evaluate(draws: Picks) -> Floats:
-            own = tuple(parameter[:, None] for parameter in self.baseline(paths.group, draws))
+            baseline = tuple(parameter[:, None] for parameter in self.baseline(paths.group, draws))
             return differences(
-                self.effects.curve.cumulative_hazard(own, np.log(damage(draws))), ages
+                self.effects.curve.cumulative_hazard(baseline, np.log(damage(draws))), ages
             )
 
         return evaluate
@@ -246,8 +266,9 @@ class DamageLife(EffectLife):
         zeta = self.zeta(paths.group, *self.effects.at_age(episodes_of(paths), upper))
 
         def evaluate(draws: Picks) -> Floats:
-            own, ends = self.baseline(paths.group, draws), damage(draws)
-            value = log_failure(self.effects.curve, own, ends[:, 0], ends[:, 1])
+            baseline = self.baseline(paths.group, draws)
+            ends = damage(draws)
+            value = log_failure(self.effects.curve, baseline, ends[:, 0], ends[:, 1])
             return value + (lower == upper)[:, None] * zeta(draws)
 
         return evaluate

@@ -37,7 +37,8 @@ class Effects:
 
     def split(self, theta: Array) -> Split:
         """Give meaning to coordinates along the last axis."""
-        xp, size = namespace(theta), self.n_covariates
+        xp = namespace(theta)
+        size = self.n_covariates
         baseline = self.curve.parameters(None, theta)
         season = xp.zeros_like(theta[..., :1])
         if self.seasonal:

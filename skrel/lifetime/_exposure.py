@@ -25,7 +25,8 @@ class Exposure(NamedTuple):
 
 def cut_at_ages(lower: Floats, upper: Floats, edges: Floats) -> tuple[Ints, Ints, Floats, Floats]:
     """For each part of the stretches that is not empty: its stretch, its band, and its two ends."""
-    first, last = np.searchsorted(edges, lower, side="right"), np.searchsorted(edges, upper)
+    first = np.searchsorted(edges, lower, side="right")
+    last = np.searchsorted(edges, upper)
     owner, band = ranges(first, np.where(upper > lower, last - first + 1, 0))
     ends = np.concatenate([[0.0], edges, [np.inf]])
     return (

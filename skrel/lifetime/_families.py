@@ -69,7 +69,8 @@ class Family(ABC):
 
     def log_cumulative_hazard(self, z: Array) -> Array:
         """log H(z), finite where H(z) underflows."""
-        xp, hazard = namespace(z), self.cumulative_hazard(z)
+        xp = namespace(z)
+        hazard = self.cumulative_hazard(z)
         # In a tail H = c exp(a z), H is its own derivative over a. The limit is far enough from
         # underflow for the gradient, which divides by H, to stay finite.
         tiny = hazard < 1e-150

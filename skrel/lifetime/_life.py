@@ -96,7 +96,8 @@ def piece_hazards(life: Life, paths: Paths, pieces: Pieces, unit: Ints) -> ByDra
     starts = np.diff(unit, prepend=-1) != 0
     slot = np.arange(len(unit)) - np.flatnonzero(starts)[starts.cumsum() - 1]
     ages = np.zeros((len(paths.group), slot.max() + 2))
-    ages[unit[starts], 0], ages[unit, slot + 1] = pieces.lower[starts], pieces.upper
+    ages[unit[starts], 0] = pieces.lower[starts]
+    ages[unit, slot + 1] = pieces.upper
     hazards = life.hazards(paths, np.maximum.accumulate(ages, axis=1))
     return lambda draws: hazards(draws)[unit, slot]
 
@@ -123,11 +124,13 @@ def log_failure(curve: Curve, parameters: Parameters, lower: Floats, upper: Floa
     exact = (lower == upper).all(axis=1)
     lower, upper = np.log(lower), np.log(upper)
     result = np.empty(np.broadcast_shapes(upper.shape, parameters[0].shape))
-    own = tuple(p[exact] for p in parameters)
-    result[exact] = curve.log_hazard(own, upper[exact]) - upper[exact]
-    own, lower, upper = tuple(p[~exact] for p in parameters), lower[~exact], upper[~exact]
+    chosen = tuple(p[exact] for p in parameters)
+    result[exact] = curve.log_hazard(chosen, upper[exact]) - upper[exact]
+    chosen = tuple(p[~exact] for p in parameters)
+    lower = lower[~exact]
+    upper = upper[~exact]
     from_zero = np.isneginf(lower)
-    between = curve.log_hazard_between(own, np.where(from_zero, upper, lower), upper, from_zero)
+    between = curve.log_hazard_between(chosen, np.where(from_zero, upper, lower), upper, from_zero)
     result[~exact] = log_cdf_from_log_hazard(between)
     return result
 
@@ -144,14 +147,14 @@ class CurveLife(Life):
         group = paths.group[:1] if (paths.group == paths.group[:1]).all() else paths.group
 
         def evaluate(draws: Picks) -> Floats:
-            own = tuple(table[:, draws][group, None] for table in self.tables)
-            return differences(self.curve.cumulative_hazard(own, x), ages)
+            parameters = tuple(table[:, draws][group, None] for table in self.tables)
+            return differences(self.curve.cumulative_hazard(parameters, x), ages)
 
         return evaluate
 
     def log_failure(self, paths: Paths, lower: Floats, upper: Floats) -> ByDraw:
         def evaluate(draws: Picks) -> Floats:
-            own = tuple(table[:, draws][paths.group] for table in self.tables)
-            return log_failure(self.curve, own, lower[:, None], upper[:, None])
+            parameters = tuple(table[:, draws][paths.group] for table in self.tables)
+            return log_failure(self.curve, parameters, lower[:, None], upper[:, None])
 
         return evaluate

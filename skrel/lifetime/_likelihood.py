@@ -84,7 +84,7 @@ def risk_set(cell: Ints, start: Floats, stop: Floats, weight: Floats) -> Steps:
     sizes = np.bincount(cell)
     batch = ((sizes.cumsum() - sizes) // _SORTED_AT_ONCE)[cell]
     batches = (batch == number for number in np.flatnonzero(np.bincount(batch)))
-    parts = [_steps(cell[own], start[own], stop[own], weight[own]) for own in batches]
+    parts = [_steps(cell[rows], start[rows], stop[rows], weight[rows]) for rows in batches]
     return Steps(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -165,7 +165,8 @@ def _reduce_intervals(
     points = _reduce_points(Rule(data.cell[left], data.upper[left], data.weight[left]), panels)
     parts = [Intervals(points.cell, np.full_like(points.x, -np.inf), points.x, points.weight)]
     inner = Intervals(*(column[~left] for column in data))
-    weight, many = inner.weight.copy(), np.flatnonzero(_crowded(inner.cell))
+    weight = inner.weight.copy()
+    many = np.flatnonzero(_crowded(inner.cell))
     if len(many):
         kept, new = thin_pairs(panels, *(column[many] for column in inner))
         weight[many] = 0
@@ -189,7 +190,8 @@ def build_terms(data: Tally, level: int | None) -> Terms:
     n_cells = len(data.oldest)
     panels = None if level is None else Panels(data.oldest, max(level, 0))
     if level == POWER_LAW and len(data.risk.cell):
-        failures, spans = mean_failures(data.failures, n_cells), None
+        failures = mean_failures(data.failures, n_cells)
+        spans = None
         exposure = exposure_rule(Rule(*data.risk), failures, data.oldest)
     else:
         failures = _reduce_points(data.failures, panels)
@@ -245,7 +247,8 @@ def log_interval_failure(log_hazard: Array, repeats: Array) -> Array:
 def log_likelihood(curve: Curve, parameters: Parameters, terms: Terms) -> Array:
     """Each cell's log-likelihood. ``parameters`` has one entry a cell."""
     xp = namespace(*parameters)
-    total, n_cells = terms.constant, len(terms.constant)
+    total = terms.constant
+    n_cells = len(terms.constant)
     if terms.nodes is not None:
         x, is_failure = terms.nodes.columns
         log_hazard = curve.log_hazard(block_parameters(parameters, terms.nodes), x)
@@ -253,13 +256,13 @@ def log_likelihood(curve: Curve, parameters: Parameters, terms: Terms) -> Array:
         total = total + block_total(values, terms.nodes, n_cells)
     if terms.spans is not None:
         lower, upper, from_zero = terms.spans.columns
-        own = block_parameters(parameters, terms.spans)
-        before = xp.where(from_zero, 0.0, curve.cumulative_hazard(own, lower))
-        values = before - curve.cumulative_hazard(own, upper)
+        by_block = block_parameters(parameters, terms.spans)
+        before = xp.where(from_zero, 0.0, curve.cumulative_hazard(by_block, lower))
+        values = before - curve.cumulative_hazard(by_block, upper)
         total = total + block_total(values, terms.spans, n_cells)
     if terms.intervals is not None:
-        own = block_parameters(parameters, terms.intervals)
-        between = curve.log_hazard_between(own, *terms.intervals.columns)
+        by_block = block_parameters(parameters, terms.intervals)
+        between = curve.log_hazard_between(by_block, *terms.intervals.columns)
         values = log_interval_failure(between, terms.repeats)
         total = total + block_total(values, terms.intervals, n_cells)
     return total

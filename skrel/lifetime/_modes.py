@@ -60,23 +60,24 @@ class ModesLife(Life):
         parts = tuple(part.paired() for part in self.parts)
         return replace(self, tables=tables, parts=parts, stride=self.n_draws)
 
-    def _own(self, paths: Paths) -> list[Paths]:
+    def _paths_by_part(self, paths: Paths) -> list[Paths]:
         """The units as each part sees them."""
-        found = []
+        by_part = []
         for columns, size in zip(self.columns, self.sizes, strict=True):
             group, episodes = paths.group, paths.episodes
             if self.stride is not None:
                 group = group // self.stride * size + group % self.stride % size
             if episodes is not None:
                 episodes = episodes._replace(x=episodes.x[:, columns])
-            found.append(Paths(group, episodes, paths.marks))
-        return found
+            by_part.append(Paths(group, episodes, paths.marks))
+        return by_part
 
     def _by_mode(self, paths: Paths, values: list[ByDraw]) -> ByDraw:
         """From each part's values (unit, k, draw) to each mode's, along a new first axis."""
 
         def evaluate(picks: Picks) -> Floats:
-            draws, share = np.arange(self.n_draws)[picks], self.share[:, None, None, picks]
+            draws = np.arange(self.n_draws)[picks]
+            share = self.share[:, None, None, picks]
             if self.stride is not None:
                 share = self.share[:, paths.group % self.stride, None, None]
             parts = [
@@ -92,17 +93,17 @@ class ModesLife(Life):
 
     def mode_hazards(self, paths: Paths, ages: Floats) -> ByDraw:
         """:meth:`hazards` for each mode, shaped (mode, unit, age - 1, draw)."""
-        pairs = zip(self.parts, self._own(paths), strict=True)
-        return self._by_mode(paths, [part.hazards(own, ages) for part, own in pairs])
+        pairs = zip(self.parts, self._paths_by_part(paths), strict=True)
+        return self._by_mode(paths, [part.hazards(as_seen, ages) for part, as_seen in pairs])
 
     def mode_rates(self, paths: Paths, age: Floats) -> ByDraw:
         """Each mode's hazard rate at an age, shaped (mode, unit, draw)."""
 
-        def rate(part: Life, own: Paths) -> ByDraw:
-            logs = part.log_failure(own, age, age)
+        def rate(part: Life, as_seen: Paths) -> ByDraw:
+            logs = part.log_failure(as_seen, age, age)
             return lambda draws: np.exp(logs(draws))[:, None]
 
-        rates = self._by_mode(paths, list(map(rate, self.parts, self._own(paths))))
+        rates = self._by_mode(paths, list(map(rate, self.parts, self._paths_by_part(paths))))
         return lambda draws: rates(draws)[:, :, 0]
 
     def hazards(self, paths: Paths, ages: Floats) -> ByDraw:
@@ -112,13 +113,15 @@ class ModesLife(Life):
     def log_failure(self, paths: Paths, lower: Floats, upper: Floats) -> ByDraw:
         """Where a failure's mode is marked, it is that of failing in that mode."""
         mode = np.full(len(upper), -1) if paths.marks is None else paths.marks.mode
-        rates, exact = self.mode_rates(paths, upper), (lower == upper)[:, None]
+        rates = self.mode_rates(paths, upper)
+        exact = (lower == upper)[:, None]
         hazards = self.mode_hazards(paths, np.column_stack([lower, upper]))
 
         def evaluate(draws: Picks) -> Floats:
             each = np.where(exact, rates(draws), hazards(draws)[:, :, 0])
-            total, own = each.sum(axis=0), each[np.maximum(mode, 0), np.arange(len(mode))]
-            share = np.where(mode[:, None] < 0, 1.0, own / total)
+            total = each.sum(axis=0)
+            of_mode = each[np.maximum(mode, 0), np.arange(len(mode))]
+            share = np.where(mode[:, None] < 0, 1.0, of_mode / total)
             return np.asarray(np.where(exact, np.log(total), log1mexp(total)) + np.log(share))
 
         return evaluate
@@ -134,14 +137,16 @@ def cause_specific(lives: Lives, share: Floats) -> Lives:
     both = (share > 0) & (share < 1)
     lives = lives.take(np.append(np.arange(len(lives.count)), failed[both]))
     again = np.arange(len(lives.count) - both.sum(), len(lives.count))
-    lower, upper, count = (np.array(column) for column in lives[2:5])
+    lower, upper, count = np.array([lives.lower, lives.upper, lives.count])
     count[failed[both]] *= share[both]
     count[again] *= 1 - share[both]
     other = np.append(failed[share <= 0], again)
-    lower[other], upper[other] = (lower[other] + upper[other]) / 2, np.inf
-    clocks, marks = lives.clocks, lives.paths.marks
+    lower[other] = (lower[other] + upper[other]) / 2
+    upper[other] = np.inf
+    clocks = lives.clocks
+    marks = lives.paths.marks
     if clocks is not None:
-        # Its failure is on the books, so no report of an earlier one is awaited.
+        # Its failure is reported, so no report of an earlier one is awaited.
         clocks = clocks._replace(lag=np.array(clocks.lag))
         clocks.lag[other] = np.inf
     marks = None if marks is None else marks._replace(mode=np.broadcast_to(-1, len(count)))

@@ -56,7 +56,8 @@ def age_by_month(episodes: Episodes, pieces: Pieces) -> Floats:
     """The age that each piece gains in each month: the paper's matrix Z."""
     start, stop = (episodes.day_at(pieces.episode, age) for age in (pieces.lower, pieces.upper))
     known = np.abs(start) + np.abs(stop) < 1e15
-    start, stop = np.where(known, start, 0.0), np.where(known, stop, _CYCLE)
+    start = np.where(known, start, 0.0)
+    stop = np.where(known, stop, _CYCLE)
     days = np.maximum(_days_by_month(stop) - _days_by_month(start), 0.0)
     instant = np.flatnonzero(days.sum(axis=1) == 0)
     days[instant, month_of(start[instant])] = 1.0

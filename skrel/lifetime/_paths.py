@@ -27,15 +27,18 @@ class Episodes(NamedTuple):
         """The episodes of some units."""
         lengths = self.first[units + 1] - self.first[units]
         rows = ranges(self.first[units], lengths)[1]
-        return Episodes(np.append(0, lengths.cumsum()), *(column[rows] for column in self[1:]))
+        first = np.append(0, lengths.cumsum())
+        return Episodes(first, self.start[rows], self.x[rows], self.day[rows], self.pace[rows])
 
     def locate(self, unit: Ints, age: Floats, *, ending: bool = False) -> Ints:
         """The episode that begins at or holds an age; if ``ending``, that ends at or holds it."""
-        low, high = self.first[unit], self.first[unit + 1] - 1
+        low = self.first[unit]
+        high = self.first[unit + 1] - 1
         while (low < high).any():
             middle = (low + high + 1) // 2
             reached = self.start[middle] < age if ending else self.start[middle] <= age
-            low, high = np.where(reached, middle, low), np.where(reached, high, middle - 1)
+            low = np.where(reached, middle, low)
+            high = np.where(reached, high, middle - 1)
             high = np.maximum(low, high)
         return low
 

@@ -69,8 +69,10 @@ def _gauss(rule: Rule, n_cells: int) -> Rule:
     """The Gauss-Radau rule for each cell's measure, which ends at 0, by Stieltjes' recurrence."""
     cell, x = rule.cell, rule.x
     mass = np.bincount(cell, rule.weight, n_cells)
-    before, now = np.zeros(len(x)), np.sqrt(rule.weight / (mass[cell] + 1e-300))
-    jacobi, length = np.zeros((n_cells, _NODES + 1, _NODES + 1)), np.zeros(n_cells)
+    before = np.zeros(len(x))
+    now = np.sqrt(rule.weight / (mass[cell] + 1e-300))
+    jacobi = np.zeros((n_cells, _NODES + 1, _NODES + 1))
+    length = np.zeros(n_cells)
     for k in range(_NODES):
         jacobi[:, k, k] = np.bincount(cell, x * now**2, n_cells)
         step = (x - jacobi[cell, k, k]) * now - length[cell] * before
@@ -78,7 +80,8 @@ def _gauss(rule: Rule, n_cells: int) -> Rule:
         # A measure on fewer points has run out of polynomials.
         length[length < 1e-7] = 0.0
         jacobi[:, k + 1, k] = length
-        before, now = now, step / np.where(length > 0, length, np.inf)[cell]
+        before = now
+        now = step / np.where(length > 0, length, np.inf)[cell]
     # Radau's node at the oldest age: without one there, a steep hazard could hide beyond the last.
     pivot = -jacobi[:, 0, 0]
     for k in range(1, _NODES):
@@ -92,7 +95,8 @@ def _gauss(rule: Rule, n_cells: int) -> Rule:
 
 def exposure_rule(risk: Rule, failures: Rule, oldest: Floats) -> Rule:
     """Nodes for the exposure. ``risk`` has the number at risk up to each x, in order."""
-    n_cells, starts = len(oldest), np.diff(risk.cell, prepend=-1) != 0
+    n_cells = len(oldest)
+    starts = np.diff(risk.cell, prepend=-1) != 0
     jump = np.diff(np.where(starts, 0.0, risk.weight), append=0.0)
     later = step_rule(Panels(oldest, 0), risk.cell, risk.x, jump)
     later, first, failures = (
@@ -102,11 +106,13 @@ def exposure_rule(risk: Rule, failures: Rule, oldest: Floats) -> Rule:
     shape = _rough_shapes(later, first, failures, n_cells)
     # The first step has no end in log age, so it takes Laguerre's rule.
     depth, share = np.polynomial.laguerre.laggauss(_NODES)
-    own = shape[first.cell, None]
+    first_shape = shape[first.cell, None]
     early = Rule(
         np.repeat(first.cell, _NODES),
-        (first.x[:, None] - depth / own).ravel(),
-        (first.weight[:, None] * np.exp(own * first.x[:, None]) * share / own).ravel(),
+        (first.x[:, None] - depth / first_shape).ravel(),
+        (
+            first.weight[:, None] * np.exp(first_shape * first.x[:, None]) * share / first_shape
+        ).ravel(),
     )
     later = later._replace(weight=later.weight * np.exp(shape[later.cell] * later.x))
     cell, x, weight = _gauss(Rule(*map(np.concatenate, zip(early, later, strict=True))), n_cells)

@@ -17,7 +17,7 @@ from skrel.lifetime._blocks import Blocks, merge_rows, padded_size, to_blocks
 from skrel.lifetime._effects import EffectLife, Effects, Split, episodes_of, zeta_at_failures
 from skrel.lifetime._life import ByDraw, log_failure
 from skrel.lifetime._likelihood import Tally, Terms, block_parameters, block_total
-from skrel.lifetime._months import cut_months
+from skrel.lifetime._months import ANY_MONTH, cut_months
 from skrel.lifetime._numerics import log1mexp, namespace, segment_sum, take
 from skrel.lifetime._paths import Episodes, Lives, Paths, Pieces, cut, cut_windows
 
@@ -25,6 +25,8 @@ _Exposure = TypeVar("_Exposure", Tally, Terms)
 
 #: Tallying by cell pays once a cell has about this many pieces of episodes in it.
 _PIECES_PER_CELL = 60
+#: The twelve months, and the year's average.
+_MONTH_CODES = ANY_MONTH + 1
 
 
 def _by_month(effects: Effects, episodes: Episodes, pieces: Pieces) -> tuple[Pieces, Ints]:
@@ -84,7 +86,8 @@ def _stretches(
     histories = pieces.take(example)._replace(owner=np.arange(len(example)))
     parts, month = _by_month(effects, episodes, histories)
     part_group = group[example][parts.owner]
-    ends, end_group = np.append(parts.lower, parts.upper), np.tile(part_group, 2)
+    ends = np.append(parts.lower, parts.upper)
+    end_group = np.tile(part_group, 2)
     distinct, knot = merge_rows(end_group, ends)
     age = ends[distinct]
     x = np.log(np.where(age > 0, age, age[age > 0].min()))
@@ -93,7 +96,7 @@ def _stretches(
     assert knots is not None
     assert rows is not None
     lower, upper = np.unique(knots.columns[1], return_index=True)[1][knot].reshape(2, -1)
-    effect = part_group * 13 + month
+    effect = part_group * _MONTH_CODES + month
     columns = _padded(lower, upper, effect, parts.owner)
     real = 1.0 * (np.arange(len(columns[0])) < len(lower))
     return Stretches(knots._replace(columns=knots.columns[:1]), (*columns, real), rows)
@@ -107,9 +110,9 @@ def _cells(
     if len(pattern_example) > max(8, len(group) / _PIECES_PER_CELL) or not len(group):
         return None
     parts, month = _by_month(effects, episodes, pieces._replace(owner=np.arange(len(group))))
-    codes, cell = np.unique(pattern[parts.owner] * 13 + month, return_inverse=True)
-    example = pattern_example[codes // 13]
-    columns = _padded(group[example], episodes.x[pieces.episode[example]], codes % 13)
+    codes, cell = np.unique(pattern[parts.owner] * _MONTH_CODES + month, return_inverse=True)
+    example = pattern_example[codes // _MONTH_CODES]
+    columns = _padded(group[example], episodes.x[pieces.episode[example]], codes % _MONTH_CODES)
     risk = _likelihood.risk_set(cell, parts.lower, parts.upper, weight[parts.owner])
     none = np.zeros(0)
     return Cells(_likelihood.tally(risk, cell[:0], none, none, none, len(columns[0])), *columns)
@@ -119,7 +122,8 @@ class HazardData:
     """The units arranged once, and laid out for JAX at any level of reduction."""
 
     def __init__(self, effects: Effects, lives: Lives, n_groups: int) -> None:
-        episodes, group = episodes_of(lives.paths), lives.paths.group
+        episodes = episodes_of(lives.paths)
+        group = lives.paths.group
         exact = lives.lower == lives.upper
         nobody = _likelihood.risk_set(group[:0], *np.zeros((3, 0)))
         upper = np.where(exact, lives.upper, np.inf)
@@ -151,10 +155,12 @@ class HazardData:
         """The terms: exact if ``level`` is None."""
         cells = None
         if self._cells is not None:
-            cells = Cells(_likelihood.build_terms(self._cells.exposure, level), *self._cells[1:])
+            exposure = _likelihood.build_terms(self._cells.exposure, level)
+            cells = Cells(exposure, self._cells.group, self._cells.x, self._cells.month)
         failures = _likelihood.build_terms(self._failures, level)
-        rest = self._exposure, self._intervals, self._owners
-        return HazardTerms(failures, self._totals, cells, *rest)
+        return HazardTerms(
+            failures, self._totals, cells, self._exposure, self._intervals, self._owners
+        )
 
 
 @dataclass(frozen=True)
@@ -165,33 +171,38 @@ class HazardLikelihood:
 
     def _hazards(self, split: Split, rates: Array, stretches: Stretches) -> Array:
         """The cumulative hazard of each stretch, shaped like its blocks."""
-        xp, (knots, (lower, upper, effect, history, real), rows) = namespace(rates), stretches
-        own = block_parameters(split.baseline, knots)
+        xp = namespace(rates)
+        knots, rows = stretches.knots, stretches.rows
+        lower, upper, effect, history, real = stretches.parts
+        baseline = block_parameters(split.baseline, knots)
         at_knots = (
-            knots.weight * self.effects.curve.cumulative_hazard(own, knots.columns[0])
+            knots.weight * self.effects.curve.cumulative_hazard(baseline, knots.columns[0])
         ).ravel()
         parts = real * (take(at_knots, upper) - take(at_knots, lower)) * take(rates, effect)
-        x, own_history, _ = rows.columns
+        x, history_of_row, _ = rows.columns
         zeta = (take(split.coef, rows.group)[:, None] * x).sum(axis=-1)
         integrals = segment_sum(parts, history, len(parts))
-        return take(integrals, own_history.ravel()).reshape(zeta.shape) * xp.exp(zeta)
+        return take(integrals, history_of_row.ravel()).reshape(zeta.shape) * xp.exp(zeta)
 
     def __call__(self, shared: Array, theta: Array, terms: HazardTerms) -> Array:
-        xp, curve, split = namespace(theta), self.effects.curve, self.effects.split(theta)
+        xp = namespace(theta)
+        curve = self.effects.curve
+        split = self.effects.split(theta)
         rates = self.effects.month_rates(split).ravel()
         total = zeta_at_failures(split, terms.failure_totals)
         total = total + _likelihood.log_likelihood(curve, split.baseline, terms.failures)
         if (cells := terms.cells) is not None:
-            own = tuple(take(parameter, cells.group) for parameter in split.baseline)
+            baseline = tuple(take(parameter, cells.group) for parameter in split.baseline)
             zeta = (take(split.coef, cells.group) * cells.x).sum(axis=-1)
-            multiplier = xp.exp(zeta) * take(rates, cells.group * 13 + cells.month)
-            values = multiplier * _likelihood.log_likelihood(curve, own, cells.exposure)
+            multiplier = xp.exp(zeta) * take(rates, cells.group * _MONTH_CODES + cells.month)
+            values = multiplier * _likelihood.log_likelihood(curve, baseline, cells.exposure)
             total = total + segment_sum(values, cells.group, len(theta))
         if terms.exposure is not None:
             hazards = self._hazards(split, rates, terms.exposure)
             total = total - block_total(hazards, terms.exposure.rows, len(theta))
         if terms.intervals is not None:
-            rows, (group, count) = terms.intervals.rows, terms.interval_owners
+            rows = terms.intervals.rows
+            group, count = terms.interval_owners
             hazards = (rows.weight * self._hazards(split, rates, terms.intervals)).ravel()
             sums = segment_sum(hazards, rows.columns[2].ravel(), len(count))
             log_hazard = xp.log(xp.where(count > 0, sums, 1.0))
@@ -205,9 +216,11 @@ class HazardLife(EffectLife):
     """The hazard depends on the present covariates and month alone."""
 
     def hazards(self, paths: Paths, ages: Floats) -> ByDraw:
-        episodes, n_windows = episodes_of(paths), ages.shape[1] - 1
+        episodes = episodes_of(paths)
+        n_windows = ages.shape[1] - 1
         parts, month = _by_month(self.effects, episodes, cut_windows(episodes, ages))
-        group, x = paths.group[parts.owner // n_windows], episodes.x[parts.episode]
+        group = paths.group[parts.owner // n_windows]
+        x = episodes.x[parts.episode]
         example, kind = self.distinct(group, *x.T, month)
         zeta = self.zeta(group[example], x[example], month[example])
         span_example, span = self.distinct(group, parts.lower, parts.upper)
@@ -217,8 +230,8 @@ class HazardLife(EffectLife):
         gather = sparse.csr_array(entries, (len(ages) * n_windows, len(kind)))
 
         def evaluate(draws: Picks) -> Floats:
-            own = self.baseline(group[span_example], draws)
-            lower, upper = self.effects.curve.cumulative_hazard(own, ends)
+            baseline = self.baseline(group[span_example], draws)
+            lower, upper = self.effects.curve.cumulative_hazard(baseline, ends)
             steps = np.where(np.isinf(upper), np.inf, np.maximum(upper - lower, 0.0))
             values = steps[span] * np.exp(zeta(draws))[kind]
             return (gather @ values).reshape(len(ages), n_windows, steps.shape[1])
@@ -230,8 +243,9 @@ class HazardLife(EffectLife):
         zeta = self.zeta(paths.group, *self.effects.at_age(episodes_of(paths), upper))
 
         def evaluate(draws: Picks) -> Floats:
-            own, age = self.baseline(paths.group, draws), upper[:, None]
-            rate = log_failure(self.effects.curve, own, age, age) + zeta(draws)
+            baseline = self.baseline(paths.group, draws)
+            age = upper[:, None]
+            rate = log_failure(self.effects.curve, baseline, age, age) + zeta(draws)
             return np.where((lower == upper)[:, None], rate, log1mexp(hazards(draws)[:, 0]))
 
         return evaluate

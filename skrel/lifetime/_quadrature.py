@@ -49,7 +49,8 @@ class Panels:
         sums = np.zeros((self.size, count))
         for start in range(0, len(x), _POINTS_AT_ONCE):
             part = slice(start, start + _POINTS_AT_ONCE)
-            (panel, y), term = self.locate(cell[part], x[part]), weight[part].astype(float)
+            panel, y = self.locate(cell[part], x[part])
+            term = weight[part].astype(float)
             for k in range(count):
                 sums[:, k] += np.bincount(panel, weights=term, minlength=self.size)
                 term *= y
@@ -65,7 +66,8 @@ class Panels:
         mass = moments[used, :1]
         size = moments.shape[1] // 2
         order = np.add.outer(np.arange(size), np.arange(size))
-        gram, shifted = (moments[used] / mass)[:, order], (moments[used] / mass)[:, order + 1]
+        gram = (moments[used] / mass)[:, order]
+        shifted = (moments[used] / mass)[:, order + 1]
         spectrum, vectors = np.linalg.eigh(gram)
         kept = spectrum > 1e-11
         basis = vectors * (kept / np.sqrt(np.where(kept, spectrum, 1)))[:, None, :]
@@ -89,7 +91,8 @@ def point_rule(
 
 def narrow_rule(cell: Ints, x: Floats, weight: Floats, nodes: int) -> Rule:
     """Like :func:`point_rule`, with one panel that just holds each cell's points."""
-    high, low = cell_maximum(cell, x), -cell_maximum(cell, -x)
+    high = cell_maximum(cell, x)
+    low = -cell_maximum(cell, -x)
     scale = np.where(high > low, high - low, 1.0) / (0.99 * _DISTANCES[1])
     panels = Panels(np.zeros(len(high)), 0)
     rule = point_rule(panels, cell, (x - high[cell]) / scale[cell], weight, nodes)

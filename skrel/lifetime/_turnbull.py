@@ -63,7 +63,8 @@ def _maximize(first: Ints, last: Ints, count: Floats, survivors: Floats) -> Floa
 
 def _variances(first: Ints, last: Ints, count: Floats, jumps: Floats, survivors: Floats) -> Floats:
     """From the observed information, which in the cumulative hazards is a graph Laplacian."""
-    total, size = np.append(0.0, jumps.cumsum()), len(jumps)
+    total = np.append(0.0, jumps.cumsum())
+    size = len(jumps)
     within = np.minimum(total[last] - total[first], _CERTAIN)
     weight = count / (np.expm1(within) * -np.expm1(-within))
     ends = sparse.csc_array(
@@ -86,7 +87,8 @@ def turnbull(entry: Floats, lower: Floats, upper: Floats, count: Floats) -> Jump
     """The estimate for units as in the likelihood: ``upper`` is infinite for a survivor."""
     failed = np.isfinite(upper)
     lower = np.where(lower == upper, np.nextafter(lower, 0), lower)
-    opens, closes = np.unique(lower), np.unique(np.append(upper[failed], entry[entry > 0]))
+    opens = np.unique(lower)
+    closes = np.unique(np.append(upper[failed], entry[entry > 0]))
     before = np.searchsorted(opens, closes) - 1
     innermost = (before >= 0) & (np.diff(before, prepend=-1) > 0)
     ages = closes[innermost]

@@ -113,7 +113,8 @@ class Model(ABC):
     @property
     def structure(self) -> Structure:
         """The form of the posterior."""
-        index, sweeps = self.parameters.spread_index, SWEEPS if self.multimodal else 0
+        index = self.parameters.spread_index
+        sweeps = SWEEPS if self.multimodal else 0
         return Structure(self.likelihood, index, self.bounds, self.floor, sweeps, self.ridge)
 
 

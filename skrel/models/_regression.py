@@ -35,17 +35,18 @@ def _effect_parameters(given: object, shape: Shape) -> list[Parameter]:
             )
 
     def prior(keys: list[Hashable], sd: float) -> _LinkedNormal:
-        own = (
+        stated = (
             next((given[k] for k in keys if k in given), None)
             if isinstance(given, Mapping)
             else given
         )
-        return centre_prior("coef_prior", own, Normal(0.0, sd))
+        return centre_prior("coef_prior", stated, Normal(0.0, sd))
 
     parameters = []
     if terms:
         priors = tuple(prior([name, c.label], _COEF_SD / c.scale) for c, name in terms)
-        names, scale = tuple(name for _, name in terms), np.array([c.scale for c, _ in terms])
+        names = tuple(name for _, name in terms)
+        scale = np.array([c.scale for c, _ in terms])
         parameters.append(Parameter("coef", priors, labels=names, scale=scale))
     if shape.seasonal:
         # The months sum to zero, so only the width of their prior has a meaning.
@@ -64,10 +65,8 @@ class _RegressionModel(Model):
     def describe(cls, arguments: Arguments, shape: Shape) -> Self:
         family = resolve_family(arguments["distribution"])
         partial = check.choice("pooling", arguments["pooling"], ("none", "partial")) == "partial"
-        pooled, effects = (
-            partial and shape.n_groups > 1,
-            _effect_parameters(arguments["coef_prior"], shape),
-        )
+        pooled = partial and shape.n_groups > 1
+        effects = _effect_parameters(arguments["coef_prior"], shape)
         if not cls.remembers:
             prior = centre_prior(
                 "intercept_prior", arguments["intercept_prior"], Normal.from_interval(-4, 4)

@@ -118,13 +118,17 @@ def _rounded(values: Floats) -> Floats:
 
 def in_unit(lives: Lives, age_unit: float) -> Lives:
     """The units with their ages divided by ``age_unit``."""
-    entry, lower, upper = (_rounded(age / age_unit) for age in lives[1:4])
+    entry, lower, upper = (
+        _rounded(age / age_unit) for age in (lives.entry, lives.lower, lives.upper)
+    )
     # Rounding must not turn an interval into an exact failure, nor move a failure to its entry.
     upper = np.where(lives.upper > lives.lower, np.maximum(upper, lower * (1 + 1e-10)), upper)
     entry = np.where(lives.lower > lives.entry, np.minimum(entry, lower * (1 - 1e-10)), entry)
-    paths, episodes = lives.paths, lives.paths.episodes
+    paths = lives.paths
+    episodes = lives.paths.episodes
     if episodes is not None:
-        start, pace = _rounded(episodes.start / age_unit), _rounded(episodes.pace * age_unit)
+        start = _rounded(episodes.start / age_unit)
+        pace = _rounded(episodes.pace * age_unit)
         x = np.round(episodes.x, 10)
         paths = paths._replace(episodes=episodes._replace(start=start, x=x, pace=pace))
     return lives._replace(paths=paths, entry=entry, lower=lower, upper=upper)
@@ -187,12 +191,16 @@ def _oldest(lives: Lives, n_groups: int) -> Floats:
 
 def _start(model: Model, earlier: Earlier, padded: int) -> WarmStart:
     """The draws in the sampler's coordinates. Padding and fixed parameters follow their priors."""
-    parameters, structure, rng = model.parameters, model.structure, np.random.default_rng(0)
+    parameters = model.parameters
+    structure = model.structure
+    rng = np.random.default_rng(0)
     shared, eta, log_tau, theta = parameters.points(earlier.posterior, model.age_unit)
-    prior, (size, n_groups, width) = parameters.prior(model.age_unit), theta.shape
+    prior = parameters.prior(model.age_unit)
+    size, n_groups, width = theta.shape
     free = np.array([p.fixed is None for p in parameters.grouped for _ in p.priors])
     for k in np.flatnonzero(~free) if structure.pooled else ():
-        eta[:, k], j = rng.normal(prior.mean[k], prior.sd[k], size), structure.spread_index[k]
+        eta[:, k] = rng.normal(prior.mean[k], prior.sd[k], size)
+        j = structure.spread_index[k]
         log_tau[:, j] = np.log(prior.spread_scale[j] * abs(rng.standard_t(4, size)))
     mean, precision = structure.normal_approximation(
         *structure.population(prior, eta[:, None], log_tau[:, None])
@@ -214,9 +222,12 @@ def fit_model(
 ) -> Fit:
     """Sample the posterior, refining the reduced likelihood until its error does not matter."""
     age_unit = model.age_unit
-    lives, padded = in_unit(lives, age_unit), padded_groups(n_groups)
-    data, pivot = model.arrange(lives, padded), _oldest(lives, padded)
-    structure, prior = model.structure, model.parameters.prior(age_unit)
+    lives = in_unit(lives, age_unit)
+    padded = padded_groups(n_groups)
+    data = model.arrange(lives, padded)
+    pivot = _oldest(lives, padded)
+    structure = model.structure
+    prior = model.parameters.prior(age_unit)
     guesses = np.repeat(model.guesses[:, None], padded, axis=1)
     guesses[..., -1] += pivot
     report = partial(model.parameters.posterior, n_groups=n_groups, age_unit=age_unit)
@@ -228,9 +239,10 @@ def fit_model(
             points = zip(ends.shared, structure.constrain(ends.theta), strict=True)
             return _Probes(model, lives, list(points)).sound(terms)
 
-        problem, rng = Problem(structure, Target(prior, terms, pivot)), np.random.default_rng(seed)
-        own = plan if exact else replace(plan, sound=sound)
-        return sample(problem, prior.shared_mean, guesses, report, own, rng)
+        problem = Problem(structure, Target(prior, terms, pivot))
+        rng = np.random.default_rng(seed)
+        checked_plan = plan if exact else replace(plan, sound=sound)
+        return sample(problem, prior.shared_mean, guesses, report, checked_plan, rng)
 
     def result(run: Run, error: float) -> Fit:
         posterior = model.parameters.pinned(report(run.points))

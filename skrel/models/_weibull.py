@@ -18,7 +18,8 @@ _WEAK_SIGMA = LogNormal.from_interval(0.08, 4.0)
 
 def _sigma(arguments: Arguments, spread: _Spread | None) -> Parameter:
     name = "sigma_prior" if arguments["shape_prior"] is None else "shape_prior"
-    given, power = arguments[name], 1 if name == "sigma_prior" else -1
+    given = arguments[name]
+    power = 1 if name == "sigma_prior" else -1
     if power < 0 and arguments["sigma_prior"] is not None:
         raise ValueError("Give sigma_prior or shape_prior, not both: shape is 1 / sigma.")
     if isinstance(given, tuple | list) and len(given) == 2 and given[0] == given[1]:

@@ -61,7 +61,8 @@ def guess_repairs(table: Table, group: Ints, repairs: Floats, screen: Screen) ->
     unknown = np.isnan(repairs[first])
     if not unknown.any():
         return repairs
-    last, rng = np.append(first[1:], len(table))[unknown] - 1, np.random.default_rng(0)
+    last = np.append(first[1:], len(table))[unknown] - 1
+    rng = np.random.default_rng(0)
     entry = table.entry[first[unknown], None]
     offset = uniform_by_content(table, last, rng, 1)
     edges = (
@@ -70,18 +71,17 @@ def guess_repairs(table: Table, group: Ints, repairs: Floats, screen: Screen) ->
         / 4
     )
     ago = np.hstack([edges[:, :-1] + np.diff(edges) * offset, entry]) + 1e-12
-    age, failed = ago + table.exit[last, None] - entry, table.failed[last, None]
+    age = ago + table.exit[last, None] - entry
+    failed = table.failed[last, None]
     gained = screen.hazard(group, table.exit - repairs) - screen.hazard(
         group, table.entry - repairs
     )
     shape, rate = (
-        1 / screen.variance + np.bincount(table.unit, np.nan_to_num(own))[table.unit[last], None]
-        for own in (table.failed & ~np.isnan(repairs), gained)
+        1 / screen.variance + np.bincount(table.unit, np.nan_to_num(by_row))[table.unit[last], None]
+        for by_row in (table.failed & ~np.isnan(repairs), gained)
     )
-    hazard, power = (
-        screen.hazard(group[last, None], age),
-        np.append(np.full(_GUESSES, 1 / screen.shape), 0),
-    )
+    hazard = screen.hazard(group[last, None], age)
+    power = np.append(np.full(_GUESSES, 1 / screen.shape), 0)
     shape = shape + failed + power
     logs = gammaln(shape) - shape * np.log(rate + hazard) + failed * np.log(hazard / age + 1e-300)
     steady = screen.hazard(group[last, None], np.diff(edges)) ** (1 / screen.shape) / gamma(
@@ -97,7 +97,8 @@ def guess_repairs(table: Table, group: Ints, repairs: Floats, screen: Screen) ->
 
 def weigh_repairs(table: Table, group: Ints, n_groups: int) -> tuple[Screen, float, bool]:
     """The screen under renewal, its gain over minimal repair, and whether that decides for it."""
-    gap, (table, group) = usual_gap(table), some_units(table, group)
+    gap = usual_gap(table)
+    table, group = some_units(table, group)
     watched = table.count * (table.exit - table.entry)
     repairs = last_repairs(table, gap)
     known = ~np.isnan(repairs)

@@ -74,7 +74,8 @@ class FollowUps:
     def _chains(self) -> tuple[Floats, Floats, Floats]:
         """By a gain in age: a failure's follow-ups, and those of one that came evenly within it."""
         gain = np.append(0, np.geomspace(self.edges[1] / 20, 1e4 * self.edges[-1], 240))
-        waits, mean = self.wait(0 * _SHARES, -np.log1p(-self.chance * _SHARES)), 0 * gain
+        waits = self.wait(0 * _SHARES, -np.log1p(-self.chance * _SHARES))
+        mean = 0 * gain
         for _ in range(30):
             mean = self.chance * np.interp(gain[:, None] - waits, gain, 1 + mean, left=0).mean(
                 axis=1
@@ -151,7 +152,8 @@ def learn_follow_ups(
 
     ``group`` is by unit. ``shortest`` is half the finest step of the ages.
     """
-    failed, unit = table.failed.astype(float), table.first.cumsum() - 1
+    failed = table.failed.astype(float)
+    unit = table.first.cumsum() - 1
     longest = SOON * usual_gap(table)
     first = max(3 * shortest, longest / 100)
     repeats = table.count @ (table.failed & np.roll(table.failed, 1) & ~table.first)

@@ -41,13 +41,12 @@ class Screen(NamedTuple):
 def fit_screen(spells: Spells, n_groups: int, scale: float) -> Screen:
     """The groups' log levels lean on each other with a deviation of 2."""
     first = np.flatnonzero(np.diff(spells.unit, prepend=-1))
-    group, count, n = (
-        spells.group[first],
-        spells.count[first],
-        np.add.reduceat(1.0 * spells.failed, first),
-    )
+    group = spells.group[first]
+    count = spells.count[first]
+    n = np.add.reduceat(1.0 * spells.failed, first)
     ends = np.log(np.maximum([spells.start, spells.stop], 1e-300) / scale)
-    log_ages, failures = (spells.count * spells.failed) @ ends[1], count @ n
+    log_ages = (spells.count * spells.failed) @ ends[1]
+    failures = count @ n
     rough = np.log((failures + 0.5) / (spells.count @ (spells.stop - spells.start) / scale + 1e-9))
     # Each coordinate is scaled by about its deviation, which is what makes the search quick.
     step = (
@@ -55,12 +54,16 @@ def fit_screen(spells: Spells, n_groups: int, scale: float) -> Screen:
     ) ** -0.5
 
     def misfit(x: Floats) -> tuple[float, Floats]:
-        (log_shape, log_a), levels = np.clip(x[:2] * step[:2], [-3, -5], [3, 9]), x[2:] * step[2:]
-        shape, a, level = np.exp(log_shape), np.exp(log_a), np.exp(rough + levels)[group]
+        log_shape, log_a = np.clip(x[:2] * step[:2], [-3, -5], [3, 9])
+        levels = x[2:] * step[2:]
+        shape = np.exp(log_shape)
+        a = np.exp(log_a)
+        level = np.exp(rough + levels)[group]
         powers = np.exp(np.minimum(shape * ends, 200))
         hazard = level * np.add.reduceat(powers[1] - powers[0], first)
         slope = level * shape * np.add.reduceat(np.diff(powers * ends, axis=0)[0], first)
-        spread, weight = np.log1p(hazard / a), (a + n) / (a + hazard)
+        spread = np.log1p(hazard / a)
+        weight = (a + n) / (a + hazard)
         units = gammaln(a + n) - gammaln(a) + n * np.log(level / a) - (a + n) * spread
         value = count @ units + failures * log_shape + (shape - 1) * log_ages
         by_a = a * count @ (digamma(a + n) - digamma(a) - spread + 1 - weight)
@@ -73,8 +76,8 @@ def fit_screen(spells: Spells, n_groups: int, scale: float) -> Screen:
         )
         return -value, -gradient * step
 
-    found = minimize(misfit, np.zeros(len(step)), jac=True, method="L-BFGS-B", tol=1e-11)
-    x = found.x * step
+    best = minimize(misfit, np.zeros(len(step)), jac=True, method="L-BFGS-B", tol=1e-11)
+    x = best.x * step
     return Screen(
-        scale, float(np.exp(x[0])), np.exp(rough + x[2:]), float(np.exp(-x[1])), -found.fun
+        scale, float(np.exp(x[0])), np.exp(rough + x[2:]), float(np.exp(-x[1])), -best.fun
     )
