@@ -70,6 +70,18 @@ def _delay_doubts(training: Training) -> list[str]:
     return [f"{finding}, so the count of unreported failures may be far off. {remedy}"]
 
 
+def late_report_remedy(training: Training) -> str:
+    """How this model could allow for the table's report dates."""
+    remedy = "Fit with reporting_delay='report_date'"
+    if not training.rows.table.dated:
+        remedy += " and time_unit="
+    if training.repair is not None and training.repair.choice == "renewal":
+        remedy += (
+            " under repair='minimal', or set freeze_date early enough for all reports to be in"
+        )
+    return remedy
+
+
 def _unused_report_doubts(training: Training) -> list[str]:
     """Report dates that show late reports, in a model that takes every failure to be on record."""
     frame, table = training.rows.frame, training.rows.table
@@ -90,13 +102,7 @@ def _unused_report_doubts(training: Training) -> list[str]:
     delays = (reported - failed)[known]
     if np.average(delays >= waited + 1, weights=table.count[known] + 1e-300) <= _PROMPT:
         return []
-    remedy = "Fit with reporting_delay='report_date'"
-    if not table.dated:
-        remedy += " and time_unit="
-    if training.repair is not None and training.repair.choice == "renewal":
-        remedy += (
-            " under repair='minimal', or set freeze_date early enough for all reports to be in"
-        )
+    remedy = late_report_remedy(training)
     return [
         f"The model does not use 'report_date', by which reports are {delays.mean():.3g} days late "
         "on average. Failures not yet reported are then taken for a fall in the rate, so forecasts "

@@ -10,6 +10,7 @@ from skrel._inputs import Horizon
 from skrel._typing import Floats
 from skrel._warn import warn
 from skrel.data._columns import find_column
+from skrel.fitted._doubts import late_report_remedy
 from skrel.fitted._fleet_doubts import doubt_fleet
 from skrel.fitted._record import Record
 from skrel.forecast._cost import Cost, by_label, check_rate, cost_of_claims, is_label
@@ -46,8 +47,8 @@ def reserve(
     if training.reader.censoring.delay is None and "report_date" in training.rows.frame.columns:
         warn(
             "The table has a 'report_date', but the model has no reporting_delay, so the reserve "
-            "leaves out the claims not yet reported. Fit with reporting_delay='report_date', or "
-            "drop the column if reports are prompt."
+            f"leaves out the claims not yet reported. {late_report_remedy(training)}. If reports "
+            "are prompt, drop the column."
         )
     windows = Windows.read(
         end_of_cover(request) if horizon is None else horizon, rows.clock, cumulative

@@ -22,8 +22,6 @@ from skrel.lifetime._life import ByDraw
 _MOST_PROBABILITIES = 1e8
 _FEW_DRAWS = 250
 _MOST_GROUPS = 50
-#: A repaired unit's race with retirement is followed in so many steps.
-_RETIREMENT_STEPS = 16
 
 
 def _failing_once(
@@ -72,7 +70,7 @@ def _repaired_by_draw(sources: list[tuple[Recurrences, Fleet]], seed: int) -> By
             ]
             marginal += source.first_failure(probability, each)
             one = replace(fleet, count=np.ones(len(fleet)))
-            realised += sum(source.realised(one, probability, each, None, rng)).mT
+            realised += np.sum(source.realised(one, probability, each, None, rng), axis=0).mT
             for process, hazard in zip(
                 source.processes, source.mean_hazards(probability, each), strict=True
             ):
@@ -105,9 +103,8 @@ def _repaired(
 ) -> Floats:
     """The interval holds the uncertainty about each unit's frailty and rate of use too."""
     outlook, processes = request.outlook, request.outlook.processes
-    grid = Grid(times).windows_only()
-    if outlook.retirement is not None:
-        grid = grid.cut_at(np.linspace(0, times[-1], _RETIREMENT_STEPS + 1))
+    whole = Recurrences(outlook, Grid(times), members=tuple(range(len(processes))))
+    grid = whole.suited_to(whole.view(fleet)).grid
     minimal = tuple(k for k, process in enumerate(processes) if not process.renews)
     views = [(minimal, fleet)] if minimal else []
     views += [((k,), since_repair(fleet, p, outlook)) for k, p in enumerate(processes) if p.renews]

@@ -24,8 +24,8 @@ _ROUGH_SLACK = 1e-3
 #: With fewer cohorts times cells than this, quadrature saves too little to be worth it.
 _WORTH_QUADRATURE = 1000
 #: A forecast of more hazards than this takes a coreset. Rough ones cost more each.
-_LARGE = 6e7
-_LARGE_IF_ROUGH = 3e6
+_LARGE = 3e7
+_LARGE_IF_ROUGH = 2e6
 #: The most values in one pilot, which bounds its memory.
 _LARGEST_PILOT = 3e7
 #: Coresets by group pay for no more groups than these.
@@ -71,26 +71,29 @@ class Condenser:
         even = np.linspace(0, life.n_draws - 1, PILOT * 7 // 8).astype(int)
         return np.unique(np.append(even, extremes))
 
-    def _pilot(self, fleet: Fleet) -> Floats:
+    def _pilot(self, fleet: Fleet, draws: Ints) -> Floats:
         parts = []
         for start in range(0, len(fleet), _COHORTS_AT_ONCE):
             some = fleet.take(np.arange(start, min(start + _COHORTS_AT_ONCE, len(fleet))))
-            batches = slices(len(self._draws), len(some) * self.expected.width, smallest=4)
+            batches = slices(len(draws), len(some) * self.expected.width, smallest=4)
             with np.errstate(all="ignore"):
                 means = self.means(some)
-            values = in_threads(means, [self._draws[batch] for batch in batches], self.n_threads)
+            values = in_threads(means, [draws[batch] for batch in batches], self.n_threads)
             parts.append(np.dstack(list(values)))
         return defined(np.concatenate(parts))
 
-    def by_quadrature(self) -> Fleet:
+    def _by_quadrature(self) -> Fleet:
         """The fleet with a Gauss rule for each stratum that has a good one."""
         if len(self.fleet) * self.expected.width < _WORTH_QUADRATURE:
             return self.fleet
         windows = np.append(0.0, self.expected.grid.times)
         strata = Strata(self.fleet, windows, self.expected.outlook.life)
+        draws = self._draws[::3] if self._rough else self._draws
         while (nodes := strata.nodes()) is not None:
             dispersion = self.expected.dispersion(nodes.fleet)
-            faulty = nodes.faults(self._pilot(nodes.fleet), dispersion, _ROUGH_SLACK * self._rough)
+            faulty = nodes.faults(
+                self._pilot(nodes.fleet, draws), dispersion, _ROUGH_SLACK * self._rough
+            )
             if not len(faulty):
                 return nodes.used()
             strata.refine(faulty)
@@ -98,7 +101,7 @@ class Condenser:
 
     def condensed(self) -> Fleet:
         """Quadrature, and then a coreset if the forecast is still a large one."""
-        fleet = self.by_quadrature()
+        fleet = self._by_quadrature()
         if self.expected.outlook.life.n_draws < 3 * PILOT:
             return fleet
         return self._coreset(fleet)
@@ -110,7 +113,7 @@ class Condenser:
         figures = len(self.expected.grid.times) * self.expected.n_parts
         too_large = len(fleet) * figures * PILOT > _LARGEST_PILOT
         if not too_large:
-            means = self._pilot(fleet)
+            means = self._pilot(fleet, self._draws)
             with one_blas_thread():
                 coreset = find_coreset(fleet, means, self.expected.dispersion(fleet))
             if coreset is not None:

@@ -18,6 +18,7 @@ from skrel.forecast._outlook import Outlook, mode_hazards
 from skrel.lifetime._life import ByDraw, running_sum
 
 _MOST_CELLS = 3000
+MOST_HALVINGS = 40
 #: The relative error that the cells may cause. With drift or usage the draws differ by far more.
 _TOLERANCE = 2e-4
 _ROUGH_TOLERANCE = 2e-3
@@ -38,10 +39,16 @@ class Outcomes(NamedTuple):
 
 def outcomes(modes: Floats, retirement: Floats, *, once: bool) -> Outcomes:
     """What becomes of a unit, from each cell's hazards. If it fails ``once``, that ends it."""
+    retires = retirement.any()
+    if not (once or retires):
+        return Outcomes(modes, retirement, 1 + retirement)
     failure = (modes[0] if len(modes) == 1 else modes.sum(axis=0)) if once else 0.0
-    either = failure + retirement
+    either = failure + retirement if retires else np.asarray(failure)
     kept = np.exp(-running_sum(either))
     leaving = -np.expm1(-either)
+    if len(modes) == 1 and not retires:
+        leaving[:, 1:] *= kept[:, :-1]
+        return Outcomes(leaving[None], retirement, kept)
     # Where nearly all retire, it is likelier at some age within the cell than at its very start.
     capped = np.maximum(failure + np.minimum(retirement, 2.0), 1e-300)
     exposed = (leaving if once and retirement.max() <= 2 else -np.expm1(-capped)) / capped

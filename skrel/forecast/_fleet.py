@@ -158,8 +158,7 @@ class Fleet:
 
     def paths(self, life: Life) -> Paths:
         """Each cohort's past, present and future episodes, if the model needs them."""
-        nothing = np.broadcast_to(0, len(self))
-        marks = Marks(self.usage_limit, self.rate, nothing, np.broadcast_to(-1, len(self)))
+        marks = Marks(self.usage_limit, self.rate, np.broadcast_to(-1, len(self)))
         if not life.needs_episodes:
             return Paths(self.group, None, marks)
         context, own = self.context, np.arange(len(self))

@@ -1,6 +1,6 @@
 """A horizon cut into periods that people count in, and their names."""
 
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,10 @@ from skrel._typing import Floats
 from skrel.data._dates import date_of
 from skrel.data._time import Clock, read_horizons
 from skrel.forecast._request import Windows
+from skrel.lifetime._calendar import Calendar
 
 #: Calendar periods, each after the longest horizon in days that is cut into them.
-_CALENDAR = (21, "D"), (85, "W"), (800, "M"), (2_000, "Q"), (11_000, "Y")
+_CALENDAR: Final = (21, "D"), (85, "W"), (800, "M"), (2_000, "Q"), (11_000, "Y")
 
 
 class Periods(NamedTuple):
@@ -79,8 +80,8 @@ def _cuts(end: float, clock: Clock) -> Floats:
     now, days = clock
     if now is not None and days is not None and 2 <= end * days <= _CALENDAR[-1][0]:
         frequency = next(name for longest, name in _CALENDAR if end * days <= longest)
-        whole = pd.period_range(date_of(now), date_of(now + end * days), freq=frequency)
-        cuts = np.array([clock.elapsed(period, "horizon") for period in whole])
+        calendar = Calendar.civil(now, now + end * days, frequency)
+        cuts = (calendar.edges[1:] - 1 - now) / days
         return cuts[(cuts * days > 1e-6) & ((end - cuts) * days > 1 - 1e-6)]
     step = max(round_step(end, 12), 1.0) if end >= 2 else end / 4
     return step * np.arange(1, np.ceil(end / step - 1e-9))

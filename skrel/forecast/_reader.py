@@ -138,7 +138,7 @@ class Reader:
             mode = (
                 nothing - 1 if rows.mode is None else np.where(ends.failed, rows.mode[ends.row], -1)
             )
-            marks = Marks(ends.usage_limit, nothing, nothing, mode)
+            marks = Marks(ends.usage_limit, nothing, mode)
         paths = Paths(rows.group[last], self._episodes(rows) if episodes or dated else None, marks)
         entry = table.entry[table.first]
         clocks = None

@@ -8,12 +8,19 @@ hazard H is (1 + H / rate)^-shape.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from skrel._typing import Floats, Ints, Picks
-from skrel.forecast._expected import LARGEST_HAZARD, Expected, FirstFailures, outcomes
+from skrel.forecast._expected import (
+    LARGEST_HAZARD,
+    MOST_HALVINGS,
+    Expected,
+    FirstFailures,
+    outcomes,
+    trial_sample,
+)
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._grid import Grid
 from skrel.forecast._outlook import Outlook, Process
@@ -26,6 +33,8 @@ _EXPECTED_STEP = 0.02
 _NO_FRAILTY = 1e12
 #: No unit is followed past this mean count, so that draws of counts fit in an integer.
 _LARGEST_INTENSITY = 1e12
+#: No more than this share of the units retire in one cell.
+_MOST_RETIRING = 0.05
 
 
 def with_records(fleet: Fleet, processes: list[Process]) -> Fleet:
@@ -66,6 +75,11 @@ class Intensities(NamedTuple):
     rate: Floats
     relative: Floats
 
+    def repeated(self, draws: Ints) -> "Intensities":
+        """The same under some of its draws, each as often as it is named."""
+        hazard, shape, rate = (each[:, draws] for each in (self.hazard, self.shape, self.rate))
+        return Intensities(hazard, shape, rate, self.relative)
+
 
 @dataclass(frozen=True)
 class Recurrences(Expected):
@@ -99,6 +113,19 @@ class Recurrences(Expected):
 
     def view(self, fleet: Fleet) -> Fleet:
         return with_records(fleet, self.processes)
+
+    def suited_to(self, fleet: Fleet) -> Self:
+        """The spread of a count needs finer cells of retirement than its mean does."""
+        suited = super().suited_to(fleet)
+        if self.outlook.retirement is None or not len(fleet):
+            return suited
+        sample, draws = trial_sample(fleet, self.outlook.life.n_draws)
+        for _ in range(MOST_HALVINGS):
+            kept = np.exp(-running_sum(suited.retirement(sample)(draws))).mean(axis=(0, 2))
+            if not (coarse := -np.diff(kept, prepend=1.0) > _MOST_RETIRING).any():
+                break
+            suited = replace(suited, grid=suited.grid.cut_at(suited.grid.middles[coarse]))
+        return suited
 
     def dispersion(self, fleet: Fleet) -> Floats:
         priors = [
@@ -184,7 +211,9 @@ class Recurrences(Expected):
         whole = np.ceil(fleet.count).astype(np.int64)
         fraction = (fleet.count / np.maximum(whole, 1))[:, None, None]
         size = each[0].hazard.shape[:2]
-        units = rng.multinomial(whole[:, None], probability[:, None], size)
+        units = np.broadcast_to(whole[:, None, None], (*size, 1))
+        if probability.shape[1] > 1:
+            units = rng.multinomial(whole[:, None], probability[:, None], size)
         if retirement is None:
             return [
                 p.hazard * ((_summed_gammas(units * fraction, p.shape, rng) / p.rate) @ p.relative)

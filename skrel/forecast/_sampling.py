@@ -9,17 +9,16 @@ import numpy as np
 
 from skrel._typing import Floats, Ints
 from skrel.forecast._condense import defined
-from skrel.forecast._expected import Expected, outcomes, trial_sample
+from skrel.forecast._expected import MOST_HALVINGS, Expected, outcomes, trial_sample
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._grid import Grid
 from skrel.forecast._later_claims import Claims, choose
-from skrel.forecast._repairs import Intensities, Recurrences
+from skrel.forecast._repairs import Recurrences
 from skrel.lifetime._censoring import Censoring
 
 #: The discount falls by at most this in a step, until it has fallen by so many of those.
 _DISCOUNT_STEP = 0.15
 _DISCOUNT_STEPS = 40
-_MOST_HALVINGS = 40
 #: More claims than this would not fit in memory one by one.
 _MOST_CLAIMS = 2e7
 
@@ -36,7 +35,7 @@ def timed_steps(expected: Expected, fleet: Fleet, rate: float, largest_share: fl
         steps = np.union1d(steps, falls[falls < steps[-1]])
     sample, draws = trial_sample(fleet, expected.outlook.life.n_draws)
     prompt = replace(expected, outlook=replace(expected.outlook, censoring=Censoring()))
-    for _ in range(_MOST_HALVINGS if len(steps) > 1 else 0):
+    for _ in range(MOST_HALVINGS if len(steps) > 1 else 0):
         with np.errstate(all="ignore"):
             cells = replace(prompt, grid=Grid(grid.times, cells=steps)).cells(sample)(draws)
             claims = np.einsum("c,mckd->kd", sample.count, cells)
@@ -101,7 +100,7 @@ class Sampler:
             if retirement is not None:
                 mean = outcomes(mean, retirement, once=False).failed
                 retirement = retirement[..., column]
-            each = [Intensities(*(v[:, column] for v in p[:3]), p.relative) for p in each]
+            each = [p.repeated(column) for p in each]
             realised = expected.realised(fleet, probability, each, retirement, rng)
             slots = self._in_slots(expected.by_part(fleet, realised, draws))
             return Means(self._in_slots(mean), column, np.minimum(slots, 1e14))
@@ -167,4 +166,5 @@ class Sampler:
 
     def typical(self) -> tuple[Floats, Floats]:
         """The age and the time of a claim in the middle of each cohort's exposure in each cell."""
-        return (self.ages[:, 1:] + self.ages[:, :-1]) / 2, sum(self._exposed) / 2
+        first, last = self._exposed
+        return (self.ages[:, 1:] + self.ages[:, :-1]) / 2, (first + last) / 2

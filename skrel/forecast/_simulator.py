@@ -8,12 +8,12 @@ age matters, because it sets the cost or brings further claims, they are drawn o
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from skrel._typing import Floats, Ints
+from skrel._typing import Floats, Ints, Picks
 from skrel.forecast._batches import in_threads, slices
 from skrel.forecast._condense import Condenser
 from skrel.forecast._expected import Expected, trial_sample
@@ -29,7 +29,7 @@ from skrel.lifetime._life import ByDraw
 #: The default number of futures aims at this work, within these bounds. A unit of work is one slot
 #: of one cohort. Repaired units may each fail very often, so they have a lower floor.
 _BULK_BUDGET = 4e6
-_BUDGET = 4e7
+_BUDGET = 3e7
 _FEWEST = 1000
 _FEWEST_IF_REPAIRED = 400
 _MOST = 20_000
@@ -40,7 +40,9 @@ _RENEWAL_WORK = 40
 _MANY_CLAIMS = 100
 #: No step holds more than this share of the claims, in bulk and one by one.
 _BULK_STEP = 1 / 8
-_FINE_STEP = 1 / 24
+_FINE_STEP = 1 / 16
+#: If over this share of the units fail, later generations count for too much to condense them.
+_MOSTLY_FIRST = 0.3
 
 
 class Futures(NamedTuple):
@@ -55,6 +57,15 @@ class Futures(NamedTuple):
     mean_number: Floats
     mean_cost: Floats
     intensity: Floats | None = None
+
+    def plus(self, other: "Futures") -> "Futures":
+        """The claims of two sources together."""
+        return Futures(
+            self.number + other.number,
+            self.cost + other.cost,
+            self.mean_number + other.mean_number,
+            self.mean_cost + other.mean_cost,
+        )
 
 
 @dataclass(frozen=True)
@@ -75,6 +86,7 @@ class Simulator:
     pricing: Pricing | None = None
     size: int | None = None
     cell: int = 0
+    condenses: bool = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -87,15 +99,12 @@ class Simulator:
             return Futures(nothing, nothing, nothing[..., 0], nothing[..., 0])
         runs = self._runs(fleet)
         size = self.size or min(run.size for run in runs)
-        parts = [run.futures(size) for run in runs]
-        if len(parts) == 1:
-            return parts[0]
-        return Futures(*(np.sum([part[k] for part in parts], axis=0) for k in range(4)))
+        return reduce(Futures.plus, (run.futures(size) for run in runs))
 
     def mean_renewals(self, fleet: Fleet) -> Floats:
-        """Each unit's mean failures by renewal (unit, period), in the whole fleet's futures."""
+        """Each unit's mean failures by renewal, shaped (unit, period)."""
         means = np.zeros((len(fleet), len(self.grid.times)))
-        runs = self._runs(fleet) if len(fleet) else []
+        runs = replace(self, condenses=False)._runs(fleet) if len(fleet) else []
         for run in runs:
             if isinstance(run, _OneByOne) and isinstance(run.expected, NextRenewals):
                 size = self.size or min(each.size for each in runs)
@@ -175,7 +184,7 @@ class _Run(ABC):
             else pricing.costs.means(size, self.simulator.seed)
         )
 
-    def condensed(self, sampler: Sampler, *, coreset: bool = True) -> Sampler:
+    def condensed(self, sampler: Sampler) -> Sampler:
         """The same on a few cohorts, which keep each period's number of claims and their worth."""
         pricing, expected = self.simulator.pricing, sampler.expected
         weights = replace(self.simulator.grid, cells=expected.grid.edges).weights
@@ -184,11 +193,20 @@ class _Run(ABC):
             cells = expected.cells(fleet)
             worth = None if pricing is None else self._worth(sampler.on(fleet), weights, pricing)
 
-            def evaluate(draws: slice | Ints) -> Floats:
+            ages = sampler.on(fleet).ages[..., None]
+            left = (ages[:, -1:] - ages[:, :-1]) / max(self.simulator.grid.times[-1], 1e-300)
+            left /= max(self.cohorts.use_rate.max(), 1e-300)
+
+            def evaluate(draws: Picks) -> Floats:
                 values = cells(draws)
                 figures = list(weights @ values)
                 if worth is not None:
                     figures.append(weights @ (worth * values).sum(axis=0))
+                if self.renews:
+                    # A replacement's failures go with the time left to it, and with its place's.
+                    total = values.sum(axis=0)
+                    later = total[:, ::-1].cumsum(axis=1)[:, ::-1]
+                    figures += [(total * each).sum(axis=1, keepdims=True) for each in (left, later)]
                 return np.concatenate(figures, axis=1)
 
             return evaluate
@@ -198,7 +216,12 @@ class _Run(ABC):
         condenser = Condenser(
             coarse, means, self.cohorts, simulator.n_cells, simulator.n_threads, self.rough
         )
-        return sampler.on(condenser.condensed() if coreset else condenser.by_quadrature())
+        return sampler.on(condenser.condensed())
+
+    @property
+    def renews(self) -> bool:
+        """Whether a failed unit starts again as new."""
+        return self.simulator.renew or isinstance(self.expected, NextRenewals)
 
     @property
     def rough(self) -> bool:
@@ -312,10 +335,6 @@ class _OneByOne(_Run):
     def rough(self) -> bool:
         return True
 
-    @property
-    def _renews(self) -> bool:
-        return self.simulator.renew or isinstance(self.expected, NextRenewals)
-
     @cached_property
     def sampler(self) -> Sampler:
         pricing = self.simulator.pricing
@@ -323,15 +342,15 @@ class _OneByOne(_Run):
         grid = self.expected.grid.cut_at(steps)
         unreported = (1 - grid.on_record) * (grid.edges[1:] <= grid.times[-1])
         sampler = Sampler(replace(self.expected, grid=grid), self.cohorts, np.diag(unreported))
-        if isinstance(self.expected, NextRenewals):
+        often = self.claims > _MOSTLY_FIRST * self.cohorts.count.sum()
+        if not self.simulator.condenses or (often and isinstance(self.expected, NextRenewals)):
             return sampler
-        # A replacement's future is smooth in its place's age, but a coreset is blind to it.
-        return self.condensed(sampler, coreset=not self._renews)
+        return self.condensed(sampler)
 
     @cached_property
     def _work(self) -> float:
-        each = _RENEWAL_WORK if self._renews else _CLAIM_WORK
-        each *= 10 if self._renews and self.expected.outlook.life.rough else 1
+        each = _RENEWAL_WORK if self.renews else _CLAIM_WORK
+        each *= 10 if self.renews and self.expected.outlook.life.rough else 1
         return len(self.sampler.fleet) * self.sampler.expected.width + each * self.claims
 
     @property

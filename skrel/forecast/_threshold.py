@@ -42,7 +42,8 @@ def _interpolated(
         last *= 3
     times = last * np.geomspace(1e-4, 1, 41)
     ends = np.searchsorted(reached(quick, times), levels[[0, -1]]) + np.array([-2, 1])
-    times = np.geomspace(*times[np.clip(ends, 0, len(times) - 1)], 48)
+    first, last = times[np.clip(ends, 0, len(times) - 1)]
+    times = np.geomspace(first, last, 48)
     probability = np.append(0, reached(counter, times))
     return np.interp(levels, probability, np.append(0, times), right=np.inf)
 

@@ -16,7 +16,7 @@ class ModesLife(Life):
     """Mode m has the hazard ``share[m]`` (draw) times that of part ``owner[m]``, or of all if -1.
 
     Each part reads its own ``columns`` of the covariates, and has ``sizes`` draws, which are used
-    over again if few. ``fixed`` lists the modes that the bits of ``Marks.spared`` stand for.
+    over again if few.
     """
 
     parts: tuple[Life, ...]
@@ -24,7 +24,6 @@ class ModesLife(Life):
     sizes: tuple[int, ...]
     owner: Ints
     share: Floats
-    fixed: tuple[int, ...] = ()
     stride: int | None = None
 
     @classmethod
@@ -84,10 +83,7 @@ class ModesLife(Life):
                 np.minimum(v(draws % n), 1e100) for v, n in zip(values, self.sizes, strict=True)
             ]
             parts += [np.sum(parts, axis=0)] if (self.owner < 0).any() else []
-            result = np.array([parts[part] for part in self.owner]) * share
-            for bit, mode in enumerate(self.fixed if paths.marks is not None else ()):
-                result[mode, paths.marks.spared >> bit & 1 == 1] = 0.0  # type: ignore[union-attr]
-            return result
+            return np.array([parts[part] for part in self.owner]) * share
 
         return evaluate
 

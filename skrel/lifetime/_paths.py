@@ -50,13 +50,12 @@ class Episodes(NamedTuple):
 class Marks(NamedTuple):
     """What sets units apart for a model of usage or of modes.
 
-    ``usage_limit`` is 0 in a model without usage, and ``rate`` is 0 where unknown. ``spared`` has a
-    bit for each mode that the unit is free of. ``mode`` is that of its failure, or -1.
+    ``usage_limit`` is 0 in a model without usage, and ``rate`` is 0 where unknown. ``mode`` is
+    that of its failure, or -1.
     """
 
     usage_limit: Floats
     rate: Floats
-    spared: Ints
     mode: Ints
 
 

@@ -71,8 +71,8 @@ def by_mode(subject: Subject) -> Section | None:
     table = subject.split(name)
     parts = model.predict_interval(periods.horizons, level=level, by=[name], cumulative=False)
     if periods.contiguous:
-        modes = parts.groupby(name, sort=False, observed=True)
-        parts = pd.concat([adding_up(rows, table[table[name] == mode]) for mode, rows in modes])
+        modes = [(parts[name] == mode, table[name] == mode) for mode in parts[name].unique()]
+        parts = pd.concat([adding_up(parts[rows], table[row]) for rows, row in modes])
     shares = Column("Share", (table["mean"] / table["mean"].sum()).tolist(), "share")
     draw = partial(draw_periods, model, periods, subject.per_period, parts, level)
     whole = [Column("Failure mode", table[name].tolist()), shares, *range_columns(table)]

@@ -85,6 +85,7 @@ def test_a_clone_is_unfitted_and_says_so(model, tmp_path):
         "summary": [],
         "save": [tmp_path / "m"],
         "to_arviz": [],
+        "predict_samples": [1],
         "predict_spares": [1],
         "predict_time_to_count": [1],
     }

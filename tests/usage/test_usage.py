@@ -231,9 +231,6 @@ def test_what_is_refused(pumps):
             fit(bad, **arguments)
     with pytest.raises(ValueError, match="needs a 'usage_limit' column"):
         model.predict_interval(1, model.fleet_.drop(columns="usage_limit"))
-    with pytest.raises(ValueError, match="replace=False"):
-        model.predict_spares(30)
-    assert model.predict_spares(30, replace=False)["spares"].item() > 0
 
 
 def test_usage_alone_or_with_empty_limits_is_not_read(pumps):
