@@ -189,6 +189,7 @@ def test_a_replacement_inherits_its_places_rate_of_use():
     assert len(coming) - coming["unit"].nunique() > 8 * error
 
 
+@pytest.mark.filterwarnings("ignore::skrel.exceptions.DriftWarning")
 def test_the_advice_on_late_reports_can_be_followed_under_renewal():
     fleet = CombinedFleet.simulate(300, 4, modes=MODES, usage_limit=None)
     table = from_claims(*fleet.files(), repeats=True, **fleet.terms).drop(columns="mode")
