@@ -60,10 +60,10 @@ class LifetimeEstimator(Estimator):
         "Now". By default the latest exit date. Nothing dated later is used.
     hidden_retirement : frozen SciPy distribution, optional
         The age at which units are retired without anyone recording it. It corrects the likelihood
-        and the number still in service. For ``HierWeibull`` and ``HierGLFP``.
+        and the number still in service.
     reporting_delay : frozen SciPy distribution or str, optional
         The time from a failure to its report, or the column of report dates to estimate that from.
-        It corrects for failures not yet reported. For ``HierWeibull`` and ``HierGLFP``.
+        It corrects for failures not yet reported.
     drift : bool
         Whether the hazard may move with the calendar, differ by cohort and depart from its curve of
         age. Needs dates. Without it, intervals for a real fleet are usually too narrow.

@@ -114,13 +114,14 @@ def facts(record: Record) -> dict[str, str]:
         lines["Effects"] = ", ".join(effects)
     null = [f.fit.drift.null.mean() for f in record.fits.values() if isinstance(f.fit.drift, Drift)]
     if null:
-        lines["Effects"] += f" ({np.mean(null):.0%} of the draws are calm)"
+        lines["Effects"] += f" ({np.mean(null):.0%} of the draws have no drift)"
     lines |= _modes(record) | _repairs(record)
     if training.usage is not None:
-        read = table.count * (table.rate > 0) * table.last
+        read = table.count * (table.unit_rate > 0) * table.last
+        has_failed = np.bincount(table.unit, table.failed)[table.unit] > 0
         lines["Usage"] = (
-            f"limits, with readings for {read @ table.failed:,.0f} failures and "
-            f"{read @ ~table.failed:,.0f} survivors"
+            f"limits, with readings for {read @ has_failed:,.0f} failed units and "
+            f"{read @ ~has_failed:,.0f} survivors"
         )
     if corrections := [
         n for n in ("hidden_retirement", "reporting_delay") if arguments[n] is not None

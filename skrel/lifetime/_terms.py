@@ -108,7 +108,7 @@ class TermLife(Life):
         alike = self.draws_with_one_base(paths)
         if alike.any():
             with np.errstate(all="ignore"):
-                sum_with_base = window_sums(np.minimum(base(alike.argmax()[None])[:, 0], _HUGE))
+                sum_with_base = window_sums(np.minimum(base(alike.argmax(keepdims=True))[:, 0], _HUGE))
 
         def totals(draws: Ints) -> Floats:
             factor = multiplier(draws)
