@@ -86,8 +86,8 @@ def plot_events(model: Estimator, *, group: Labels = None, ax: Axes | None = Non
     ):
         if len(line):
             ax.scatter(age, line, s=28, c=colours[line], marker=marker)
-            style = ":" if marker == "|" else "-"
-            entries.append((Line2D([], [], color="grey", marker=marker, linestyle=style), label))
+            key = Line2D([], [], color="grey", marker=marker, ls=":" if marker == "|" else "-")
+            entries.append((key, label))
     for row in y if (lives.count > 1).any() else ():
         ax.annotate(
             f"{lives.count[row]:,.0f}",

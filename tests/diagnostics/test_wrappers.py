@@ -84,6 +84,8 @@ def test_residuals_see_that_a_repaired_fleet_ages(table, poisson):
     result = observed_vs_expected(poisson, bins=[0, 4, 10])
     np.testing.assert_allclose(result["expected"] / table["event"].sum(), [0.4, 0.6], rtol=0.02)
     assert not result["flagged"].any()
+    seals = observed_vs_expected(poisson.estimators_["seal"])[["observed", "expected"]].sum()
+    np.testing.assert_allclose(seals, (table["mode"] == "seal").sum(), rtol=0.03)
     ageing = table.assign(**np.sqrt(table[["entry", "duration"]]))
     assert observed_vs_expected(clone(poisson).fit(ageing))["flagged"].any()
 
