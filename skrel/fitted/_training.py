@@ -54,7 +54,8 @@ def layout_of(arguments: Arguments) -> Layout:
     if len(set(labels)) < len(labels):
         raise ValueError(f"covariates names a column twice: {labels}. Remove the repeat.")
     day = None if freeze is None else day_of(freeze, "freeze_date")
-    report_col = delay if isinstance(delay, str) else None
+    # A delay that is given needs no report dates, but any that there are say what was known when.
+    report_col = delay if delay is None or isinstance(delay, str) else "report_date"
     return Layout(columns, unit_days(arguments["time_unit"]), day, tuple(labels), report_col)
 
 

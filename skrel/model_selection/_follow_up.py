@@ -64,10 +64,7 @@ def _times_from_now(reader: Reader, rows: Rows, stops: Floats) -> tuple[Floats, 
 def _require_report_dates(reader: Reader, rows: Rows) -> None:
     label, table = reader.layout.report_col, rows.table
     if label is None:
-        raise ValueError(
-            "count='reports' needs a model that reads the report dates, such as one with "
-            "reporting_delay='report_date'."
-        )
+        raise ValueError("count='reports' needs a model with reporting_delay='report_date'.")
     undated = table.failed & (table.count > 0) & np.isnan(table.reported)
     refuse(
         find_column(rows.frame, label, "count='reports'"),

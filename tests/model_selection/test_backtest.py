@@ -124,6 +124,16 @@ def test_reports_count_when_they_arrive_even_from_units_out_of_cover(late):
         backtest(model, later, 60, risk_set="updated")
 
 
+def test_a_delay_that_is_given_sees_only_the_reports_in_by_the_freeze(late):
+    _, later, _, reported = late
+    delay = stats.uniform(0, 60)
+    estimator = HierWeibull(time_unit="day", reporting_delay=delay, freeze_date=days(600))
+    model = known(estimator, later, quantile=exponential_quantile(0.001), sigma=1)
+    assert f"{(reported <= 600).sum():,} failed" in str(model)
+    observed = backtest(model, later, 60, count="reports").periods["observed"]
+    assert observed[0] == ((reported > 600) & (reported <= 660)).sum()
+
+
 @pytest.mark.parametrize(("cumulative", "start"), [(True, 600), (False, 630)])
 def test_the_warning_gives_the_share_of_the_last_period_that_is_reported(late, cumulative, start):
     model, later, failed, reported = late
