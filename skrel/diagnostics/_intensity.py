@@ -20,7 +20,7 @@ from skrel.lifetime._frailty import mean_frailty
 from skrel.lifetime._life import Life, piece_hazards
 from skrel.lifetime._paths import Lives, Pieces, cut
 
-#: Bands are cut further at so many even steps, within which hazard and reporting are uncorrelated.
+#: A piece takes its mean probability of a report, so none is longer than one of so many steps.
 _STEPS = 32
 
 
@@ -61,9 +61,10 @@ class Intensity(NamedTuple):
     def cut(self, edges: Floats, calendar: Calendar | None = None) -> Exposure:
         """Cut the lives where their units reach the ages ``edges``, and where periods end."""
         lives = self.lives
-        owner, band, *ages = cut_at_ages(
-            lives.entry + self.origin, lives.lower + self.origin, edges
-        )
+        start, end = lives.entry + self.origin, lives.lower + self.origin
+        steps = edges if lives.clocks is None else finer(edges, end.max(initial=0.0))
+        owner, _, *ages = cut_at_ages(start, end, steps)
+        band = np.searchsorted(edges, ages[0], side="right")
         lower, upper = np.clip(ages - self.origin[owner], lives.entry[owner], lives.lower[owner])
         pieces = Pieces(owner, np.zeros_like(owner), lower, upper)
         period = np.zeros_like(owner)
@@ -164,18 +165,17 @@ class RepairedFleet:
 
     def expected(self, group: int, edges: Floats, draws: Ints, frailties: list[Floats]) -> Floats:
         """A group's failures on record between ``edges``, given its frailties: (band, draw)."""
-        steps = finer(edges)
-        expected = np.zeros((len(steps) + 1, len(draws)))
+        expected = np.zeros((len(edges) + 1, len(draws)))
         for intensity, frailty in zip(self.in_group(group), frailties, strict=True):
-            exposure = intensity.cut(steps)
+            exposure = intensity.cut(edges)
             for part, values in intensity.expected(exposure, draws % intensity.life.n_draws):
                 unit = exposure.unit[part]
                 np.add.at(
                     expected, exposure.band[part], self.count[unit, None] * frailty[unit] * values
                 )
-        return np.add.reduceat(expected[1:-1], np.searchsorted(steps, edges[:-1]))
+        return expected[1:-1]
 
 
-def finer(edges: Floats) -> Floats:
-    """The edges, and even steps between the first and the last that is finite."""
-    return np.union1d(edges, np.linspace(edges[0], edges[np.isfinite(edges)][-1], _STEPS + 1))
+def finer(edges: Floats, oldest: float) -> Floats:
+    """The edges, and even steps from 0 to the oldest age."""
+    return np.union1d(edges, np.linspace(0, oldest, _STEPS + 1))

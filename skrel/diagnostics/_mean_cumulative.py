@@ -135,7 +135,7 @@ def mean_cumulative_function(model: Estimator, *, level: float = 0.95) -> pd.Dat
         estimate, variance = _nelson(failures, risk, fleet.count, ages)
         factor = np.exp(z * np.sqrt(variance) / estimate)
 
-        edges = finer(np.append(0, ages))
+        edges = finer(ages, ages[-1])
         exposure = intensity.cut(edges)
         time = np.bincount(exposure.band, fleet.count[exposure.unit] * exposure.time, len(edges))
         expected = fleet.expected(group, edges, draws, frailties).mean(axis=1)

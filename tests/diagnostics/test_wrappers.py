@@ -129,6 +129,8 @@ def test_late_reports_leave_the_mean_cumulative_function_whole():
     assert within_error(result[["mcf", "model"]].T, 0.15 * age, error)
     np.testing.assert_allclose((result["upper"] - result["lower"]) / (2 * 1.96), error, rtol=0.1)
     assert not observed_vs_expected(model)["flagged"].any()
+    expected = observed_vs_expected(model, bins=[0, np.inf])["expected"].item()
+    assert expected == pytest.approx(table["event"].sum(), rel=0.01)
 
 
 @pytest.mark.parametrize("repaired", [False, True])
