@@ -39,7 +39,9 @@ _MOST_GROUPS = 200
 #: The least age of a band, over the oldest's, since a repaired unit may fail at age 0.
 _YOUNGEST = 1e-4
 #: Prior deviations of the corrections: a level or a slope in log age, a band's, and a period's.
-_FREE, _BAND_SD, _PERIOD_SD = 3.0, 0.1, 0.5
+_FREE = 3.0
+_BAND_SD = 0.1
+_PERIOD_SD = 0.5
 
 
 class _Tally(NamedTuple):
@@ -98,7 +100,8 @@ def _cells(record: Record, batches: Batches) -> tuple[_Cells, Floats]:
     failing = batches.count[failures.unit]
     shares = np.arange(1, 2 * _BANDS) / (2 * _BANDS)
     quantiles = np.quantile(failures.age, shares, weights=failing, method="inverted_cdf")
-    middles, edges = quantiles[::2], quantiles[1::2]
+    middles = quantiles[::2]
+    edges = quantiles[1::2]
     calendar = None
     failure_period = np.zeros_like(failures.unit)
     if record.drifts and (span := np.ptp(failures.day)):
@@ -139,7 +142,8 @@ def _frailty_dispersion(batches: Batches, expected: Floats, clustering: float) -
 
     v is fitted to the units' totals, so it takes in the modes' frailties and the rates of use.
     """
-    count, size = batches.count, len(batches.labels)
+    count = batches.count
+    size = len(batches.labels)
     events = np.bincount(batches.failures.unit, minlength=len(count)) / clustering
     expected = expected * (count @ events) / (count @ expected)
     if any(intensity.origin.any() for intensity in batches.intensities):
@@ -158,7 +162,9 @@ def _frailty_dispersion(batches: Batches, expected: Floats, clustering: float) -
 def _against_the_rest(cells: _Cells, sound: Bools, clustering: float) -> _Comparison:
     """Fit log E[observed] = log expected + design @ corrections to the sound batches' cells."""
     used = sound[cells.batch]
-    design, observed, expected = cells.design[used], cells.observed[used], cells.expected[used]
+    design = cells.design[used]
+    observed = cells.observed[used]
+    expected = cells.expected[used]
     precision = clustering / cells.sd**2
 
     def log_posterior(points: Floats) -> Floats:

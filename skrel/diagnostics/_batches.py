@@ -103,7 +103,8 @@ def _failing_again(record: Record, rows: Rows, code: Ints, labels: pd.DataFrame)
 
 def read_batches(record: Record, keys: pd.DataFrame) -> Batches:
     """The training units by the columns of ``keys``, whose own fitted effects are left out."""
-    training, table = record.training, record.training.rows.table
+    training = record.training
+    table = record.training.rows.table
     batch, labels = read_cells(keys, list(keys), table.row[table.last])
     group = training.rows.group[table.last]
     if len(merge_rows(group, batch)[0]) == len(np.unique(group)):
@@ -135,7 +136,8 @@ def batch_keys(record: Record, by: Hashable = None) -> pd.DataFrame | None:
             return pd.DataFrame({name: labels})
     if not table.dated:
         return None
-    days, first = np.full(len(frame), np.nan), table.first
+    days = np.full(len(frame), np.nan)
+    first = table.first
     days[table.row] = table.day_at(0 * table.entry)[first][first.cumsum() - 1]
     return pd.DataFrame({ENTRY_MONTH: _months_of(days)})
 

@@ -125,7 +125,8 @@ def mean_cumulative_function(model: Estimator, *, level: float = 0.95) -> pd.Dat
     draws = spread_draws(fleet.intensities[0].life)
     frailties = fleet.frailties(draws)
     counted = fleet.table.count > 0
-    parts, groups = [np.zeros((0, len(_COLUMNS)))], []
+    parts = [np.zeros((0, len(_COLUMNS)))]
+    groups = []
     for group in np.unique(fleet.rows.group[fleet.table.failed & counted]):
         table = fleet.table.take((fleet.rows.group == group) & counted)
         failures = table.take(table.failed)

@@ -104,7 +104,8 @@ def _within_intervals(
 
 
 def _first_failures(record: Record, bins: int | Floats) -> Iterator[_Bands]:
-    life, censoring = record.life(), record.training.reader.censoring
+    life = record.life()
+    censoring = record.training.reader.censoring
     n_draws = len(some_draws(life, _DRAWS))
     lives = watched_lives(record, dated=record.drifts)
     for group in np.unique(lives.paths.group):

@@ -180,8 +180,8 @@ def _one_origin(
 ) -> tuple[Backtest, bool, list[Complaint]]:
     """Also returns the warnings, which a worker process could not otherwise pass on."""
     # Times from now in the table were reckoned from its own freeze date, and tell of the future.
-    for own in leaves(model):
-        own.set_params(freeze_date=date, joins_col=False, leaves_col=False)
+    for leaf in leaves(model):
+        leaf.set_params(freeze_date=date, joins_col=False, leaves_col=False)
     # Whether drift is needed is what the backtest itself will show.
     complaints = [c for c in fit_quietly(model, X) if c[1] is not DriftWarning]
     return backtest(model, X, horizon, **options), model.converged_, complaints
@@ -226,7 +226,8 @@ def rolling_backtest(
     """
     if not isinstance(estimator, Estimator):
         raise TypeError(f"estimator must be one of skrel's, not {type(estimator).__name__}.")
-    frame, layout = as_frame(X), layout_of(leaves(estimator)[0].get_params(deep=False))
+    frame = as_frame(X)
+    layout = layout_of(leaves(estimator)[0].get_params(deep=False))
     dates = [date_of(day_of(date, "freeze_dates")) for date in as_labels(freeze_dates)]
     if not dates or all(layout.column(frame, role) is None for role in ("entry_date", "exit_date")):
         raise ValueError(
@@ -235,13 +236,16 @@ def rolling_backtest(
     table = read_rows(frame, replace(layout, repeats=fails_again(estimator)))
     frame = frame.iloc[np.sort(table.row[np.isfinite(table.day)])]  # Without future shipments.
     horizon = list(horizon) if isinstance(horizon, Iterator) else horizon
-    seed, estimator = check.seed_from(leaves(estimator)[0].random_state), clone(estimator)
-    for own in leaves(estimator):
-        own.set_params(random_state=seed)
-    if any(own.warm_start for own in leaves(estimator)):
+    seed = check.seed_from(leaves(estimator)[0].random_state)
+    estimator = clone(estimator)
+    for leaf in leaves(estimator):
+        leaf.set_params(random_state=seed)
+    if any(leaf.warm_start for leaf in leaves(estimator)):
         # In order of time, so that no fit starts from what was learned later.
-        found = {d: _one_origin(estimator, frame, d, horizon, options) for d in sorted(set(dates))}
-        runs = [found[date] for date in dates]
+        by_date = {
+            d: _one_origin(estimator, frame, d, horizon, options) for d in sorted(set(dates))
+        }
+        runs = [by_date[date] for date in dates]
     else:
         runs = Parallel(n_jobs=n_jobs)(
             delayed(_one_origin)(clone(estimator), frame, d, horizon, options) for d in dates

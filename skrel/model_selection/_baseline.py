@@ -29,7 +29,8 @@ class _ConstantHazard(Life):
 
     def log_failure(self, paths: Paths, lower: Floats, upper: Floats) -> ByDraw:
         def evaluate(draws: Picks) -> Floats:
-            rate, width = self.tables[0][:, draws][paths.group], (upper - lower)[:, None]
+            rate = self.tables[0][:, draws][paths.group]
+            width = (upper - lower)[:, None]
             return np.where(width > 0, log1mexp(rate * width), np.log(rate))
 
         return evaluate

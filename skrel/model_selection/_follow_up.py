@@ -62,7 +62,8 @@ def _times_from_now(reader: Reader, rows: Rows, stops: Floats) -> tuple[Floats, 
 
 
 def _require_report_dates(reader: Reader, rows: Rows) -> None:
-    label, table = reader.layout.report_col, rows.table
+    label = reader.layout.report_col
+    table = rows.table
     if label is None:
         raise ValueError("count='reports' needs a model with reporting_delay='report_date'.")
     undated = table.failed & (table.count > 0) & np.isnan(table.reported)
@@ -175,7 +176,10 @@ class FollowUp:
                 f"{unseen:,.0f} failures have a {modes.labels.name!r} that the fit never saw, so "
                 "they are in no row. A backtest without by='mode' counts them."
             )
-        result, own = np.zeros((len(code), len(modes.labels))), (count > 0) & (code != UNSEEN)
-        shares = modes.of(code[own], self.rows.group[episode[own]], table.exit[episode[own]])
-        result[own] = np.random.default_rng(seed).multinomial(count[own].astype(np.int64), shares)
+        result = np.zeros((len(code), len(modes.labels)))
+        known = (count > 0) & (code != UNSEEN)
+        shares = modes.of(code[known], self.rows.group[episode[known]], table.exit[episode[known]])
+        result[known] = np.random.default_rng(seed).multinomial(
+            count[known].astype(np.int64), shares
+        )
         return result

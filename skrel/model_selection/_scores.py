@@ -174,10 +174,11 @@ def stacked(results: list[Backtest], **columns: Sequence[object]) -> Backtest:
 
     def table(name: str) -> pd.DataFrame:
         parts = [getattr(result, name) for result in results]
-        rows, first = pd.concat(parts, ignore_index=True), next(iter(columns))
+        rows = pd.concat(parts, ignore_index=True)
+        first = next(iter(columns))
         for label, values in columns.items():
-            own = pd.Index(list(values)).repeat([len(part) for part in parts]).to_numpy()
-            rows.insert(0 if label == first else rows.shape[1], label, own)
+            repeated = pd.Index(list(values)).repeat([len(part) for part in parts]).to_numpy()
+            rows.insert(0 if label == first else rows.shape[1], label, repeated)
         return rows
 
     baselines = [result.baseline for result in results if result.baseline]

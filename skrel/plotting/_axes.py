@@ -95,7 +95,8 @@ def choose_groups(
 def log_axis(ax: Axes, which: str = "x") -> None:
     """A logarithmic axis with plain numbers that do not collide. Call it after drawing."""
     getattr(ax, f"set_{which}scale")("log")
-    axis, (low, high) = getattr(ax, f"{which}axis"), getattr(ax, f"get_{which}lim")()
+    axis = getattr(ax, f"{which}axis")
+    low, high = getattr(ax, f"get_{which}lim")()
     decades = np.log10(high / low)
     axis.set_major_locator(
         LogLocator(
@@ -113,7 +114,8 @@ def label_places(ax: Axes, labels: Sequence[str], first: Sequence[int] = ()) -> 
     """Name the places 0, 1, ... along the x axis: as many as fit, beginning with ``first``."""
     labels = [text(label) for label in labels]
     slanted = sum(len(label) + 2 for label in labels) > 60
-    room, shown = 1 + (len(labels) - 1) // 14, list[int]()
+    room = 1 + (len(labels) - 1) // 14
+    shown = list[int]()
     for place in *first, *range(len(labels)):
         if all(abs(place - other) >= room for other in shown):
             shown.append(place)

@@ -29,11 +29,14 @@ def plot_backtest(result: Backtest, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(result, Backtest):
         raise TypeError(f"Expected the result of rolling_backtest, not {type(result).__name__}.")
-    table, ax = result.by_horizon(), axes_or_new(ax, 5.2)
+    table = result.by_horizon()
+    ax = axes_or_new(ax, 5.2)
     position, horizons = pd.factorize(table["horizon"])
-    bottom, entries = beneath(ax, 0.4), []
+    bottom = beneath(ax, 0.4)
+    entries = []
     for index, (name, rows) in enumerate(table.groupby("forecaster", sort=False)):
-        x, style = position[rows.index], f"C{index}{'o^'[index]}{('-', '--')[index]}"
+        x = position[rows.index]
+        style = f"C{index}{'o^'[index]}{('-', '--')[index]}"
         entries.append(
             (ax.plot(x, rows["coverage"], style, markersize=5)[0], str(name).capitalize())
         )

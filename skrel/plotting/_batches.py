@@ -21,7 +21,8 @@ _MOST_BATCHES = 60
 
 def _usual_ages(record: Record) -> Floats:
     """A few round ages that the older units have reached, in whole months where they can be."""
-    table, days = record.training.rows.table, record.clock.unit_days
+    table = record.training.rows.table
+    days = record.clock.unit_days
     oldest = np.quantile(table.exit, 0.9, weights=table.count, method="inverted_cdf")
     oldest = oldest or table.exit.max()
     if days is not None and 90 <= oldest * days <= 2_200:
@@ -36,18 +37,22 @@ def draw_batches(
     model: Estimator, keys: pd.DataFrame, alarms: pd.DataFrame, ages: Floats | None, ax: Axes
 ) -> Axes:
     """The plot, from each training row's batch and the table of their alarms."""
-    record, title = record_of(model), ""
+    record = record_of(model)
+    title = ""
     rates = claims_per_thousand(record, keys, _usual_ages(record) if ages is None else ages)
     if rates.isna().all(axis=None):
         raise ValueError(
             "No batch was watched from new to any of the ages, so there are no claims per thousand."
         )
-    alarm, dated = alarms["alarm"].to_numpy(), isinstance(rates.index, pd.PeriodIndex)
+    alarm = alarms["alarm"].to_numpy()
+    dated = isinstance(rates.index, pd.PeriodIndex)
     if len(rates) > _MOST_BATCHES and not dated:
-        own = np.sort(np.lexsort((-alarms["units"].to_numpy(), ~alarm))[:_MOST_BATCHES])
+        shown = np.sort(np.lexsort((-alarms["units"].to_numpy(), ~alarm))[:_MOST_BATCHES])
         title = f"{_MOST_BATCHES} of {len(rates):,}: alarms, then the largest"
-        rates, alarm = rates.iloc[own], alarm[own]
-    x, entries = np.arange(len(rates)), list[tuple[object, str]]()
+        rates = rates.iloc[shown]
+        alarm = alarm[shown]
+    x = np.arange(len(rates))
+    entries = list[tuple[object, str]]()
     colours = colormaps["viridis"](np.linspace(0.8, 0, rates.shape[1]))
     for index, (age, values) in enumerate(rates.items()):
         style = "osD^v"[index % 5] + "-" * dated
@@ -101,7 +106,8 @@ def plot_claims_per_thousand(
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
     """
-    record, times = record_of(model), None
+    record = record_of(model)
+    times = None
     if (keys := batch_keys(record, by)) is None:
         raise ValueError("The table has no dates and no production column. Name one with by=.")
     if ages is not None:

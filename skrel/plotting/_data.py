@@ -98,7 +98,7 @@ def plot_events(model: Estimator, *, group: Labels = None, ax: Axes | None = Non
             fontsize="x-small",
         )
     sizes = np.array(list(map(len, by_group)))
-    names = [group_name(model, own) if len(groups) > 1 else "" for own in groups]
+    names = [group_name(model, code) if len(groups) > 1 else "" for code in groups]
     ax.set_yticks(sizes.cumsum() - (sizes + 1) / 2, names, fontsize="small")
     ax.tick_params(axis="y", length=0)
     # The band above the first line is for the legend.
@@ -124,7 +124,8 @@ def plot_exposure(model: Estimator, *, ax: Axes | None = None) -> Axes:
         np.bincount(group, table.count * v)
         for v in (table.exit - table.entry, table.failed, table.last)
     )
-    watched, ax = np.flatnonzero(exposure > 0), axes_or_new(ax)
+    watched = np.flatnonzero(exposure > 0)
+    ax = axes_or_new(ax)
     share = failures / np.maximum(units, 1)
     ax.scatter(exposure[watched], share[watched], s=14)
     ax.set(
@@ -138,12 +139,12 @@ def plot_exposure(model: Estimator, *, ax: Axes | None = None) -> Axes:
         ax.set_ylabel("Share of units failed")
     points = ax.transData.transform(np.column_stack([exposure, share])[watched])
     taken: list[Bbox] = []
-    for own in (
+    for code in (
         watched[np.argsort(-failures[watched])][:200] if training.groups.name is not None else ()
     ):
         label = ax.annotate(
-            text(training.groups[own]),
-            (exposure[own], share[own]),
+            text(training.groups[code]),
+            (exposure[code], share[code]),
             (4, 1),
             textcoords="offset points",
             fontsize="x-small",

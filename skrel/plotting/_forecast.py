@@ -60,7 +60,7 @@ def _forecast(
     name = record_of(model).groups.name
     by = None if group is None else name
 
-    def own(table: TableLike | None) -> TableLike | None:
+    def of_group(table: TableLike | None) -> TableLike | None:
         if table is None or by is None:
             return table
         rows = as_frame(table).loc[lambda frame: frame[by] == group]
@@ -69,14 +69,16 @@ def _forecast(
         return rows
 
     # The user's options are checked by the functions that they go to.
-    predict: Callable[..., pd.DataFrame] = partial(model.predict_interval, horizon, own(X), by=by)
+    predict: Callable[..., pd.DataFrame] = partial(
+        model.predict_interval, horizon, of_group(X), by=by
+    )
     if observed is None:
-        return as_frame(own(predict(**options)))
-    judge: Callable[..., Backtest] = partial(backtest, model, as_frame(own(observed)), horizon)
+        return as_frame(of_group(predict(**options)))
+    judge: Callable[..., Backtest] = partial(backtest, model, as_frame(of_group(observed)), horizon)
     if not options.pop("cumulative"):
         return judge(**options).periods
     counts = judge(risk_set="frozen", **options).periods["observed"]
-    return as_frame(own(predict(**options))).assign(observed=counts.cumsum().to_numpy())
+    return as_frame(of_group(predict(**options))).assign(observed=counts.cumsum().to_numpy())
 
 
 def plot_forecast(
@@ -131,7 +133,8 @@ def plot_forecast(
         group,
         {"cumulative": cumulative, "level": level, **options},
     )
-    order, ax = np.argsort(horizons.times), axes_or_new(ax, 4.8)
+    order = np.argsort(horizons.times)
+    ax = axes_or_new(ax, 4.8)
     table, times = table.iloc[order], horizons.times[order]
     dated = horizons.labels.dtype.kind in "MO" and clock.now is not None
     if dated and not cumulative:
@@ -140,7 +143,7 @@ def plot_forecast(
         times = windows.starts[windows.position] + 1 / (clock.unit_days or 1)
     # Each further model stands a little to the right, so that the intervals do not hide each other.
     index = len(ax.containers)
-    nudge = 0.18 * index * np.diff(np.unique([0, *horizons.times])).min(initial=times.max())
+    offset = 0.18 * index * np.diff(np.unique([0, *horizons.times])).min(initial=times.max())
 
     def place(values: Floats) -> Floats:
         return dates_of((clock.now or 0) + values * (clock.unit_days or 1)) if dated else values
@@ -148,9 +151,10 @@ def plot_forecast(
     lower, median, upper = table[["lower", "median", "upper"]].to_numpy(dtype=float).T
     name = f"edian and {level:.0%} interval"
     name = f"M{name}" if label is None else f"{text(label)}: m{name}"
-    errors, marker = [median - lower, upper - median], f"C{index}{'o^Dv'[index % 4]}"
+    errors = [median - lower, upper - median]
+    marker = f"C{index}{'o^Dv'[index % 4]}"
     ax.errorbar(
-        place(times + nudge),
+        place(times + offset),
         median,
         errors,
         fmt=marker,

@@ -43,7 +43,9 @@ def draw_periods(
     ax: Axes,
 ) -> Axes:
     """Bars from the forecasts for each period: in total, and if there are ``parts``, by mode."""
-    x, base, entries = np.arange(len(totals)), np.zeros(len(totals)), list[tuple[object, str]]()
+    x = np.arange(len(totals))
+    base = np.zeros(len(totals))
+    entries = list[tuple[object, str]]()
     whole = [("Expected", totals["mean"].to_numpy())]
     for index, (name, mean) in enumerate(
         whole if parts is None else _layers(parts, mode_column(model))

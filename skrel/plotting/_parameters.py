@@ -45,12 +45,14 @@ def _unpooled(model: LifetimeEstimator, coordinate: int) -> tuple[Floats, Floats
         np.median(a, axis=0) for a in training.model.parameters.coordinates(model.posterior_)
     )
     data = training.arranged()
-    terms, offset = data.terms(0 if data.reducible else None), np.log(training.model.age_unit)
+    terms = data.terms(0 if data.reducible else None)
+    offset = np.log(training.model.age_unit)
     is_age = (
         [p.is_age for p in training.model.parameters.shared],
         np.arange(theta.shape[1]) == theta.shape[1] - 1,
     )
-    steps, unit = np.sinh(np.linspace(-3, 3, 241)) * 0.6, np.eye(theta.shape[1])[coordinate]
+    steps = np.sinh(np.linspace(-3, 3, 241)) * 0.6
+    unit = np.eye(theta.shape[1])[coordinate]
     with np.errstate(all="ignore"):
         scaled = shared - offset * np.array(is_age[0]), theta - offset * is_age[1]
         heights = np.array(
@@ -70,7 +72,8 @@ def _ranked_values(
     if quantity == "defective":
         if "defective" not in model.posterior_:
             raise ValueError("Only HierGLFP has a proportion defective. Give a share, such as 0.1.")
-        draws, levels = model.posterior_["defective"], check.bound_levels(level, "two-sided")
+        draws = model.posterior_["defective"]
+        levels = check.bound_levels(level, "two-sided")
         return np.quantile(draws, levels, axis=(0, 1)), expit(_unpooled(model, -3)[1][:, -3])
     bounds = model.life_quantile(quantity, level)[["lower", "median", "upper"]].to_numpy().T
     shared, theta = _unpooled(model, -1)
@@ -107,7 +110,9 @@ def plot_groups(
     """
     bounds, alone = _ranked_values(model, quantity, level)
     order = np.argsort(bounds[1])
-    (low, median, high), alone, y = bounds[:, order], alone[order], np.arange(len(order))
+    low, median, high = bounds[:, order]
+    alone = alone[order]
+    y = np.arange(len(order))
     ax = axes_or_new(ax, 2.0 + 0.17 * min(len(y), _MOST_LABELLED))
     errors = [median - low, np.minimum(high, 1e300) - median]
     entries: list[tuple[object, str]] = [
@@ -132,7 +137,7 @@ def plot_groups(
     )
     log_axis(ax)
     if len(y) <= _MOST_LABELLED:
-        ax.set_yticks(y, [group_name(model, own) for own in order], fontsize="small")
+        ax.set_yticks(y, [group_name(model, code) for code in order], fontsize="small")
     else:
         ax.set_ylabel("Rank of the group")
     name = (
@@ -168,13 +173,13 @@ def plot_seasonal(
     bounds = np.exp(np.quantile(posterior["seasonal"], levels, axis=(0, 1)))
     ax = axes_or_new(ax)
     entries = []
-    for index, own in enumerate(groups):
+    for index, code in enumerate(groups):
         x = np.arange(12) + 0.12 * (index - (len(groups) - 1) / 2)
-        low, median, high = bounds[:, own]
+        low, median, high = bounds[:, code]
         handle = ax.errorbar(
             x, median, [median - low, high - median], fmt="o-", markersize=3.5, linewidth=0.9
         )
-        entries += [(handle, group_name(model, own))] * (len(groups) > 1)
+        entries += [(handle, group_name(model, code))] * (len(groups) > 1)
     ax.axhline(1, color="grey", linewidth=0.8)
     lowest, highest = bounds[0, groups].min(), bounds[2, groups].max()
     ax.set_ylim(lowest / 1.1, highest * (highest / lowest) ** (0.1 + 0.08 * -(-len(entries) // 2)))
@@ -201,7 +206,8 @@ def _prior_and_draws(model: Estimator, name: str) -> tuple[_Map, Floats, _Map, s
             np.exp,
             name,
         )
-    key, prior = name.partition("[")[0], cast(_LinkedNormal, prior)
+    key = name.partition("[")[0]
+    prior = cast(_LinkedNormal, prior)
     pooled = f"{key}_eta" in posterior
     draws = posterior[f"{key}_eta"] if pooled else prior._link(posterior[key])
     draws = draws[..., list(coefs).index(name[5:-1])] if key == "coef" else draws
@@ -231,7 +237,8 @@ def plot_prior_posterior(
     """
     density, draws, back, label = _prior_and_draws(model, parameter)
     groups, title = choose_groups(model, group) if draws.ndim == 3 else ([0], "")
-    draws, ax = draws.reshape(draws.shape[0] * draws.shape[1], -1)[:, groups], axes_or_new(ax)
+    draws = draws.reshape(draws.shape[0] * draws.shape[1], -1)[:, groups]
+    ax = axes_or_new(ax)
     wide = np.linspace(-60, 60, 24_001) * max(draws.std(), 0.5) + draws.mean()
     bulk = wide[density(wide) > 0.05 * density(wide).max()]
     ends = np.quantile(draws, [0.001, 0.999])
@@ -239,11 +246,11 @@ def plot_prior_posterior(
     entries: list[tuple[object, str]] = [
         (ax.plot(back(x), density(x), "--", color="grey")[0], "Prior")
     ]
-    for index, own in enumerate(groups):
+    for index, code in enumerate(groups):
         heights, edges = np.histogram(
             draws[:, index], 40, tuple(np.quantile(draws[:, index], [0.001, 0.999])), density=True
         )
-        name = f"Posterior, {group_name(model, own)}" if len(groups) > 1 else "Posterior"
+        name = f"Posterior, {group_name(model, code)}" if len(groups) > 1 else "Posterior"
         entries.append(
             (ax.stairs(heights, back(edges), fill=True, alpha=0.55, color=f"C{index}"), name)
         )
@@ -272,9 +279,11 @@ def plot_drift(model: Estimator, *, group: Labels = None, ax: Axes | None = None
     if drift is None:
         raise ValueError("The model has no drift. Fit it with drift=True.")
     groups, title = ([None], "The whole fleet") if group is None else choose_groups(model, group)
-    ax, dates, entries = axes_or_new(ax), dates_of(drift.edges), []
-    for index, own in enumerate(groups):
-        path = drift.path(own)
+    ax = axes_or_new(ax)
+    dates = dates_of(drift.edges)
+    entries = []
+    for index, code in enumerate(groups):
+        path = drift.path(code)
         low, median, high = np.exp(np.column_stack([path[:, 0], path]))
         area = ax.fill_between(
             dates, low, high, step="pre", color=f"C{index}", alpha=0.2, linewidth=0
@@ -284,8 +293,8 @@ def plot_drift(model: Estimator, *, group: Labels = None, ax: Axes | None = None
             (
                 (area, line),
                 "Median and 90% band"
-                if own is None or len(groups) == 1
-                else group_name(model, own),
+                if code is None or len(groups) == 1
+                else group_name(model, code),
             )
         )
     ax.axhline(1, color="grey", linewidth=0.8)
@@ -294,5 +303,5 @@ def plot_drift(model: Estimator, *, group: Labels = None, ax: Axes | None = None
     date_axis(ax)
     ax.set_ylabel("Multiplier of the hazard")
     if isinstance(drift, Drift) and drift.null.mean() > 0.5:
-        title += f"\n{drift.null.mean():.0%} of the draws are calm, with a multiplier of 1"
+        title += f"\n{drift.null.mean():.0%} of the draws have no drift, and so a multiplier of 1"
     return finish(ax, title, entries)

@@ -27,16 +27,19 @@ def plot_mean_cumulative(
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
     """
-    table, labels = mean_cumulative_function(model, level=level), record_of(model).groups
-    (groups, title), ax, entries = choose_groups(model, group), axes_or_new(ax), []
-    for index, own in enumerate(groups):
-        rows = table if labels.name is None else table[table.iloc[:, 0] == labels[own]]
+    table = mean_cumulative_function(model, level=level)
+    labels = record_of(model).groups
+    groups, title = choose_groups(model, group)
+    ax = axes_or_new(ax)
+    entries = []
+    for index, code in enumerate(groups):
+        rows = table if labels.name is None else table[table.iloc[:, 0] == labels[code]]
         age, _, mcf, lower, upper, fitted = rows.iloc[:, -6:].to_numpy(dtype=float).T
         (line,) = ax.plot(age, mcf, color=f"C{index}", linewidth=1.2)
         shade = ax.fill_between(age, lower, upper, color=f"C{index}", alpha=0.18, linewidth=0)
         dark = 0.55 * np.array(to_rgb(f"C{index}")) * (len(groups) > 1)
         (dashes,) = ax.plot(age, fitted, "--", color=dark, linewidth=1.0)
-        name = group_name(model, own) if len(groups) > 1 else f"Data, with {level:.0%} band"
+        name = group_name(model, code) if len(groups) > 1 else f"Data, with {level:.0%} band"
         entries.append(((shade, line), name))
     ax.set(xlabel=time_label(model), ylabel="Failures a unit", xlim=(0, None), ylim=(0, None))
     return finish(ax, title, [*entries, (dashes, "Model")], loc="upper left")

@@ -37,24 +37,28 @@ def plot_reserve(
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
     """
-    record, levels = record_of(model), check.bound_levels(level, "two-sided")
+    record = record_of(model)
+    levels = check.bound_levels(level, "two-sided")
     if horizon is not None and not read_horizons(horizon, record.clock).scalar:
         raise ValueError("plot_reserve draws one reserve. Give one horizon, or none.")
     rows = record.training.rows
     request = record.request(rows, record.training.reader.fleet(rows, None), None, model.n_jobs)
     table, simulations = reserve(record, request, horizon, cost, levels, rate=discount_rate)
-    (mean, lower, upper), totals = table[["mean", "lower", "upper"]].iloc[0], simulations[0][0]
+    mean, lower, upper = table[["mean", "lower", "upper"]].iloc[0]
+    totals = simulations[0][0]
 
     # A long tail would squeeze the rest into one bar.
     low, high = np.quantile(totals, [0.001, 0.998], method="nearest")
-    low, high = min(low, lower), max(high, upper, mean)
+    low = min(low, lower)
+    high = max(high, upper, mean)
     edges = np.linspace(low, high if high > low else low + 1, _BINS + 1)
     if 1 < len(values := np.unique(totals[(totals >= low) & (totals <= high)])) <= 4 * _BINS:
         # At a fixed cost the totals lie on a lattice, and each bar must hold as many of its points.
         gap = max(np.diff(values).min(), (high - low) / (4 * _BINS))
         step = gap * np.ceil((high - low) / gap / _BINS)
         edges = np.arange(low - gap / 2, high + step, step)
-    ax, heights = axes_or_new(ax), np.histogram(totals, edges)[0] / len(totals)
+    ax = axes_or_new(ax)
+    heights = np.histogram(totals, edges)[0] / len(totals)
     ax.stairs(heights, edges, fill=True, color="C0", alpha=0.6)
     entries = [
         (ax.axvline(mean, color="black", linewidth=1.2), f"Expected: {rounded(mean)}"),
