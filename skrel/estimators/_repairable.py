@@ -8,7 +8,7 @@ from skrel import _arguments as check
 from skrel._inputs import Outcome, TableLike
 from skrel.estimators._base import LifetimeEstimator
 from skrel.estimators._competing import CompetingRisks
-from skrel.estimators._estimator import Estimator, leaves
+from skrel.estimators._estimator import Estimator, leaves, restored
 from skrel.fitted._modes import ModesRecord
 from skrel.fitted._record import Fitted, Record, repairable
 from skrel.fitted._summary import drift_table
@@ -41,6 +41,8 @@ class Repairable(Estimator):
         "minimal" or "renewal"; with modes, a dict of those.
     posterior_, drift_ : dict, pandas.DataFrame or None
         As for the estimators, with the frailties' variance as "frailty"; with modes, dicts.
+    estimators_ : dict
+        With modes, a fitted ``Repairable`` for each mode that has a life, for plots and checks.
     converged_, groups_, fleet_, freeze_date_
         As for the estimators.
 
@@ -99,6 +101,8 @@ class Repairable(Estimator):
     def _adopt(self, record: Record) -> None:
         super()._adopt(record)
         self.n_jobs = self._leaves()[0].n_jobs
+        if isinstance(record, ModesRecord):
+            self.estimators_ = {mode: restored(fit) for mode, fit in record.fits.items()}
         parts = record.fits
 
         def by_mode(value_of: Callable[[Fitted], object]) -> object:
