@@ -80,7 +80,8 @@ def log_likelihoods(spec: Specification, fleet: Fleet, theta: dict) -> jax.Array
 
     # (3) The time scale u at the end of each cell: the age, or the damage.
     log_pace = zeta if spec.damage else jnp.zeros_like(zeta)
-    u = jnp.cumsum(jnp.exp(log_pace) * fleet.length, axis=-1)
+    u = (fleet.length * (jnp.exp(zeta) if spec.damage else 1.0)).cumsum(axis=-1)
+    u = jnp.broadcast_to(u, zeta.shape)
 
     # (4) The intensity at z = 1: its integral over each cell, and its log at each failure.
     curve = {name: v for name, v in theta.items() if v.shape == (spec.n_modes, spec.n_groups)}

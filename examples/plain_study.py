@@ -77,7 +77,7 @@ CASES = {
     "usage limits": Case(Design(1200, lots=6, delay=DELAY, **_COVER), (_PLAIN | _PUMP,)),
     "drift": Case(Design(1000, drift=_hard_spring), (_PLAIN,), drift=True),
     "drift, late reports": Case(
-        Design(1000, drift=_hard_spring, delay=DELAY), (_PLAIN,), drift=True
+        Design(600, drift=_hard_spring, delay=DELAY), (_PLAIN,), drift=True
     ),
     "repeats, effects": Case(Design(400, repeats=True), (_EFFECTS | _FRAIL,)),
     "repeats, effects, late reports": Case(
@@ -87,7 +87,7 @@ CASES = {
         Design(400, repeats=True, drift=_hard_spring), (_PLAIN | _FRAIL,), drift=True
     ),
     "combined": Case(
-        Design(400, lots=6, repeats=True, delay=DELAY, **_COVER),
+        Design(300, lots=4, repeats=True, delay=DELAY, **_COVER),
         (_EFFECTS | _FRAIL | _BOARD, _EFFECTS | _FRAIL | _PUMP),
     ),
 }
