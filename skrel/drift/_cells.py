@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from skrel._typing import Floats, Ints
+from skrel.drift._frailty import Frailties, FrailUnits
 from skrel.drift._grid import Grid, births
 from skrel.drift._history import History
 from skrel.drift._linearisation import log_jacobian
@@ -35,6 +36,8 @@ class Cells(NamedTuple):
         Means under the hazard, of the age and of the log hazard's gradient in the coordinates.
     within_score, within_information
         For each group, what the differences between units *within* cells say of the coordinates.
+    frail_units
+        The sample, if units have frailties. The cells then count them at their means.
     """
 
     group: Ints
@@ -48,6 +51,7 @@ class Cells(NamedTuple):
     jacobian: Floats
     within_score: Floats
     within_information: Floats
+    frail_units: FrailUnits | None
 
     @property
     def observed(self) -> Floats:
@@ -175,6 +179,29 @@ def _within_cells(
     return np.array(scores), np.array(informations)
 
 
+def _frail_units(
+    frailties: Frailties,
+    lives: Lives,
+    weight: Floats,
+    life_of_piece: Ints,
+    expected: Floats,
+    cell: Ints,
+    n_cells: int,
+) -> tuple[FrailUnits, Ints]:
+    """The units that the pieces of exposure belong to, and each piece's number among them."""
+    unit, first, of_piece = np.unique(
+        frailties.unit[life_of_piece], return_index=True, return_inverse=True
+    )
+    count = frailties.count[unit] * weight[life_of_piece[first]]
+    exposure = sparse.csr_array(
+        (expected / count[of_piece], (of_piece, cell)), (len(unit), n_cells)
+    )
+    group = lives.paths.group[life_of_piece[first]]
+    return FrailUnits(
+        exposure, group, count, frailties.failures[unit], frailties.variance
+    ), of_piece
+
+
 def count_cells(
     history: History,
     grid: Grid,
@@ -188,7 +215,9 @@ def count_cells(
     """Tally the history under the first draw of ``life``. Any others are those of a stencil."""
     lives, n_groups = history.lives, len(life.tables[0])
     layout = _Layout(grid, grid.age_edges if by_age else np.array([0.0, np.inf]), n_groups)
-    sample = history.sample(grid, effort)
+    weight = history.sample(grid, effort)
+    sampled = np.flatnonzero(weight)
+    sample = lives.take(sampled)._replace(count=(lives.count * weight)[sampled])
     exposure = layout.cut(life, sample, sample.entry)
     is_exact = (lives.lower == lives.upper)[history.failed]
     censored = lives.take(history.failed[~is_exact])
@@ -202,7 +231,7 @@ def count_cells(
         log_rates = life.log_failure(lives.paths.take(exact), ages, ages)(slice(None))
 
     unthinned = exposure.weight * exposure.hazards[:, 0]
-    if history.recurrent:
+    if lives.repeats:
         expected = unthinned * exposure.recorded(censoring)
         failing = intervals.hazards[:, 0] * intervals.recorded(censoring)
     else:
@@ -216,6 +245,13 @@ def count_cells(
     n_cells = len(numbers)
     group, period, _, cohort = np.unravel_index(numbers, layout.shape)
     of_exposure, of_exact, of_interval = np.split(cell, np.cumsum([len(expected), len(exact)]))
+    units = None
+    if history.frailties is not None:
+        pieces = sampled[exposure.unit]
+        entries = expected, of_exposure, n_cells
+        units, of_piece = _frail_units(history.frailties, lives, weight, pieces, *entries)
+        frailty = units.mean(units.at_point)[of_piece]
+        expected, unthinned = expected * frailty, unthinned * frailty
     failures = np.concatenate([np.zeros(len(expected)), lives.count[exact], shared_out])
     jacobian = log_jacobian(
         np.vstack([np.log(exposure.hazards), log_rates, np.log(intervals.hazards)])
@@ -228,13 +264,15 @@ def count_cells(
     score = np.zeros((n_groups, jacobian.shape[1]))
     information = np.zeros((*score.shape, jacobian.shape[1]))
     if life.needs_episodes and jacobian.size:
-        score, information = _within_cells(
-            jacobian - cell_jacobian[cell],
-            failures,
-            np.bincount(cell, failures)[cell] * share,
-            (np.flatnonzero(group[cell] == g) for g in range(n_groups)),
-            seasonal=seasonal,
-        )
+        contrast = jacobian - cell_jacobian[cell]
+        due = np.bincount(cell, failures)[cell] * share
+        members = (np.flatnonzero(group[cell] == g) for g in range(n_groups))
+        score, information = _within_cells(contrast, failures, due, members, seasonal=seasonal)
+        if units is not None:
+            by_unit = sparse.csr_array((due[: len(of_piece)], (of_piece, np.arange(len(of_piece)))))
+            scale = units.lost_share(units.at_point) / (by_unit.sum(axis=1) + 1e-300)
+            lost = np.sqrt(scale)[:, None] * (by_unit @ contrast[: len(of_piece)])
+            information -= units.by_group(lost, n_groups)
     totals = np.bincount(of_exposure, expected, n_cells)
     has_failure = np.bincount(of_exact, minlength=n_cells) > 0
     return Cells(
@@ -251,4 +289,5 @@ def count_cells(
         jacobian=cell_jacobian,
         within_score=score,
         within_information=information,
+        frail_units=units,
     )

@@ -143,8 +143,8 @@ def _recent_failures(joint: Joint, grid: Grid, n_groups: int) -> Floats:
 
 def fit_drift(
     curve: CurveFit, history: History, censoring: Censoring, rng: np.random.Generator
-) -> tuple[Drift, Floats]:
-    """The drift, and the groups' coordinates as fitted with it, shaped like ``curve.theta``."""
+) -> tuple[Drift, Floats, float]:
+    """The drift; the groups' coordinates as fitted with it; and any frailties' variance then."""
     n_draws, n_groups, n_coordinates = curve.theta.shape
     shared, point = central_draw(curve.shared, curve.theta)
     life = stencil_life(curve.life_of, shared, point)
@@ -198,4 +198,4 @@ def fit_drift(
         period_weights=joint.period_weights / joint.period_weights.sum(),
         converged=converged and mixture.effective_size >= _FEWEST_SETS,
     )
-    return drift, theta
+    return drift, theta, 0.0 if cells.frail_units is None else cells.frail_units.variance

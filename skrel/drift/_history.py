@@ -3,6 +3,7 @@
 import numpy as np
 
 from skrel._typing import Floats, Ints
+from skrel.drift._frailty import Frailties
 from skrel.drift._grid import Grid, births, cohort_edges, suitable_period
 from skrel.lifetime._calendar import Calendar
 from skrel.lifetime._effects import episodes_of
@@ -32,8 +33,8 @@ def _logging_interval(days: Floats, count: Floats) -> float:
 class History:
     """Dated lives, and equal periods that suit them. Few ``patchy`` lives are alike.
 
-    ``recurrent`` lives are those of repaired units, whose failures end nothing: stretches of
-    exposure, and failures that carry no exposure of their own.
+    The lives of repaired units, which may have ``frailties``, are stretches of exposure, and
+    failures that carry no exposure of their own.
     """
 
     def __init__(
@@ -43,10 +44,10 @@ class History:
         period: float | None = None,
         *,
         patchy: bool = False,
-        recurrent: bool = False,
+        frailties: Frailties | None = None,
     ) -> None:
         self.now = now
-        self.recurrent = recurrent
+        self.frailties = frailties
         self._patchy = patchy
         episodes = episodes_of(lives.paths)
         self.born = births(episodes)
@@ -65,7 +66,7 @@ class History:
 
         # Failures logged once a month happened at some time in it, though each has an exact date.
         if interval := _logging_interval(self.end_day[failed], lives.count[failed]):
-            entry = 0.0 if recurrent else lives.entry[failed]
+            entry = 0.0 if lives.repeats else lives.entry[failed]
             earliest = np.maximum(lives.upper[failed] - interval / pace, entry)
             lower = lives.lower.copy()
             lower[failed] = np.where(lower[failed] == lives.upper[failed], earliest, lower[failed])
@@ -95,27 +96,35 @@ class History:
         left = np.round((self.now - self.end_day) / self.span, 6)
         return np.lexsort((self.born, left, *strata, self.lives.paths.group))
 
-    def sample(self, grid: Grid, effort: float) -> Lives:
-        """A systematic sample of each group's units, weighted to stand for all their exposure.
+    def sample(self, grid: Grid, effort: float) -> Floats:
+        """Weights, mostly 0, for a systematic sample of lives that stands for all the exposure.
 
         Its error falls about as 1 / size, and the counts' own noise as 1 / sqrt(failures), so the
-        size grows with that root. A group with fewer lives than the size is kept whole.
+        size grows with that root. A group with fewer units than the size is kept whole. A unit with
+        a frailty is taken with all its lives, and the more readily the frailer it is.
         """
-        lives = self.lives
-        n_lives = np.bincount(lives.paths.group)
+        lives, frailties = self.lives, self.frailties
+        exposed = (self.end > lives.entry) & ~(lives.repeats & np.isfinite(lives.upper))
+        order = self._order(grid)
+        order = order[exposed[order]]
+        unit, mass = np.arange(len(exposed)), lives.count
+        if frailties is not None:
+            unit, mass = frailties.unit, frailties.count * frailties.mean
+            order = order[np.sort(np.unique(unit[order], return_index=True)[1])]
+        group = lives.paths.group[order]
+        n_groups = lives.paths.group.max() + 1
+        n_units = np.bincount(group, minlength=n_groups)
         failed = self.failed
-        failures = np.bincount(lives.paths.group[failed], lives.count[failed], len(n_lives))
+        failures = np.bincount(lives.paths.group[failed], lives.count[failed], n_groups)
         size = effort * (200 + 20 * np.sqrt(failures))
         if self._patchy:
-            size = np.maximum(size, _MOST_PATCHES * n_lives / n_lives.sum())
+            size = np.maximum(size, _MOST_PATCHES * n_units / max(exposed.sum(), 1))
 
-        order = self._order(grid)
-        group = lives.paths.group[order]
-        exposed = (self.end > lives.entry) & ~(self.recurrent & np.isfinite(lives.upper))
-        count = (lives.count * exposed)[order]
-        total = np.bincount(group, count)
+        mass = mass[unit[order]]
+        total = np.bincount(group, mass, n_groups)
         step = (total / size)[group]
-        reached = count.cumsum() - (total.cumsum() - total)[group]
-        hits = np.floor(reached / step + 0.5) - np.floor((reached - count) / step + 0.5)
-        weight = np.where((n_lives > size)[group], hits * step, count)
-        return lives.take(order[weight > 0])._replace(count=weight[weight > 0])
+        reached = mass.cumsum() - (total.cumsum() - total)[group]
+        hits = np.floor(reached / step + 0.5) - np.floor((reached - mass) / step + 0.5)
+        weight = np.zeros(unit.max() + 1)
+        weight[unit[order]] = np.where((n_units > size)[group], hits * step / mass, 1.0)
+        return np.asarray(weight[unit] * exposed)

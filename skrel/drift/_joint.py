@@ -146,7 +146,9 @@ class Joint:
         """Expand each group's log-likelihood to second order, in coefficients less prior means."""
         cells = self.cells
         multiplier = self.multiplier()
-        mean = np.maximum(cells.expected * multiplier, 1e-12)
+        units = cells.frail_units
+        reweighting = 1.0 if units is None else units.reweighting(multiplier)
+        mean = np.maximum(cells.expected * multiplier * reweighting, 1e-12)
         censored = cells.censored
         if censored.nnz:
             tilted = sparse.csr_array(censored * multiplier)
@@ -159,6 +161,15 @@ class Joint:
 
         shared = sparse.csr_array(censored * (information / np.maximum(observed, mean)))
         precision = self._precision(information, shared)
+        if units is not None:
+            lost = units.lost_information(multiplier, information / mean, self._design)
+            precision -= units.by_group(lost, len(precision))
+            if censored.nnz:
+                # Censoring and the frailties may both have taken the same information away.
+                spectrum, axes = np.linalg.eigh(precision)
+                precision = (axes * np.maximum(spectrum, 0.0)[:, None]) @ axes.mT
+            effective = 1 + score / (mean * self.overdispersion.clusters_per_failure)
+            units.discount(multiplier, observed / mean, effective)
         shift = np.array([score[rows] @ self._design[rows] for rows in self._group_rows])
         shift += (precision @ (self._mean - self._prior_mean)[..., None])[..., 0]
 
@@ -215,6 +226,9 @@ class Joint:
             moves = self._move_toward(posterior, damping)
             if step < _WARMUP_STEPS:
                 continue
+            # Their variance is slow to find and soon steady, so it is found ever less often.
+            if self.cells.frail_units is not None and step.bit_count() == 1:
+                self.cells.frail_units.update_variance(self.multiplier())
             sd_step = self._sd_step(posterior)
             self.log_sds = self.log_sds + damping * sd_step
             mean_move = np.average(moves, weights=self.cells.expected * self.multiplier() + 1e-300)

@@ -69,6 +69,11 @@ class Overdispersion:
         outlying = _derivatives(observed, mean, _OUTLIER_OVERDISPERSION)
         return np.asarray(usual + is_outlier * (outlying - usual))
 
+    @property
+    def clusters_per_failure(self) -> float:
+        """The clusters expected for each failure expected."""
+        return float(np.log1p(self.value) / self.value)
+
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         """Draws from the posterior, spread evenly about the nodes."""
         nodes = rng.choice(_NODES, size, p=self._weights)

@@ -17,13 +17,16 @@ from skrel.models._sampling import Fit, central_life
 def history_of(training: Training, fit: Fit | None = None, period: float | None = None) -> History:
     """The training units that say something, with calendar periods of ``period`` days.
 
-    Under a ``fit``, a repaired unit's exposure counts at its mean frailty.
+    Under a ``fit``, repaired units have their frailties.
     """
     now, repair = training.rows.clock.now, training.repair
-    lives = training.unit_lives(dated=True) if repair is None else dated_lives(training, fit)
+    if repair is None:
+        lives, frailties = telling(training.unit_lives(dated=True)), None
+    else:
+        lives, frailties = dated_lives(training, fit)
     assert now is not None
     patchy = repair is not None and (repair.renews or training.usage is not None)
-    return History(telling(lives), now, period, patchy=patchy, recurrent=lives.repeats)
+    return History(lives, now, period, patchy=patchy, frailties=frailties)
 
 
 def with_drift(training: Training, fit: Fit, history: History) -> Fit:
@@ -38,10 +41,15 @@ def with_drift(training: Training, fit: Fit, history: History) -> Fit:
     start = CurveFit(life_of, *parameters.coordinates(fit.posterior), *prior, seasonal)
     with np.errstate(all="ignore"):
         rng = np.random.default_rng([fit.seed, 1])
-        drift, theta = fit_drift(start, history, training.reader.censoring, rng)
+        drift, theta, variance = fit_drift(start, history, training.reader.censoring, rng)
     if model.bounds is not None:
         theta[..., -2] = np.clip(theta[..., -2], *model.bounds)
-    return replace(fit, posterior=parameters.moved(fit.posterior, theta), drift=drift)
+    posterior = parameters.moved(fit.posterior, theta)
+    if history.frailties is not None:
+        # What cohorts and periods now explain had passed for differences between units.
+        ratio = np.where(drift.null[drift.column_of_draw], 1, variance / history.frailties.variance)
+        posterior["frailty"] = posterior["frailty"] * ratio.reshape(posterior["frailty"].shape)
+    return replace(fit, posterior=posterior, drift=drift)
 
 
 def look_for_drift(training: Training, fit: Fit, period: float | None = None) -> Finding:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skrel._typing import Floats
+from skrel.drift._frailty import Frailties
 from skrel.fitted._pointwise import watched_hazards
 from skrel.fitted._recurrences import (
     Recurrences,
@@ -15,7 +16,7 @@ from skrel.fitted._recurrences import (
     recurrences,
     rows_to_fit,
 )
-from skrel.fitted._training import Training
+from skrel.fitted._training import Training, telling
 from skrel.inference._chains import Plan
 from skrel.lifetime._frailty import mean_frailty
 from skrel.lifetime._life import Life, spread_draws
@@ -117,16 +118,22 @@ def fit_repairs(
     return replace(training, model=FrailModel.of(base)), fit
 
 
-def dated_lives(training: Training, fit: Fit | None) -> Lives:
-    """The training lives with their dates, at the units' mean frailties under a fit, if given."""
+def dated_lives(training: Training, fit: Fit | None) -> tuple[Lives, Frailties | None]:
+    """The training lives with their dates, and their units' frailties under a fit, if given."""
     assert training.repair is not None
     records = recurrences(training, rows_to_fit(training), dated=True)
     if fit is None or not (training.repair.frail or training.repair.follow_ups):
-        return records.counted(records.rows.table.failed.astype(float))
+        return telling(records.counted(records.rows.table.failed.astype(float))), None
     life = training.in_cover(posterior_life(training.model, fit), as_fitted=True)
     counts = count_failures(training, records, life)
-    variance = float(np.median(fit.posterior.get("frailty", 0.0)))
-    return records.counted(counts.share, mean_frailty(counts.failures, counts.expected, variance))
+    lives = records.counted(counts.share)
+    if not training.repair.frail:
+        return telling(lives), None
+    variance = float(np.median(fit.posterior["frailty"]))
+    mean = mean_frailty(counts.failures, counts.expected, variance)
+    kept = np.flatnonzero(lives.count > 0)
+    frailties = Frailties(records.unit[kept], records.count, counts.failures, mean, variance)
+    return lives.take(kept), frailties
 
 
 def _ratios(life: Life, lives: Lives, n_groups: int) -> Floats:

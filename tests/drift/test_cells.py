@@ -33,11 +33,12 @@ def repaired_lives(rows):
     size = len(rows)
     episodes = Episodes(np.arange(size + 1), 0 * age, np.zeros((size, 0)), NOW - age, np.ones(size))
     clocks = Clocks(lag=age - np.where(np.isfinite(upper), upper, lower), use_rate=np.ones(size))
-    return Lives(Paths(np.zeros(size, dtype=int), episodes), entry, lower, upper, count, clocks)
+    paths = Paths(np.zeros(size, dtype=int), episodes)
+    return Lives(paths, entry, lower, upper, count, clocks, repeats=True)
 
 
 def by_period(rows, period):
-    history = History(repaired_lives(rows), NOW, period, recurrent=True)
+    history = History(repaired_lives(rows), NOW, period)
     life = RisingRate((np.zeros((1, 1)),))
     grid = history.grid(history.period)
     cells = count_cells(history, grid, life, Censoring(delay=DELAY), effort=1, by_age=False)
@@ -66,7 +67,7 @@ def test_a_repaired_units_exposure_is_thinned_by_the_delay_and_a_failure_ends_no
 
 def test_repeats_that_are_logged_once_a_month_get_periods_of_a_month():
     failures = [(360, age, age, age, 10) for age in range(30, 361, 30)]
-    history = History(repaired_lives([(360, 0, 360, np.inf, 50), *failures]), NOW, recurrent=True)
+    history = History(repaired_lives([(360, 0, 360, np.inf, 50), *failures]), NOW)
     assert history.period == pytest.approx(365.25 / 12)
 
 
