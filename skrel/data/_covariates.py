@@ -151,8 +151,8 @@ def read_future(
     start = np.array([clock.elapsed(value, "start") for value in values], dtype=float)[codes]
     remedy = "It is time from now, or a later date; 0 means at once."
     refuse(column, ~np.isfinite(start) | (start < 0), "is negative or infinite", remedy)
-    kept = {c.label: np.full((len(future), len(c.names)), np.nan) for c in covariates}
-    x = [c.encode(future) if c.label in future.columns else kept[c.label] for c in covariates]
+    unchanged = {c.label: np.full((len(future), len(c.names)), np.nan) for c in covariates}
+    x = [c.encode(future) if c.label in future.columns else unchanged[c.label] for c in covariates]
     schedule, schedule_of_row = _schedules(future, frame, layout)
     remedy = "Give each unit one row for each start."
     refuse(column, pd.DataFrame({0: schedule, 1: start}).duplicated(), "is repeated", remedy)

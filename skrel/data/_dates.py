@@ -15,7 +15,10 @@ from skrel.data._values import DAY, refuse, refuse_spreadsheet_errors, unwrapped
 
 _EPOCH = np.datetime64("1970-01-01", "us")
 _EXCEL_EPOCH = datetime.datetime(1899, 12, 30)
+#: Excel's serial number for 9999-12-31.
 _EXCEL_LAST = 2_958_465
+#: Its numbers from 1982 to 2100. Below lie the day counts of R, SAS and Stata, which start later.
+_EXCEL_RANGE = 30_000, 73_051
 #: Databases write a date from here on, usually 9999-12-31, for "no end".
 _NO_END = np.datetime64("2200-01-01", "us")
 #: The earliest dates of .NET and SQL Server, which they write for "no date".
@@ -27,13 +30,14 @@ _ZEROS = r"00[-0./: ]+|(?:0?1/0?0|0?0[/.]0?1)[/.]1900"
 _LONGEST = 80
 _ZONE = r"\s*(?:Z|(?:UTC|GMT)? ?[+-]\d\d?(?::?\d\d)?(?: [A-Z]{3,5})?|UTC|[A-Z]{2,4}T|MES?Z)"
 _CLOCK = re.compile(
-    r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? ?(?:([AP])\.?M\.?)?"
-    rf"(?:{_ZONE})?(?: ?\[[\w/+-]+\]| [A-Z]+/[\w/+-]+)?",
+    r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)? ?"
+    rf"(?:(?P<half>[AP])\.?M\.?)?(?:{_ZONE})?(?: ?\[[\w/+-]+\]| [A-Z]+/[\w/+-]+)?",
     re.I,
 )
 _TIME = r"(?:(?:[ T,:]+| at )(?P<time>\d{1,2}:\d\d.*))?"
 _WEEKDAY = r"(?:[^\W\d]+\.?,? )??"
-_DAY, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th|er)?", r"(?P<year>\d{4}|\d\d)"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|er)?"
+_YEAR = r"(?P<year>\d{4}|\d\d)"
 _NAME = r"(?P<month>[^\W\d_]{3,10})\.?"
 #: The spellings in which the day cannot be taken for the month.
 _PLAIN = [
@@ -86,12 +90,12 @@ def _time_of_day(text: str) -> datetime.timedelta:
     # The clock on the wall decides the date, so an offset from UTC is dropped, not applied.
     if (clock := _CLOCK.fullmatch(text)) is None:
         raise ValueError(text)
-    hour, minute, second = (int(part or 0) for part in clock.groups()[:3])
-    if clock[5] and hour <= 12:
-        hour = hour % 12 + 12 * (clock[5].upper() == "P")
+    hour, minute, second = (int(clock[part] or 0) for part in ("hour", "minute", "second"))
+    if clock["half"] and hour <= 12:
+        hour = hour % 12 + 12 * (clock["half"].upper() == "P")
     if hour > 23 or minute > 59 or second > 59:
         raise ValueError(text)
-    micro = int((clock[4] or "")[:6].ljust(6, "0"))
+    micro = int((clock["fraction"] or "")[:6].ljust(6, "0"))
     return datetime.timedelta(hours=hour, minutes=minute, seconds=second, microseconds=micro)
 
 
@@ -124,9 +128,9 @@ def parse_usual(text: str, dayfirst: bool, latest_year: int = LATEST_YEAR) -> pd
 def excel_dates(texts: Sequence[str]) -> dict[str, pd.Timestamp]:
     """The dates of those texts that are Excel's serial numbers."""
     serials = {t: float(t.replace(",", ".")) for t in texts if _SERIAL.fullmatch(t)}
-    # Below this range lie the day counts of R, SAS and Stata, which start from other years.
-    last = max((days for days in serials.values() if days != _EXCEL_LAST), default=30_000)
-    if not 30_000 <= last <= 73_051:
+    low, high = _EXCEL_RANGE
+    last = max((days for days in serials.values() if days != _EXCEL_LAST), default=low)
+    if not low <= last <= high:
         return {}
     return {
         text: pd.Timestamp(_EXCEL_EPOCH + datetime.timedelta(seconds=round(days * 86_400)))
@@ -145,7 +149,8 @@ def parse_month(text: str) -> pd.Timestamp | None:
     if match := re.fullmatch(r"([12]\d{3})[- ]?q([1-4])|q([1-4])[-/ ]?([12]\d{3})", text):
         return pd.Timestamp(int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, 1)
     if match := re.fullmatch(r"([^\W\d]+)\.?[-/ ]?(\d{4}|\d\d)", text):
-        month, year = _month_named(match[1]), _full_year(match[2])
+        month = _month_named(match[1])
+        year = _full_year(match[2])
         return pd.Timestamp(year, month, 1) if month and year else None
     return None
 
@@ -173,11 +178,11 @@ def _parse_column(text: pd.Series) -> pd.Series:
     values = dates.dt.tz_localize(None).to_numpy("datetime64[us]", copy=True)
     left = np.isnat(values) | (values < np.datetime64("1678-01-01"))
     codes, others = pd.factorize(text[left])
-    found = _parse_others(list(others))
+    parsed = _parse_others(list(others))
     for other in others[others.str.fullmatch(r"[-\d]{8,10}[T ]\d{2,6}(?:Z|[-+][\d:]+)")]:
         with suppress(ValueError):
-            found[other] = pd.Timestamp(other).tz_localize(None)
-    read = [found[other].to_datetime64() if other in found else "NaT" for other in others]
+            parsed[other] = pd.Timestamp(other).tz_localize(None)
+    read = [parsed[other].to_datetime64() if other in parsed else "NaT" for other in others]
     values[left] = np.array(read, dtype=values.dtype)[codes]
     return pd.Series(values, text.index, name=text.name)
 
@@ -201,8 +206,8 @@ def _from_text(column: pd.Series) -> pd.Series:
 def _from_numbers(column: pd.Series) -> pd.Series:
     codes, numbers = pd.factorize(column)
     texts = [str(number).removesuffix(".0") for number in numbers]
-    found = _parse_others(texts)
-    read = [found[text].to_datetime64() if text in found else "NaT" for text in texts]
+    parsed = _parse_others(texts)
+    read = [parsed[text].to_datetime64() if text in parsed else "NaT" for text in texts]
     dates = np.array([*read, "NaT"], dtype="datetime64[us]")[codes]
     remedy = (
         "Say what they count, with pandas.to_datetime(column, unit='D', origin=...): '1899-12-30' "
@@ -253,8 +258,8 @@ def to_date(date: object, name: str) -> pd.Timestamp:
         raise ValueError(f"{name}={date!r} has no day. Write the whole date, such as '2020-12-31'.")
     if isinstance(date, str | datetime.date | np.datetime64):
         with suppress(ValueError):
-            if isinstance(found := to_dates(pd.Series([date]))[0], pd.Timestamp):
-                return found
+            if isinstance(parsed := to_dates(pd.Series([date]))[0], pd.Timestamp):
+                return parsed
     raise ValueError(f"{name} must be a date, such as '2020-04-03' (year first), not {date!r}.")
 
 

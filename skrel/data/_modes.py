@@ -15,8 +15,11 @@ from skrel.data._table import Table
 
 #: The codes of an empty cell, and of a mode that the fit did not see.
 BLANK, UNSEEN = -1, -2
-#: Shares are taken in bands of age with so many failures, and lean on the wider ones by so many.
-_BAND_SIZE, _MOST_BANDS, _LEANING = 40, 12, 5.0
+#: Shares may change with age, so they are taken in bands of this many failures or more.
+_BAND_SIZE = 40
+_MOST_BANDS = 12
+#: A band may have few failures or none, so the wider shares count as this many more.
+_PRIOR_FAILURES = 5.0
 
 
 def _labels(column: pd.Series) -> pd.Series:
@@ -25,8 +28,9 @@ def _labels(column: pd.Series) -> pd.Series:
     return column.mask(column.isin(blanks)) if blanks else column
 
 
-def _leaning(counts: Floats, wider: Floats) -> Floats:
-    return np.asarray((counts + _LEANING * wider) / (counts.sum(-1, keepdims=True) + _LEANING))
+def _shrunk_shares(counts: Floats, wider: Floats) -> Floats:
+    total = counts.sum(-1, keepdims=True) + _PRIOR_FAILURES
+    return np.asarray((counts + _PRIOR_FAILURES * wider) / total)
 
 
 @dataclass(frozen=True)
@@ -58,21 +62,22 @@ class Modes:
             )
         codes, labels = factorize(pd.Series([*column.iloc[table.row[rows]], *named], dtype=object))
         check_limit("failure modes", len(labels))
-        age, count = table.upper[rows], table.count[rows]
+        age = table.upper[rows]
+        count = table.count[rows]
         bands = int(np.clip(count.sum() // _BAND_SIZE, 1, _MOST_BANDS))
         edges = np.quantile(age, np.arange(bands) / bands, weights=count, method="inverted_cdf")[1:]
         counts = np.zeros((group.max() + 2, bands, len(labels)))
         np.add.at(counts, (group[rows], np.searchsorted(edges, age), codes[: len(rows)]), count)
         totals = counts.sum(axis=(0, 1))
-        shares = _leaning(counts, _leaning(counts.sum(axis=0), totals / totals.sum()))
+        shares = _shrunk_shares(counts, _shrunk_shares(counts.sum(axis=0), totals / totals.sum()))
         return cls(labels.infer_objects().rename(label), edges, shares, totals)
 
     def codes(self, frame: pd.DataFrame) -> Ints:
         """Each row's mode, ``BLANK`` or ``UNSEEN``."""
         if self.labels.name not in frame.columns:
             return np.broadcast_to(BLANK, len(frame))
-        codes, found = pd.factorize(_labels(frame[self.labels.name]))
-        known = self.labels.astype(object).get_indexer(pd.Index(found, dtype=object))
+        codes, distinct = pd.factorize(_labels(frame[self.labels.name]))
+        known = self.labels.astype(object).get_indexer(pd.Index(distinct, dtype=object))
         return np.append(np.where(known < 0, UNSEEN, known), BLANK)[codes]
 
     def of(self, code: Ints, group: Ints, age: Floats) -> Floats:

@@ -90,7 +90,8 @@ def namesake_doubts(
 
     A fleet is not asked again about the columns that the model was ``trained_on``.
     """
-    fleet, messages = trained_on is not None, []
+    fleet = trained_on is not None
+    messages = []
     used = [*used_columns(frame, layout), *(() if trained_on is None else trained_on)]
     spare = [label for label in frame.columns if label not in used and label not in ROLES]
     for role, (_, assumed) in _OTHER_NAMES.items():

@@ -19,7 +19,8 @@ SPREADSHEET_ERROR = re.compile(
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
-    point, other = re.escape(decimal), r"\." if decimal == "," else ","
+    point = re.escape(decimal)
+    other = r"\." if decimal == "," else ","
     grouped = rf"[1-9]\d{{0,2}}(?:(?:{other}|{_SPACES})\d{{2,3}})*(?:{other}|{_SPACES})\d{{3}}"
     plain = rf"(?:(?:{grouped}|\d+)(?:{point}\d*)?|{point}\d+)(?:e[+-]?\d+)?"
     return re.compile(rf"[+-]?(?:{plain}|(?a:inf(?:inity)?))", re.I)
@@ -30,15 +31,15 @@ _NUMBER = {decimal: _pattern(decimal) for decimal in ".,"}
 
 def currency_of(text: str) -> str | None:
     """The currency's sign or code in an amount."""
-    return found[0] if (found := _CURRENCY.search(text)) else None
+    return currency[0] if (currency := _CURRENCY.search(text)) else None
 
 
 def _bare(text: str) -> str:
     """An amount without its currency, and with a minus sign for the accountant's negatives."""
-    if found := _CURRENCY.search(text):
-        before, after = text[: found.start()].strip(), text[found.end() :].strip()
+    if currency := _CURRENCY.search(text):
+        before, after = text[: currency.start()].strip(), text[currency.end() :].strip()
         # A code that runs into its digits, as in CAD100, may be a name.
-        named = found[0].isalpha() and not before and text[found.end() :].isalnum()
+        named = currency[0].isalpha() and not before and text[currency.end() :].isalnum()
         if named or (before.strip("+-(") and after.strip(")-")):
             return text
         text = before + after

@@ -16,6 +16,9 @@ from skrel.data._table import SAME_DATE, Table, read_rows
 from skrel.data._time import Clock
 from skrel.data._values import refuse, to_spans
 
+#: Where more failures than this are expected, to see none has a probability below 5%.
+_TELLING_SILENCE = 3
+
 
 def as_of(table: Table, day: float, coming: Bools | bool = False, *, gaps: bool = False) -> Table:
     """The table as it was known on a day.
@@ -26,7 +29,8 @@ def as_of(table: Table, day: float, coming: Bools | bool = False, *, gaps: bool 
     """
     later = table.exit_day > day + SAME_DATE
     unreported = table.failed & ~later & (table.reported > day + SAME_DATE)
-    if not (later | unreported).any():
+    cut = later | unreported
+    if not cut.any():
         return table
     with np.errstate(divide="ignore", invalid="ignore"):
         age = np.where(table.pace > 0, table.entry + (day - table.day) / table.pace, table.exit)
@@ -38,12 +42,12 @@ def as_of(table: Table, day: float, coming: Bools | bool = False, *, gaps: bool 
     goes_on |= ~table.last & (not gaps)
     table = replace(
         table,
-        lower=np.where(later | unreported, age, table.lower),
-        upper=np.where(later | unreported, np.inf, table.upper),
+        lower=np.where(cut, age, table.lower),
+        upper=np.where(cut, np.inf, table.upper),
         in_service=goes_on,
-        cut=table.cut | later | unreported,
+        cut=table.cut | cut,
         # A reading from later on would give away which units were going to fail.
-        rate=np.where(later | unreported, 0.0, table.rate) if table.rate.any() else table.rate,
+        rate=np.where(cut, 0.0, table.rate) if table.rate.any() else table.rate,
     ).take(~(table.day > day + SAME_DATE) | coming)
     return replace(table, in_service=table.last & table.in_service)
 
@@ -52,15 +56,16 @@ def read_as_of_now(
     frame: pd.DataFrame, layout: Layout, earliest: float | None = None, *, fleet: bool = False
 ) -> tuple[Table, Clock]:
     """Read a table. Now is the freeze date, or else the latest of its dates and ``earliest``."""
-    table, now = read_rows(frame, layout, fleet=fleet), layout.freeze_day
+    table = read_rows(frame, layout, fleet=fleet)
+    now = layout.freeze_day
     # In a fleet, a unit with no service yet and a date to come is a shipment. It does not move now.
     coming = fleet & table.first & table.in_service & (table.exit == table.entry)
     if now is None:
         days = table.exit_day[np.isfinite(table.day) & (table.count > 0) & ~coming]
         now = float(days.max(initial=earliest or -np.inf)) if len(days) else earliest
-    return table if now is None else as_of(table, now, coming, gaps=layout.repeats), Clock(
-        now, layout.unit_days
-    )
+    if now is not None:
+        table = as_of(table, now, coming, gaps=layout.repeats)
+    return table, Clock(now, layout.unit_days)
 
 
 def _age_limits(table: Table, frame: pd.DataFrame, layout: Layout) -> Floats:
@@ -85,16 +90,14 @@ def past_limits(table: Table, frame: pd.DataFrame, layout: Layout) -> tuple[floa
 def within_cover(table: Table, frame: pd.DataFrame, layout: Layout) -> tuple[Table, float]:
     """Cut survivors off at their age limits if failures plainly stop there. Also say how many."""
     late, expected = past_limits(table, frame, layout)
-    # Silence says nothing unless a few failures were to be expected in it.
-    if late or expected <= 3:
+    if late or expected <= _TELLING_SILENCE:
         return table, 0.0
     limit = _age_limits(table, frame, layout)
     past = ~table.failed & (table.lower > limit * (1 + 1e-9))
     lower = np.where(past, np.maximum(limit, table.entry), table.lower)
     cut = replace(table, lower=lower, in_service=table.in_service & ~past)
-    return cut.take(table.first | ~past | (table.entry < limit)), float(
-        table.count[past & table.last].sum()
-    )
+    n_cut = float(table.count[past & table.last].sum())
+    return cut.take(table.first | ~past | (table.entry < limit)), n_cut
 
 
 def time_since(table: Table, clock: Clock) -> Floats:
@@ -113,10 +116,11 @@ def with_unseen(table: Table, frame: pd.DataFrame, layout: Layout, clock: Clock)
     rounding = table.pace if (table.exit % 1 == 0).all() else np.minimum(table.pace, 1.0)
     slack = rounding if column is None else SAME_DATE
     unseen = table.in_service & (clock.now - table.exit_day > slack)
-    if layout.column(frame, "in_service", optional=True) is None and (clock.unit_days or 0) >= 1:
+    unflagged = layout.column(frame, "in_service", optional=True) is None
+    if unflagged and (clock.unit_days or 0) >= 1:
         # A survivor with today's date and no hour is as fresh as a failure with one.
         unseen &= table.exit_day != np.floor(clock.now)
-    if unseen.any() and layout.column(frame, "in_service", optional=True) is None:
+    if unseen.any() and unflagged:
         refuse(
             frame[layout.label("entry_date")] if column is None else column,
             np.isin(np.arange(len(frame)), table.row[unseen & (table.count > 0)]),
@@ -164,9 +168,9 @@ def straddling(table: Table, day: float) -> float:
 def fleet_table(table: Table, frame: pd.DataFrame, layout: Layout, counted: Bools) -> pd.DataFrame:
     """The user's rows for the units that are ``counted``, as they stood at the freeze date."""
     table = table.take(np.isin(table.unit, table.unit[counted & (table.count > 0)]))
+    table = table.take(np.argsort(table.row))
     working = np.isin(table.unit, table.unit[table.in_service])
-    order = np.argsort(table.row)
-    table, working, rows = table.take(order), working[order], frame.iloc[table.row[order]].copy()
+    rows = frame.iloc[table.row].copy()
     if (layout.freeze_day is None and layout.report_col is None) or not table.dated:
         return rows
     ages = {
@@ -191,8 +195,9 @@ def fleet_table(table: Table, frame: pd.DataFrame, layout: Layout, counted: Bool
 def read_delays(
     frame: pd.DataFrame, label: str, table: Table, clock: Clock
 ) -> tuple[Floats, Floats, Floats]:
-    """Each report's delay, the room for delay that it had by now, and its count."""
-    column, known = find_column(frame, label, "reporting_delay"), table.failed & (table.count > 0)
+    """Each report's delay, its truncation time (from the failure until now), and its count."""
+    column = find_column(frame, label, "reporting_delay")
+    known = table.failed & (table.count > 0)
     if not table.dated or clock.now is None or clock.unit_days is None:
         raise ValueError(
             "Estimating reporting_delay needs the failures' dates: give an 'exit_date' or "
@@ -209,8 +214,8 @@ def read_delays(
         raise ValueError(
             f"Column {label!r} has no report by the freeze date to estimate delays from."
         )
-    delay, room = (
+    delay, truncation_time = (
         np.round(np.maximum(day - table.exit_day, 0), 6)[known]
         for day in (table.reported, clock.now)
     )
-    return delay / clock.unit_days, room / clock.unit_days, table.count[known]
+    return delay / clock.unit_days, truncation_time / clock.unit_days, table.count[known]

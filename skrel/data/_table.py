@@ -111,7 +111,8 @@ def _uses_intervals(frame: pd.DataFrame, layout: Layout, fleet: bool) -> bool:
     """Whether the ages are in lower and upper, rather than in duration and event."""
     present = {r: layout.column(frame, r, optional=True) is not None for r in LIFE_ROLES}
     named = {role: layout.is_named(role) for role in LIFE_ROLES}
-    by_duration, by_interval = named["duration"] or named["event"], named["lower"] or named["upper"]
+    by_duration = named["duration"] or named["event"]
+    by_interval = named["lower"] or named["upper"]
     if by_duration and by_interval:
         raise ValueError("Name duration_col and event_col, or lower_col and upper_col, not both.")
     if fleet and present["duration"] != present["lower"]:
@@ -202,19 +203,20 @@ def _read_dates(
     frame: pd.DataFrame, layout: Layout, span: Floats, fleet: bool
 ) -> tuple[Floats, Floats]:
     """Return the day at entry and the pace. ``span`` is each row's length in age."""
-    columns = [layout.column(frame, role, optional=fleet) for role in ("entry_date", "exit_date")]
+    entry_date = layout.column(frame, "entry_date", optional=fleet)
+    exit_date = layout.column(frame, "exit_date", optional=fleet)
     unknown = np.full(len(frame), np.nan)
     if layout.unit_days is None:
         named = layout.is_named("entry_date") or layout.is_named("exit_date")
         if named or layout.freeze_day is not None:
             raise ValueError("Dates need the unit of the ages too, such as time_unit='day'.")
         return unknown, unknown
-    first, last = (unknown if column is None else to_days(column) for column in columns)
+    first, last = (unknown if c is None else to_days(c) for c in (entry_date, exit_date))
     # In a fleet, a row with no dates has its age now.
     planned = planned_rows(frame, layout, np.fmax(first, last)) | (
         fleet & np.isnan(first) & np.isnan(last)
     )
-    for role, column, days in zip(("entry_date", "exit_date"), columns, (first, last), strict=True):
+    for role, column, days in ("entry_date", entry_date, first), ("exit_date", exit_date, last):
         if column is not None:
             remedy = (
                 "Fill it in: a unit still in service exits on the freeze date. Or pass "
@@ -225,9 +227,9 @@ def _read_dates(
     rate = use_rates(frame, layout, np.isnan(first) != np.isnan(last))
     usual = layout.unit_days / np.where(rate > 0, rate, 1.0)
     pace = usual.copy()
-    if columns[0] is not None and columns[1] is not None:
-        problem = f"is before {columns[0].name!r}"
-        refuse(columns[1], last < first, problem, "Check the order of the dates.")
+    if entry_date is not None and exit_date is not None:
+        problem = f"is before {entry_date.name!r}"
+        refuse(exit_date, last < first, problem, "Check the order of the dates.")
         np.divide(last - first, span, out=pace, where=(span > 0) & np.isfinite(last - first))
         # Rounding must not make two rows with the same dates look different.
         pace = np.where(np.abs(pace - usual) * span < SAME_DATE / 4, usual, pace)
@@ -296,21 +298,27 @@ def read_rows(frame: pd.DataFrame, layout: Layout, *, fleet: bool = False) -> Ta
     entry = np.zeros(size) if entry_column is None else to_spans(entry_column, layout.unit_days)
     lower, upper = _read_lives(frame, layout, entry, fleet)
     survives = np.isinf(upper)
-    count = layout.column(frame, "count")
+    exit_age = np.where(survives, lower, upper)
+    count_column = layout.column(frame, "count")
+    count = np.ones(size) if count_column is None else to_counts(count_column)
+    day, pace = _read_dates(frame, layout, exit_age - entry, fleet)
+    usage_limit, rate = read_usage(frame, layout, exit_age, ~survives)
     table = Table(
-        np.arange(size),
-        np.arange(size),
-        entry,
-        lower,
-        upper,
-        np.ones(size) if count is None else to_counts(count),
-        survives,
-        *_read_dates(frame, layout, np.where(survives, lower, upper) - entry, fleet),
-        np.broadcast_to(np.nan, size),
-        np.broadcast_to(np.inf, size),
-        np.broadcast_to(0.0, size),
-        np.broadcast_to(False, size),
-        *read_usage(frame, layout, np.where(survives, lower, upper), ~survives),
+        row=np.arange(size),
+        unit=np.arange(size),
+        entry=entry,
+        lower=lower,
+        upper=upper,
+        count=count,
+        in_service=survives,
+        day=day,
+        pace=pace,
+        reported=np.broadcast_to(np.nan, size),
+        limit=np.broadcast_to(np.inf, size),
+        unseen=np.broadcast_to(0.0, size),
+        cut=np.broadcast_to(False, size),
+        usage_limit=usage_limit,
+        rate=rate,
     )
     if layout.freeze_day is not None and table.dated and not layout.literal:
         table = _by_freeze(table, layout.freeze_day, layout.unit_days)
@@ -349,7 +357,8 @@ def pace_doubts(table: Table, frame: pd.DataFrame, layout: Layout) -> list[str]:
         return []
     units = np.where(np.isfinite(table.day), table.count, 0.0)
     span = table.exit - table.entry
-    gained, days = units * span, units * span * table.pace
+    gained = units * span
+    days = gained * table.pace
     expected = days @ use_rates(frame, layout, False)[table.row] / layout.unit_days
     # Dates without a time of day say nothing of lives that are shorter than a day.
     if days.sum() < units.sum() or not expected > 0 or 0.5 <= gained.sum() / expected <= 2:

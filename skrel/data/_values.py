@@ -36,10 +36,11 @@ def refuse(column: pd.Series, bad: Bools | pd.Series, problem: str, remedy: str)
         else f"position {listing(first, len(rows))}"
     )
     values = column.iloc[first].dropna().tolist()
-    found = f"; found {listing(values)}" if values else ""
+    if values:
+        where += f"; found {listing(values)}"
     plural = "s" if len(rows) > 1 else ""
     raise ValueError(
-        f"Column {column.name!r} {problem} in {len(rows):,} row{plural} ({where}{found}). {remedy}"
+        f"Column {column.name!r} {problem} in {len(rows):,} row{plural} ({where}). {remedy}"
     )
 
 
@@ -81,8 +82,8 @@ def _spelled_numbers(column: pd.Series, blank: pd.Series) -> Floats:
 
     def read(decimal: str) -> Floats:
         values = {text: parse_number(text.strip(), decimal) for text in texts}
-        found = cells.map(lambda cell: values[cell] if isinstance(cell, str) else cell)
-        return pd.to_numeric(found, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
+        numbers = cells.map(lambda cell: values[cell] if isinstance(cell, str) else cell)
+        return pd.to_numeric(numbers, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
 
     best, other = sorted(map(read, ".,"), key=lambda values: int(np.isnan(values).sum()))
     unread = np.isnan(best) & ~blank.to_numpy()
@@ -158,8 +159,8 @@ def to_counts(column: pd.Series) -> Floats:
 
 def _decode(column: pd.Series, yes: set[str], no: set[str], remedy: str) -> tuple[Bools, Bools]:
     """Return where the column says yes, and where it is empty."""
-    codes, found = pd.factorize(unwrapped(column))
-    words = [str(value).strip().lower() for value in found]
+    codes, distinct = pd.factorize(unwrapped(column))
+    words = [str(value).strip().lower() for value in distinct]
     unknown = np.array([word not in yes | no for word in words] + [False])
     refuse_spreadsheet_errors(column, unknown[codes])
     refuse(column, unknown[codes], "has an unknown code", remedy)
