@@ -18,7 +18,7 @@ from skrel._progress import progress_bar
 from skrel._typing import Floats, Ints
 from skrel._warn import warn
 from skrel.simulation._design import Design
-from skrel.simulation._replicate import BOUNDS, METHODS, room_for, run_replicate
+from skrel.simulation._replicate import BOUNDS, METHODS, most_blocks, run_replicate
 
 #: Sampling settings and priors that a study may set.
 _OPTIONS = (
@@ -32,9 +32,9 @@ _Record: TypeAlias = dict[str, object]
 
 
 def _run_task(
-    design: Design, seeds: list[list[int]], options: dict[str, object], room: tuple[int, int]
+    design: Design, seeds: list[list[int]], options: dict[str, object], n_blocks: tuple[int, int]
 ) -> list[_Record]:
-    return [{"index": seed[-1], **run_replicate(design, seed, options, room)} for seed in seeds]
+    return [{"index": seed[-1], **run_replicate(design, seed, options, n_blocks)} for seed in seeds]
 
 
 class _Log:
@@ -77,21 +77,23 @@ def _summarize(design: Design, records: list[_Record]) -> list[_Record]:
         np.array([record[key] for record in records])
         for key in ("bounds", "coverage", "failures", "converged")
     )
-    barren = np.column_stack([failures, failures.sum(axis=1)]) == 0
+    no_failures = np.column_stack([failures, failures.sum(axis=1)]) == 0
     targets = {"group": slice(0, -1), "fleet": slice(-1, None)}
     targets |= {} if design.balanced else {"first group": slice(0, 1)}
-    rows, deltas = [], np.atleast_1d(design.p_delta)
+    rows = []
+    deltas = np.atleast_1d(design.p_delta)
     for window, method, target, (bound, (side, level)) in product(
         range(len(deltas)), range(len(METHODS)), targets, enumerate(BOUNDS)
     ):
-        own = np.s_[:, method, targets[target], window]
-        known = ~np.isnan(bounds[own][..., bound])
-        mean, error = _ratio(np.nansum(coverage[own][..., bound], axis=1), known.sum(axis=1))
-        widths = bounds[own][..., 2 + bound % 2] - bounds[own][..., bound % 2]
+        cell = np.s_[:, method, targets[target], window]
+        known = ~np.isnan(bounds[cell][..., bound])
+        mean, error = _ratio(np.nansum(coverage[cell][..., bound], axis=1), known.sum(axis=1))
+        lower, upper = (bounds[cell][..., BOUNDS.index((end, level))] for end in ("lower", "upper"))
+        widths = upper - lower
         row = asdict(design) | {"p_delta": deltas[window], "method": METHODS[method]}
         row |= {"target": target, "side": side, "level": level, "coverage": mean, "mc_error": error}
         row |= {"width": widths[known].mean() if known.any() else np.nan, "cases": known.size}
-        row |= {"no_estimate": (~known).sum(), "no_failures": barren[:, targets[target]].sum()}
+        row |= {"no_estimate": (~known).sum(), "no_failures": no_failures[:, targets[target]].sum()}
         rows.append(row | {"not_converged": 0 if method else (~converged).sum()})
     return rows
 
@@ -156,10 +158,10 @@ def coverage_study(
         for design in designs:
             log = _Log(checkpoint, repr((design, size, seed, sorted(options.items()))))
             seeds = [[seed, _digest(repr(design)), index] for index in range(size)]
-            left = [own for own in seeds if own[-1] not in log.done]
+            left = [seeds[index] for index in range(size) if index not in log.done]
             report(0, size - len(left))
             if left:
-                settings = options | {"quantile": design.p}, room_for(design, seeds)
+                settings = options | {"quantile": design.p}, most_blocks(design, seeds)
                 tasks = (left[start : start + _TASK] for start in range(0, len(left), _TASK))
                 for records in parallel(delayed(_run_task)(design, t, *settings) for t in tasks):
                     log.add(records)

@@ -95,7 +95,7 @@ class Design:
             return np.asarray(-np.log1p(-self.p) * (age / t_p) ** (1 / sigma))
 
     def _simulate(self, seed: list[int]) -> tuple[pd.DataFrame, Floats]:
-        """A data set, and each group's true chance that a survivor fails in each window."""
+        """A data set, and each group's true probability that a survivor fails in each window."""
         fleet = simulate_fleet(
             self.n_groups,
             self.n_units,

@@ -59,7 +59,8 @@ def simulate_drifting_fleet(
     size = check.whole_number("n_groups", n_groups, 1)
     t_p = group_values("quantile", quantile, size, rng)
     scale = group_values("sigma", sigma, size, rng)
-    levels, rho = rng.normal(size=(weeks + follow_up, size + 1)), 0.5 ** (1 / half_life)
+    levels = rng.normal(size=(weeks + follow_up, size + 1))
+    rho = 0.5 ** (1 / half_life)
     for week in range(1, len(levels)):
         levels[week] = rho * levels[week - 1] + np.sqrt(1 - rho**2) * levels[week]
     parts = lasting * levels + shock * rng.normal(size=levels.shape)
@@ -69,15 +70,16 @@ def simulate_drifting_fleet(
     start = rng.integers(-7 * weeks, 0, len(group))
     days = np.arange(7 * len(levels) + 1)
     daily = np.diff(-np.log(0.95) * (days / t_p[:, None]) ** (1 / scale[:, None]))
-    left, life = rng.exponential(size=len(group)), np.full(len(group), np.inf)
-    left /= np.broadcast_to(by_cohort, weeks)[start // 7 + weeks]
+    hazard_left = rng.exponential(size=len(group))
+    life = np.full(len(group), np.inf)
+    hazard_left /= np.broadcast_to(by_cohort, weeks)[start // 7 + weeks]
     for today in days[:-1] - 7 * weeks:
         age = today - start
         factor = (age >= 0) * multiplier[today // 7 + weeks][group]
         hazard = daily[group, np.maximum(age, 0)] * factor
-        fails = np.flatnonzero((left < hazard) & np.isinf(life))
-        life[fails] = age[fails] + left[fails] / hazard[fails]
-        left -= hazard
+        fails = np.flatnonzero((hazard_left < hazard) & np.isinf(life))
+        life[fails] = age[fails] + hazard_left[fails] / hazard[fails]
+        hazard_left -= hazard
 
     def known_after(elapsed: int) -> pd.DataFrame:
         duration = np.minimum(life, elapsed - start)

@@ -121,8 +121,10 @@ def simulate_fleet(
 
     life = lives(truth["quantile"][group], truth["sigma"][group], check.proportion("p", p))
     if defective is not None:
-        flawed = rng.uniform(size=len(group)) < truth["defective"][group]
-        life = np.minimum(life, np.where(flawed, lives(early_median, early_sigma, 0.5), np.inf))
+        is_defective = rng.uniform(size=len(group)) < truth["defective"][group]
+        life = np.minimum(
+            life, np.where(is_defective, lives(early_median, early_sigma, 0.5), np.inf)
+        )
     now = rng.uniform(np.min(age), np.max(age), size=len(group))
     seen = life > now - watched_for
     group, life, now = group[seen], life[seen], now[seen]
@@ -130,7 +132,8 @@ def simulate_fleet(
     def table(
         rows: slice | Bools, entry: Floats, end: Floats, spacing: float | None
     ) -> pd.DataFrame:
-        failed, last = life <= end, np.minimum(life, end)
+        failed = life <= end
+        last = np.minimum(life, end)
         columns = {"group": group, "entry": entry, "duration": last, "event": failed.astype(int)}
         if spacing is not None:
             last = end - spacing * np.floor((end - last) / spacing)
@@ -138,7 +141,8 @@ def simulate_fleet(
             columns = {"group": group, "entry": entry, "lower": lower}
             columns["upper"] = np.where(failed, last, np.nan)
         if freeze_date is not None:
-            today, length = day_of(freeze_date, "freeze_date"), unit_days(time_unit) or np.nan
+            today = day_of(freeze_date, "freeze_date")
+            length = unit_days(time_unit) or np.nan
             for name, ages in ("entry_date", entry), ("exit_date", last):
                 columns[name] = dates_of(today + (ages - now) * length)
         return pd.DataFrame(columns)[rows]

@@ -1,7 +1,7 @@
 """What one gets without a hierarchy: each group's Weibull from its own data alone.
 
 The data are a group's failure ages, as logs of their ratio to the censoring age, and its number of
-survivors. The results are the chances that a survivor fails by each of the ``ends``, likewise logs.
+survivors. The results are a survivor's probabilities of failing by the ``ends``, likewise logs.
 """
 
 import numpy as np
@@ -12,9 +12,11 @@ from skrel.priors import LogNormal
 
 _GRID = 64
 _DRAWS = 400
+#: The second pass drops the sigmas whose density is this far below the peak, in logs: a millionth.
+_NEGLIGIBLE = 14
 
 
-def plug_in_chances(x: Floats, survivors: float, ends: Floats) -> Floats | None:
+def plug_in_probabilities(x: Floats, survivors: float, ends: Floats) -> Floats | None:
     """At the maximum likelihood estimate, shaped (end, 1); None if there is no estimate."""
     if not len(x) or (survivors == 0 and np.ptp(x) == 0):
         return None
@@ -30,7 +32,7 @@ def plug_in_chances(x: Floats, survivors: float, ends: Floats) -> Floats | None:
         return np.asarray(-np.expm1(-at_censoring * np.expm1(shape * ends)))[:, None]
 
 
-def unpooled_chances(
+def unpooled_probabilities(
     x: Floats, survivors: float, ends: Floats, p: float, quantile: LogNormal, sigma: LogNormal
 ) -> Floats:
     """At equally likely points of the posterior, shaped (end, point).
@@ -39,7 +41,8 @@ def unpooled_chances(
     parameters need no sampler. The grid is in log sigma and a, the log cumulative hazard at
     censoring.
     """
-    z_p, failures = np.log(-np.log1p(-p)), len(x)
+    z_p = np.log(-np.log1p(-p))
+    failures = len(x)
     steps = (np.arange(_GRID) + 0.5) / _GRID
     low, high = sigma.mu - 6 * sigma.sigma, sigma.mu + 6 * sigma.sigma
     for _ in range(2):
@@ -56,8 +59,9 @@ def unpooled_chances(
         log_mass = failures * (a - log_sigma) + shape * x.sum() - exposure * np.exp(a)
         log_mass -= 0.5 * (((z_p - a) / shape - quantile.mu) / quantile.sigma) ** 2
         log_mass += np.log(width / shape) - 0.5 * ((log_sigma - sigma.mu) / sigma.sigma) ** 2
-        held, step = log_sigma[log_mass.max(axis=1) > log_mass.max() - 14], (high - low) / _GRID
-        low, high = held.min() - step, held.max() + step
+        plausible = log_sigma[log_mass.max(axis=1) > log_mass.max() - _NEGLIGIBLE]
+        step = (high - low) / _GRID
+        low, high = plausible.min() - step, plausible.max() + step
     mass = np.exp(log_mass - log_mass.max()).ravel()
     with np.errstate(over="ignore"):
         growth = shape * ends[:, None, None]

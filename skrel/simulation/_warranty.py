@@ -62,7 +62,8 @@ def simulate_warranty_fleet(
     length = rng.choice(_CONTRACT_DAYS, size=size)
     season = _AMPLITUDE[:, None] * np.cos(2 * np.pi * (np.arange(12) - _PEAK_MONTH[:, None]) / 12)
 
-    family, threshold = FAMILIES["frechet"], rng.exponential(size=size)
+    family = FAMILIES["frechet"]
+    threshold = rng.exponential(size=size)
     mu = np.log(_QUANTILE_DAYS) - _SIGMA * family.quantile(0.05)
     days = np.arange(1, _CONTRACT_DAYS.max() + 1)
     z = (np.log(days) - mu[:, None]) / _SIGMA[:, None]
@@ -74,10 +75,12 @@ def simulate_warranty_fleet(
 
     # Day by day, with none of the estimators' shortcuts, so that this can serve as a check on them.
     month = np.arange(_FIRST, _FREEZE + len(days)).astype("datetime64[M]").astype(int) % 12
-    offset, fixed = (start - _FIRST).astype(int), _CANADA[cluster] * canada
-    total, age = np.zeros(size), np.ones(size, dtype=np.int64)
+    offset = (start - _FIRST).astype(int)
+    country_effect = _CANADA[cluster] * canada
+    total = np.zeros(size)
+    age = np.ones(size, dtype=np.int64)
     for day in range(len(days)):
-        total += daily[cluster, day] * np.exp(season[cluster, month[offset + day]] + fixed)
+        total += daily[cluster, day] * np.exp(season[cluster, month[offset + day]] + country_effect)
         age += total < threshold
     failure = np.where(age <= length, start + age, np.datetime64("NaT"))
 

@@ -16,7 +16,7 @@ from skrel.simulation import (
     simulate_warranty_fleet,
 )
 from skrel.simulation._replicate import _coverage as true_coverage
-from skrel.simulation._rivals import plug_in_chances, unpooled_chances
+from skrel.simulation._rivals import plug_in_probabilities, unpooled_probabilities
 
 
 @pytest.mark.parametrize("family", ["weibull", "frechet"])
@@ -29,13 +29,15 @@ def test_simulated_fleets_follow_their_truth(family):
             Lifetime(family, truth["quantile"], truth["sigma"]),
             fleet.data[fleet.data["group"] == group],
         )
-        chances = np.array([life.sf(4), life.sf(5) - life.sf(7), life.sf(9) - life.sf(15)])
+        probabilities = np.array([life.sf(4), life.sf(5) - life.sf(7), life.sf(9) - life.sf(15)])
         counts = (
             len(rows),
             (rows["upper"] == 7).sum(),
             fleet.later[fleet.later["group"] == group]["event"].sum(),
         )
-        assert within_error(counts, 20_000 * chances, np.sqrt(20_000 * chances * (1 - chances)))
+        assert within_error(
+            counts, 20_000 * probabilities, np.sqrt(20_000 * probabilities * (1 - probabilities))
+        )
 
 
 @pytest.mark.parametrize("mechanism", ["damage", "hazard"])
@@ -69,10 +71,10 @@ def test_the_plug_in_rival_is_maximum_likelihood_and_needs_a_failure():
     ages = np.array([0.3, 0.5, 0.8, 0.9])
     shape, _, scale = stats.weibull_min.fit(stats.CensoredData(ages, right=np.ones(40)), floc=0)
     life = stats.weibull_min(shape, scale=scale)
-    assert plug_in_chances(np.log(ages), 40, np.log([2.0]))[0, 0] == pytest.approx(
+    assert plug_in_probabilities(np.log(ages), 40, np.log([2.0]))[0, 0] == pytest.approx(
         1 - life.sf(2) / life.sf(1), rel=1e-3
     )
-    assert plug_in_chances(ages[:0], 40, np.log([2.0])) is None
+    assert plug_in_probabilities(ages[:0], 40, np.log([2.0])) is None
 
 
 @pytest.mark.filterwarnings("ignore:The data have")
@@ -83,10 +85,12 @@ def test_the_unpooled_rival_is_hierweibull_on_one_group(ages):
     )
     priors = LogNormal(0.5, 0.5), LogNormal(-0.5, 1)
     model = HierWeibull(quantile_prior=priors[0], sigma_prior=priors[1], random_state=0).fit(table)
-    chances = unpooled_chances(np.log(ages), 40, np.log([2.0]), 0.05, *priors)
+    probabilities = unpooled_probabilities(np.log(ages), 40, np.log([2.0]), 0.05, *priors)
     sampled = model.predict_failure_probability(table, horizon=1)[-1]
     assert within_error(
-        sampled, chances.mean(), chances.std() / np.sqrt(model.summary()["ess_bulk"].min())
+        sampled,
+        probabilities.mean(),
+        probabilities.std() / np.sqrt(model.summary()["ess_bulk"].min()),
     )
 
 
