@@ -46,7 +46,8 @@ def _parameter(
         return Parameter(name, (prior,), shared=True, is_age=is_age)
     spread = spread_prior(f"{name}_spread_prior", arguments[f"{name}_spread_prior"], HalfCauchy())
     if name.startswith("wearout") and not check.flag("wearout", arguments.get("wearout", True)):
-        unused, fixed = LogNormal(prior.mu if is_age else -1.0, 0.2), NEVER if is_age else 1.0
+        unused = LogNormal(prior.mu if is_age else -1.0, 0.2)
+        fixed = NEVER if is_age else 1.0
         return Parameter(
             name, (unused,), HalfT(4, 0.2) if pooled else None, is_age=is_age, fixed=fixed
         )
@@ -61,17 +62,20 @@ class _DefectiveRidge:
 
     def _parts(self, shared: Array, theta: Array, age: Array) -> tuple[Array, ...]:
         """F1, H2, pi and 1 - pi."""
-        own = self.curve.parameters(shared[..., :2], theta)
-        early = -namespace(theta).expm1(-self.curve.early.cumulative_hazard(own[:3], age))
-        return early, self.curve.wearout.cumulative_hazard(own[3:6], age), *own[7:]
+        values = self.curve.parameters(shared[..., :2], theta)
+        early = -namespace(theta).expm1(-self.curve.early.cumulative_hazard(values[:3], age))
+        *_, defective, sound = values
+        return early, self.curve.wearout.cumulative_hazard(values[3:6], age), defective, sound
 
     def pinned_age(self, shared: Array, theta: Array, pivot: Array) -> Array:
         ages = pivot - np.linspace(0.2, 5, 25)[:, None]
         failed, worn, defective, _ = self._parts(shared, theta, ages[:, None])
         early = -np.log1p(-defective * failed)
         # Where wear-out has taken over, pi cannot answer for it.
-        doubt = np.log(early + worn).std(axis=1) / np.median(early / (early + worn), axis=1)
-        return ages[np.nan_to_num(doubt, nan=np.inf).argmin(axis=0), np.arange(len(pivot))]
+        early_share = np.median(early / (early + worn), axis=1)
+        uncertainty = np.log(early + worn).std(axis=1) / early_share
+        best = np.nan_to_num(uncertainty, nan=np.inf).argmin(axis=0)
+        return ages[best, np.arange(len(pivot))]
 
     def follow(
         self, before: tuple[Array, Array], after: tuple[Array, Array], age: Array
@@ -106,9 +110,8 @@ class GlfpModel(CurveModel):
             "wearout_sigma": LogNormal.from_interval(0.02, 50),
             "wearout_quantile": around(shape.age, 20, 50),
         }
-        named = (
-            _parameter(arguments, *item, pooled=shape.n_groups > 1) for item in defaults.items()
-        )
+        pooled = shape.n_groups > 1
+        named = (_parameter(arguments, name, p, pooled=pooled) for name, p in defaults.items())
         return cls(family, tuple(named), shape.age, shape.censoring, *shares)
 
     @property

@@ -123,8 +123,8 @@ class ParameterSet:
     @property
     def spread_index(self) -> tuple[int, ...]:
         """For each of a group's coordinates, which tau it has."""
-        own = [k == 0 or p.basis is None for p in self.pooled for k in range(len(p.priors))]
-        return tuple(int(index) - 1 for index in np.cumsum(own))
+        starts_tau = [k == 0 or p.basis is None for p in self.pooled for k in range(len(p.priors))]
+        return tuple(int(index) - 1 for index in np.cumsum(starts_tau))
 
     def resolved(self) -> dict[str, ResolvedPrior]:
         """The priors by argument name, for ``priors_``."""
@@ -141,18 +141,18 @@ class ParameterSet:
     def prior(self, age_unit: float) -> Prior:
         """The priors as arrays, for ages measured in ``age_unit``."""
 
-        def moments(parameters: list[Parameter]) -> list[Floats]:
+        def moments(parameters: list[Parameter]) -> tuple[Floats, Floats]:
             mean = [
                 np.array([q.mu for q in p.priors]) * p.scale - p.is_age * np.log(age_unit)
                 for p in parameters
             ]
             sd = [np.array([q.sigma for q in p.priors]) * p.scale for p in parameters]
             # Rounded, so that a change of time unit leaves the sampler's input the same to the bit.
-            return [np.round(_stack(part, ()), 11) for part in (mean, sd)]
+            return np.round(_stack(mean, ()), 11), np.round(_stack(sd, ()), 11)
 
         spreads = [p.spread for p in self.pooled for _ in range(p.n_spreads) if p.spread]
         df, scale = np.array([[s._df, s.scale] for s in spreads], dtype=float).reshape(-1, 2).T
-        return Prior._make([*moments(self.shared), *moments(self.grouped), df, scale])
+        return Prior(*moments(self.shared), *moments(self.grouped), df, scale)
 
     def posterior(self, points: Point, n_groups: int, age_unit: float) -> Draws:
         """Name the draws, and drop the groups that are padding."""
@@ -162,9 +162,8 @@ class ParameterSet:
             (self.grouped, points.theta[..., :n_groups, :], ""),
             (self.pooled, points.eta, "_eta"),
         ]:
-            for p, part in zip(
-                parameters, _split(array, [len(p.priors) for p in parameters]), strict=True
-            ):
+            parts = _split(array, [len(p.priors) for p in parameters])
+            for p, part in zip(parameters, parts, strict=True):
                 values = (p.linear if suffix else p.value)(part + p.is_age * np.log(age_unit))
                 draws[p.name + suffix] = values.reshape(values.shape[:2]) if p.shared else values
         taus = _split(np.exp(points.log_tau), [p.n_spreads for p in self.pooled])
@@ -203,7 +202,8 @@ class ParameterSet:
         def shift(parameters: list[Parameter]) -> Floats:
             return np.array([p.is_age * np.log(age_unit) for p in parameters for _ in p.priors])
 
-        (shared, theta), (eta, tau) = self.coordinates(posterior), self._population(posterior)
+        shared, theta = self.coordinates(posterior)
+        eta, tau = self._population(posterior)
         return Point(
             shared - shift(self.shared),
             eta - shift(self.pooled),
@@ -213,17 +213,16 @@ class ParameterSet:
 
     def moved(self, posterior: Draws, theta: Floats) -> Draws:
         """The posterior with other coordinates (draw, group, d) for the groups; eta follows."""
-        lead, posterior = next(iter(posterior.values())).shape[:2], dict(posterior)
+        lead = next(iter(posterior.values())).shape[:2]
+        posterior = dict(posterior)
         change = (theta - self.coordinates(posterior)[1]).reshape(*lead, *theta.shape[1:])
-        sizes, values = [len(p.priors) for p in self.grouped], theta.reshape(change.shape)
-        for p, own, step in zip(
-            self.grouped, _split(values, sizes), _split(change, sizes), strict=True
-        ):
-            posterior[p.name] = p.value(own).reshape(posterior[p.name].shape)
+        sizes = [len(p.priors) for p in self.grouped]
+        parts = _split(theta.reshape(change.shape), sizes)
+        for p, part, step in zip(self.grouped, parts, _split(change, sizes), strict=True):
+            posterior[p.name] = p.value(part).reshape(posterior[p.name].shape)
             if p.spread is not None:
-                posterior[f"{p.name}_eta"] = posterior[f"{p.name}_eta"] + p.linear(
-                    np.median(step, axis=2)
-                )
+                shift = p.linear(np.median(step, axis=2))
+                posterior[f"{p.name}_eta"] = posterior[f"{p.name}_eta"] + shift
         return self.pinned(posterior)
 
     def pinned(self, posterior: Draws) -> Draws:
@@ -241,7 +240,7 @@ class ParameterSet:
     def group_prior(
         self, posterior: Draws, bounds: tuple[float, float] | None
     ) -> tuple[Floats, Floats, Floats]:
-        """A normal prior for a refit of the groups: its mean, and a common and an own deviation."""
+        """A normal prior for a refit of the groups: its mean, the common sd and a group's sd."""
         prior = self.prior(1.0)
         if not self.pooled:
             return prior.mean, 0 * prior.sd, prior.sd
