@@ -10,7 +10,8 @@ from skrel.datasets._recipes import RECIPES
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m skrel.datasets", description=__doc__)
     parser.add_argument("folder", nargs="?", help="by default $SKREL_DATA, or else ~/skrel_data")
-    folder, failures = data_folder(parser.parse_args(arguments).folder), 0
+    folder = data_folder(parser.parse_args(arguments).folder)
+    failures = 0
     for recipe in RECIPES.values():
         try:
             fetch(recipe, folder, download_if_missing=True)

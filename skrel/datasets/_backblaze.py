@@ -42,7 +42,8 @@ def _chunks(name: str, stream: IO[bytes]) -> Iterator[pd.DataFrame]:
     stream.seek(0)
     encoding = detect_encoding(head).replace(LEGACY, "utf-8")  # Backblaze writes no code pages.
     sample = head.decode(encoding, errors="replace")
-    separator, lines = detect_separator(sample), sample.splitlines()
+    separator = detect_separator(sample)
+    lines = sample.splitlines()
     start = next((k for k, line in enumerate(lines) if re.search("(?i)serial.number", line)), 0)
 
     def tidy(label: str) -> str:
@@ -72,7 +73,8 @@ def _chunks(name: str, stream: IO[bytes]) -> Iterator[pd.DataFrame]:
 
 
 def _records(chunk: pd.DataFrame, name: str) -> pd.DataFrame:
-    serial, (codes, dates) = chunk["serial_number"], pd.factorize(chunk["date"])
+    serial = chunk["serial_number"]
+    codes, dates = pd.factorize(chunk["date"])
     remedy = "Fill it in, or use Backblaze's own file: a row left out may be a drive's failure."
     refuse(serial, serial == "", "is missing", remedy)
     refuse(chunk["date"], chunk["date"] == "", "is missing", remedy)
@@ -102,7 +104,8 @@ def _milestones(records: pd.DataFrame) -> pd.DataFrame:
     records = records.sort_values("date", kind="stable", ignore_index=True)
     drive = pd.Series(pd.factorize(records["serial_number"])[0])
     keep = ~drive.duplicated() | ~drive.duplicated(keep="last")
-    timed, failed = drive[records["hours"].notna()], drive[records["failed"]]
+    timed = drive[records["hours"].notna()]
+    failed = drive[records["failed"]]
     for rows in (
         timed.drop_duplicates(),
         timed.drop_duplicates(keep="last"),

@@ -77,7 +77,7 @@ class SeasonalClusterer(ColumnAdder):
         freeze = None if self.freeze_date is None else day_of(self.freeze_date, "freeze_date")
         layout = Layout({}, unit_days(self.time_unit), freeze)
         frame = with_outcome(features, y, layout)
-        table = read_as_of_now(frame, layout)[0]
+        table, _ = read_as_of_now(frame, layout)
         table = table.take((table.exit > table.entry) & (table.count > 0))
         if not table.dated or not table.failed.any():
             raise ValueError("Seasons need failures, and an 'entry_date' or 'exit_date' column.")
@@ -99,9 +99,8 @@ class SeasonalClusterer(ColumnAdder):
 
         cluster = np.zeros(len(regions), dtype=np.int64)
         if len(regions) > 1:
-            cluster = AgglomerativeClustering(self.n_clusters, linkage=self.linkage).fit_predict(
-                rates
-            )
+            clustering = AgglomerativeClustering(self.n_clusters, linkage=self.linkage)
+            cluster = clustering.fit_predict(rates)
         rank = np.argsort(np.argsort(-np.bincount(cluster, exposure.sum(axis=1)), kind="stable"))
         self.labels_ = pd.Series(
             rank[cluster] + 1, regions.rename(self.region_col), name=self.output_col

@@ -92,9 +92,10 @@ class DatesToAges(ColumnAdder):
         return self._remember(frame)
 
     def _values(self, frame: pd.DataFrame) -> list[Floats]:
-        now, length = day_of(self.freeze_date, "freeze_date"), unit_days(self.time_unit or "?")
+        now = day_of(self.freeze_date, "freeze_date")
+        days_per_unit = unit_days(self.time_unit or "?")
         column = find_column(frame, self.start_date_col, "start_date_col")
-        start = by_freeze(_days(column), now, length)
+        start = by_freeze(_days(column), now, days_per_unit)
         remedy = "Fill the dates in, use another start column, or give ages in 'duration' instead."
         refuse(column, np.isnan(start), "is missing", remedy)
 
@@ -114,21 +115,22 @@ class DatesToAges(ColumnAdder):
         failure = after_start(frame.get(self.failure_date_col))
         ends = Layout({"end_date": False if self.end_date_col_ is None else self.end_date_col_})
         end = after_start(ends.column(frame, "end_date"))
-        failure = by_freeze(failure, now, length)
+        failure = by_freeze(failure, now, days_per_unit)
         # A contract that ends on a date covers the whole of that day.
-        failure = np.where((np.floor(failure) == end) & ((length or 1) >= 1), end, failure)
-        failed, waiting = failure <= np.minimum(end, now), start > now
+        failure = np.where((np.floor(failure) == end) & ((days_per_unit or 1) >= 1), end, failure)
+        failed = failure <= np.minimum(end, now)
+        waiting = start > now
         last = np.where(failed, failure, np.clip(now, start, end))
         instant = failed & (last == start)
         if check.choice("same_day", self.same_day, ("error", "half")) == "error" and instant.any():
             remedy = "Pass same_day='half' to give such a failure an age of half a day."
             refuse(frame[self.failure_date_col], instant, "equals the start date", remedy)
         return [
-            (last - start + instant / 2) / length,
+            (last - start + instant / 2) / days_per_unit,
             failed.astype(int),
             dates_of(np.where(waiting, np.nan, start)),
             dates_of(np.where(waiting, np.nan, last)),
             ~failed & (end > now),
-            (end - start) / length,
-            np.maximum(start - now, 0) / length,
+            (end - start) / days_per_unit,
+            np.maximum(start - now, 0) / days_per_unit,
         ]
