@@ -23,7 +23,8 @@ from skrel.data._limits import check_limit, limit
 from skrel.io._schema import Decoded, Stored
 
 VERSION = 3
-_FORMAT, _HEADER = "skrel model", "model.json"
+_FORMAT = "skrel model"
+_HEADER = "model.json"
 #: The entries of a table's ``attrs`` that are kept: those that ``from_claims`` leaves.
 _TALLIES = "claims", "sales"
 #: Sets a tag apart from the key of an ordinary object. Before format 3, every key was a tag.
@@ -255,7 +256,8 @@ def read_archive(path: FilePath, codecs: dict[str, Codec]) -> Archive:
 
 
 def _read_array(data: bytes) -> np.ndarray:
-    file, npy = io.BytesIO(data), np.lib.format
+    file = io.BytesIO(data)
+    npy = np.lib.format
     first = npy.read_magic(file) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
     if math.prod(shape) * dtype.itemsize > len(data):

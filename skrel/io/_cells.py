@@ -87,10 +87,13 @@ def _readings(
     return Readings(argument, texts, options)
 
 
+def _soon() -> int:
+    return datetime.date.today().year + 5
+
+
 def _dates(name: str, texts: list[str], spelling: Spelling) -> Readings:
-    soon = datetime.date.today().year + 5
     past = _PAST_NAME.search(name) and not _END_NAME.search(name)
-    latest = spelling.latest_year or (soon if past else LATEST_YEAR)
+    latest = spelling.latest_year or (_soon() if past else LATEST_YEAR)
     serials = excel_dates(texts) if _DATE_NAME.search(name) else {}
 
     def read(parse: Callable[[str, bool, int], pd.Timestamp | None], *orders: bool) -> Readings:
@@ -100,11 +103,11 @@ def _dates(name: str, texts: list[str], spelling: Spelling) -> Readings:
 
     if spelling.dayfirst is not None:
         return read(parse_date, spelling.dayfirst)
-    found = read(parse_usual, True, False)
-    return found if found.options else read(parse_date, False)
+    usual = read(parse_usual, True, False)
+    return usual if usual.options else read(parse_date, False)
 
 
-def _doubt_years(name: str, dates: dict[str, _Value], spelling: Spelling) -> None:
+def _warn_of_short_years(name: str, dates: dict[str, _Value], spelling: Spelling) -> None:
     """Warn if two-digit years could as well be in another century, or come first."""
     short = {t: d for t, d in dates.items() if isinstance(d, pd.Timestamp) and has_short_year(t)}
     fields = [re.match(r"(\d\d)\D(0\d|1[0-2])\D([0-2]\d|3[01])", text) for text in short]
@@ -117,7 +120,7 @@ def _doubt_years(name: str, dates: dict[str, _Value], spelling: Spelling) -> Non
             "with pandas.to_datetime(column, yearfirst=True)."
         )
     elif spelling.latest_year is None and not _END_NAME.search(name):
-        soon = datetime.date.today().year + 5
+        soon = _soon()
         for text, date in short.items():
             if soon < (late := 2000 + date.year % 100) <= LATEST_YEAR:
                 warn(
@@ -154,7 +157,8 @@ def _interpret(column: pd.Series, spelling: Spelling, chart: bool) -> Readings |
         return None
     cells = column.unique()
     texts = [cell for cell in cells if isinstance(cell, str) and cell.lower() not in _MISSING]
-    typed, numeric = not all(isinstance(cell, str) for cell in cells), name in _NUMERIC_ROLES
+    typed = not all(isinstance(cell, str) for cell in cells)
+    numeric = name in _NUMERIC_ROLES
     dated = _DATE_NAME.search(name)
     if not texts and not typed and any(cells) and not numeric and not dated:
         return None
@@ -171,17 +175,17 @@ def _interpret(column: pd.Series, spelling: Spelling, chart: bool) -> Readings |
     compact = "date" in name and all(re.fullmatch(r"(19|20|99)\d{6}", text) for text in values)
     serial = dated and len(excel_dates(values)) == len(values)
     if not compact and not serial:
-        found = _readings(values, "decimal", parse_number, spelling.decimal or ".,")
-        if found.options and len(signs := set(filter(None, map(currency_of, values)))) > 1:
+        numbers = _readings(values, "decimal", parse_number, spelling.decimal or ".,")
+        if numbers.options and len(signs := set(filter(None, map(currency_of, values)))) > 1:
             warn(
                 f"Column {name!r} mixes the currencies {sorted(signs)}, and was kept as text. "
                 "Convert the amounts to one currency."
             )
             return None
-        if found.options:
-            return None if not numeric and any(map(_CODE.fullmatch, values)) else found
-    if (found := _dates(name, values, spelling)).options:
-        return found
+        if numbers.options:
+            return None if not numeric and any(map(_CODE.fullmatch, values)) else numbers
+    if (dates := _dates(name, values, spelling)).options:
+        return dates
     _refuse_contradiction(column, values, spelling)
     return None
 
@@ -189,11 +193,10 @@ def _interpret(column: pd.Series, spelling: Spelling, chart: bool) -> Readings |
 def _refuse_contradiction(column: pd.Series, texts: list[str], spelling: Spelling) -> None:
     """Raise if a column of dates, or of a standard number, does not fit what the caller said."""
     if spelling.dayfirst is not None:
-        argument, given = "dayfirst", str(spelling.dayfirst)
-        fits = _readings(texts, argument, parse_date, [not spelling.dayfirst]).options
+        fits = _readings(texts, "dayfirst", parse_date, [not spelling.dayfirst]).options
         odd = (text for text in texts if parse_date(text, spelling.dayfirst) is None)
         if fits and (text := next(odd, None)):
-            raise _contradiction(column, text, f"{argument}={given}")
+            raise _contradiction(column, text, f"dayfirst={spelling.dayfirst}")
     if (mark := spelling.decimal) is not None and column.name in _NUMERIC_ROLES:
         fits = _readings(texts, "decimal", parse_number, ".,".replace(mark, "")).options
         if fits and (text := next((t for t in texts if parse_number(t, mark) is None), None)):
@@ -208,29 +211,31 @@ def _contradiction(column: pd.Series, text: str, argument: str) -> ValueError:
 
 
 def _settle(
-    column: pd.Series, own: Readings, settled: list[Readings], separator: str | None
+    column: pd.Series, readings: Readings, settled: list[Readings], separator: str | None
 ) -> list[_Value]:
-    if (conflict := own.conflict()) is None:
-        return next(iter(own.options.values()))
-    evidence = {way for other in settled if other.argument == own.argument for way in other.options}
+    if (conflict := readings.conflict()) is None:
+        return next(iter(readings.options.values()))
+    evidence = {
+        way for other in settled if other.argument == readings.argument for way in other.options
+    }
     # Semicolons suggest decimal commas, so there a point in another column proves too little,
     # unless commas group its thousands.
     weak = separator == ";" and evidence == {"."}
     if weak and any("," in t for other in settled if "." in other.options for t in other.texts):
         weak = False
     if len(evidence) == 1 and not weak:
-        return own.options[next(iter(evidence))]
-    text, readings = conflict
-    if own.argument == "decimal" and separator == "," and "," not in text and not evidence:
-        return own.options["."]  # Whoever separates cells by commas writes decimal points.
-    if own.argument == "decimal" and not evidence:
+        return readings.options[next(iter(evidence))]
+    text, values = conflict
+    if readings.argument == "decimal" and separator == "," and "," not in text and not evidence:
+        return readings.options["."]  # Whoever separates cells by commas writes decimal points.
+    if readings.argument == "decimal" and not evidence:
         if text.lstrip("-(").startswith(("$", "\u00a3")) and "," in text:
-            return own.options["."]
-        whole = [v for v in own.options.values() if all(float(str(x)).is_integer() for x in v)]
+            return readings.options["."]
+        whole = [v for v in readings.options.values() if all(float(str(x)).is_integer() for x in v)]
         if column.name in ("count", "quantity") and len(whole) == 1:
             return whole[0]
-    choices = " or ".join(f"{own.argument}={option!r}" for option in own.options)
-    first, second = (str(value).removesuffix(" 00:00:00") for value in readings)
+    choices = " or ".join(f"{readings.argument}={option!r}" for option in readings.options)
+    first, second = (str(value).removesuffix(" 00:00:00") for value in values)
     raise ValueError(
         f"Column {column.name!r}, line {(column == text).idxmax()}: {text!r} could be {first} or "
         f"{second}, and nothing else in the file settles it. Pass {choices}."
@@ -271,7 +276,7 @@ def convert(
 ) -> pd.DataFrame:
     """Give every column its type. The cells settle what ``spelling`` leaves open."""
     _warn_of_errors(body)
-    found: dict[Hashable, Readings | None] = {}
+    by_column: dict[Hashable, Readings | None] = {}
     for name, column in body.items():
         if name not in text:
             # A workbook stores a date that has lost its format as a number.
@@ -279,14 +284,14 @@ def convert(
                 body = body.copy(deep=False)
                 cells = [str(c) if _is_large_number(c) else c for c in column]
                 body[name] = column = pd.Series(cells, column.index, object, name)
-            found[name] = _interpret(column, spelling, chart)
-    settled = [own for own in found.values() if own and len(own.options) == 1]
+            by_column[name] = _interpret(column, spelling, chart)
+    settled = [other for other in by_column.values() if other and len(other.options) == 1]
     columns = {}
     for name, column in body.items():
-        if own := found.get(name):
-            read = _settle(column, own, settled, spelling.separator)
-            values = dict(zip(own.texts, read, strict=True))
-            _doubt_years(str(name), values, spelling)
+        if readings := by_column.get(name):
+            read = _settle(column, readings, settled, spelling.separator)
+            values = dict(zip(readings.texts, read, strict=True))
+            _warn_of_short_years(str(name), values, spelling)
             columns[name] = _typed(column, values)
         else:
             columns[name] = _as_text(column)

@@ -12,7 +12,7 @@ import pandas as pd
 from skrel._typing import Bools, Floats
 from skrel._warn import warn
 from skrel.data._values import listing
-from skrel.io._cohorts import TOO_MANY_TO_MISS, cohort_names, silent_after
+from skrel.io._cohorts import TOO_MANY_TO_MISS, Returns, cohort_names, silent_after
 
 
 def _expected(cells: Floats, upper: Floats, shipped: Floats, seen: Bools, limit: float) -> Floats:
@@ -31,7 +31,8 @@ def recorded_columns(
     headings: list[Hashable], cells: Floats, upper: Floats, shipped: Floats, limit: float
 ) -> slice:
     """The columns in which returns were recorded: not those before records began, or to come."""
-    filled, exposed = ~np.isnan(cells), (upper > 0) & (upper - 1 < limit)
+    filled = ~np.isnan(cells)
+    exposed = (upper > 0) & (upper - 1 < limit)
     if not filled.any():
         raise ValueError("The chart has no returns in it. Write 0 for a period that had none.")
     first, last = np.flatnonzero(filled.any(axis=0))[[0, -1]]
@@ -52,10 +53,8 @@ def recorded_columns(
 
 def check_end_of_cover(cells: Floats, upper: Floats, shipped: Floats, limit: float) -> None:
     """Refuse a chart whose rows stop at an age that was not given as the limit."""
-    filled, counts = ~np.isnan(cells), np.nan_to_num(cells)
-    returns = np.indices(cells.shape)[0].ravel(), upper.ravel(), counts.ravel()
-    oldest = silent_after(shipped, np.minimum(upper[:, -1], limit), returns)
-    if oldest is not None and not filled[upper > oldest].any():
+    oldest = silent_after(shipped, np.minimum(upper[:, -1], limit), Returns.of_cells(upper, cells))
+    if oldest is not None and np.isnan(cells[upper > oldest]).all():
         raise ValueError(
             f"Every cell past age {oldest:g} is empty, though returns were frequent until then. If "
             f"the warranty ends there, give age_limit={max(int(oldest), 1)}. If there were no "
@@ -110,12 +109,14 @@ def warn_of_gaps(
     limit: float,
 ) -> None:
     """Warn of empty cells that are read as 0 and hardly can be."""
-    filled, exposed = ~np.isnan(cells), (upper > 0) & (upper - 1 < limit)
-    counts, blank = np.nan_to_num(cells), exposed & ~filled
+    filled = ~np.isnan(cells)
+    exposed = (upper > 0) & (upper - 1 < limit)
+    counts = np.nan_to_num(cells)
+    blank = exposed & ~filled
     expected = _expected(cells, upper, shipped, exposed, limit)
     # A cohort that has few returns wherever it has any is simply a good one.
-    own = (counts.sum(axis=1) + 1) / ((expected * filled).sum(axis=1) + 1)
-    expected *= np.minimum(own, 1)[:, None]
+    relative_rate = (counts.sum(axis=1) + 1) / ((expected * filled).sum(axis=1) + 1)
+    expected *= np.minimum(relative_rate, 1)[:, None]
     # Any of many cells may be the unlucky one, so the bar is higher than for one block.
     doubtful = blank & (expected > 2 * TOO_MANY_TO_MISS)
     doubtful |= blank & ~filled.any(axis=0) & (expected.sum(axis=0) > TOO_MANY_TO_MISS)

@@ -114,11 +114,13 @@ def _turned(chart: pd.DataFrame) -> pd.DataFrame | None:
     if len(described) > 1 or len(chart) < 2:
         return None
     if described:
-        labels, body = chart[described[0]].tolist(), chart.drop(columns=described)
+        labels = chart[described[0]].tolist()
+        body = chart.drop(columns=described)
         if not any(_says(label, _QUANTITY) and not is_period(label) for label in labels):
             return None
     else:
-        labels, body = ["shipped", *(f"age {k}" for k in range(1, len(chart)))], chart
+        labels = ["shipped", *(f"age {k}" for k in range(1, len(chart)))]
+        body = chart
         values = _rough_numbers(body)
         if not (values[0] >= np.nansum(values[1:], axis=0)).all():
             return None
@@ -261,7 +263,8 @@ def read_chart(
 def _numbered(kept: pd.DataFrame, cells: Floats) -> tuple[pd.DataFrame, list[Hashable], str]:
     """Rows without labels are successive cohorts, and the empty corner says what columns count."""
     row, column = np.indices(cells.shape)
-    given, width = np.nan_to_num(cells) > 0, cells.shape[1]
+    given = np.nan_to_num(cells) > 0
+    width = cells.shape[1]
     by_period, by_age = (not given[c].any() for c in (column < row, column + row >= width))
     if kept.shape[1] or (by_period == by_age and given[1:].any()):
         raise ValueError(

@@ -6,7 +6,7 @@ import pandas as pd
 from skrel._warn import warn
 from skrel.data._dates import date_of, dates_of, to_days
 
-#: So many claims missing before the first one are no chance.
+#: So many claims missing before the first one are no coincidence.
 _MISSED = 20
 
 
@@ -24,7 +24,7 @@ def from_record_start(table: pd.DataFrame, start: float, unit_days: float) -> pd
     return table.assign(entry=entry, entry_date=dates_of(begins))
 
 
-def doubt_record_start(table: pd.DataFrame, unit_days: float) -> None:
+def warn_of_late_record(table: pd.DataFrame, unit_days: float) -> None:
     """Warn if the units sold before the first claim would, at the later rate, have made many."""
     claims = table[table["event"] == 1]
     if claims.empty:
@@ -32,7 +32,8 @@ def doubt_record_start(table: pd.DataFrame, unit_days: float) -> None:
     born = np.sort(
         (to_days(table["exit_date"]) - table["duration"] * unit_days)[table["event"] == 0]
     )
-    days, ages = to_days(claims["exit_date"]), claims["duration"].to_numpy() * unit_days
+    days = to_days(claims["exit_date"])
+    ages = claims["duration"].to_numpy() * unit_days
     before, ever = (np.searchsorted(born, day - ages) for day in (days.min(), days.max() + 1))
     if (missed := (before / np.maximum(ever - before, 0.05 * before + 1)).sum()) > _MISSED:
         first = f"{date_of(days.min()):%Y-%m-%d}"

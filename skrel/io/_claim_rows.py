@@ -83,7 +83,8 @@ def claims_table(
         survivors = _survivors(sales, failures, freeze, repeats)
     unsorted = np.concatenate([failures["position"], survivors["position"]])
     order = np.argsort(unsorted, kind="stable")
-    position, failed = unsorted[order], order < len(failures)
+    position = unsorted[order]
+    failed = order < len(failures)
 
     def joined(name: str, empty: float = np.nan) -> Floats:
         parts = [
@@ -92,7 +93,8 @@ def claims_table(
         ]
         return np.concatenate(parts)[order]
 
-    age, day = joined("age") / unit_days, joined("day")
+    age = joined("age") / unit_days
+    day = joined("day")
     first = np.diff(position, prepend=-1) != 0
     columns = {"entry": np.where(first, 0.0, np.roll(age, 1))} if repeats else {}
     columns |= {

@@ -209,7 +209,8 @@ def read_sales(
     refuse_rounded(unit)
     if (twice := unit.duplicated(keep=False).to_numpy(copy=True)).any():
         twice[twice] = repeated_rows(source.frame[twice])
-        source, unit = source._replace(frame=source.frame[~twice]), unit[~twice]
+        source = source._replace(frame=source.frame[~twice])
+        unit = unit[~twice]
         remedy = (
             "Keep one row for each unit. If its age runs on through a resale, that is the first "
             f"sale: sort by date, then use sales.drop_duplicates({unit.name!r}). If they are "
@@ -287,13 +288,14 @@ def read_claims(
     )
     refuse(dates, np.isnan(days), "is missing", remedy)
     readers = {"usage": _usages, "mode": _modes, "cost": _costs, "report_date": to_days}
-    found, read = pd.DataFrame(index=range(len(days))), [unit.name, dates.name]
+    values = pd.DataFrame(index=range(len(days)))
+    read = [unit.name, dates.name]
     for name, reader in readers.items():
         if (column := source.optional(details[name], name, f"{name}_col")) is not None:
-            found[name] = reader(column)
+            values[name] = reader(column)
             read.append(column.name)
     others = source.frame.drop(columns=read).reset_index(drop=True)
-    content = pd.concat([pd.DataFrame(days), found, others], axis=1, ignore_index=True)
-    if "report_date" in found:
-        found["report_date"] = np.floor(found["report_date"])
-    return Claims(unit, np.floor(days), found, content)
+    content = pd.concat([pd.DataFrame(days), values, others], axis=1, ignore_index=True)
+    if "report_date" in values:
+        values["report_date"] = np.floor(values["report_date"])
+    return Claims(unit, np.floor(days), values, content)

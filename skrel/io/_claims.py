@@ -12,7 +12,7 @@ from skrel._progress import progress_bar
 from skrel._warn import warn
 from skrel.data._dates import day_of
 from skrel.data._time import unit_days
-from skrel.io._claim_record import doubt_record_start, from_record_start
+from skrel.io._claim_record import from_record_start, warn_of_late_record
 from skrel.io._claim_rows import claims_table
 from skrel.io._claim_sources import AgeLimit, UsageLimit, open_source, read_claims, read_sales
 from skrel.io._claim_status import account, count_claims, count_sales, judge
@@ -162,7 +162,7 @@ def from_claims(
     1  008     305.0      0
     """
     freeze = float(np.floor(day_of(freeze_date, "freeze_date")))
-    if (length := unit_days(time_unit)) is None:
+    if (days_per_unit := unit_days(time_unit)) is None:
         raise ValueError("time_unit must be a unit of time, such as 'day', not None.")
     repeats = check.flag("repeats", repeats)
     return_claims = check.flag("return_claims", return_claims)
@@ -185,7 +185,7 @@ def from_claims(
         units = read_sales(
             source,
             freeze=freeze,
-            unit_days=length,
+            unit_days=days_per_unit,
             age_limit=age_limit,
             usage_limit=usage_limit,
             unit_col=unit_col,
@@ -202,14 +202,17 @@ def from_claims(
             )
         report(0, 1)
         matches = match_ids(lines.unit, units.unit)
-        status = judge(units, lines, matches, freeze, length, repeats)
-        table = claims_table(units, lines, matches.position, status, freeze, length, repeats)
+        status = judge(units, lines, matches, freeze, days_per_unit, repeats)
+        table = claims_table(units, lines, matches.position, status, freeze, days_per_unit, repeats)
         report(0, 1)
     if claims_start is None:
-        doubt_record_start(table, length)
+        warn_of_late_record(table, days_per_unit)
     else:
-        table = from_record_start(table, np.floor(day_of(claims_start, "claims_start")), length)
-    counts, sold = count_claims(status), count_sales(units, len(source.frame), freeze)
+        table = from_record_start(
+            table, np.floor(day_of(claims_start, "claims_start")), days_per_unit
+        )
+    counts = count_claims(status)
+    sold = count_sales(units, len(source.frame), freeze)
     table.attrs = {"claims": counts, "sales": sold}
     if return_claims:
         return table, _with_status(given.frame, status)

@@ -14,10 +14,25 @@ from skrel.data._values import listing
 ShipAt: TypeAlias = Literal["start", "middle", "end"]
 _SHIP_AT = {"start": 0.0, "middle": 0.5, "end": 1.0}
 _ADDED = ("lower", "upper", "count", "age_limit", "in_service")
-#: No returns where this many were expected has a chance below 1 in 1,000.
+#: No returns where this many were expected has a probability below 1 in 1,000.
 TOO_MANY_TO_MISS = 7
-#: Each batch's cohort, its age at the end of the period, and its number.
-Returns: TypeAlias = tuple[Ints, Floats, Floats]
+
+
+class Returns(NamedTuple):
+    """Each batch's cohort, its age at the end of the period, and its number."""
+
+    cohort: Ints
+    upper: Floats
+    number: Floats
+
+    @classmethod
+    def of_cells(cls, upper: Floats, cells: Floats) -> "Returns":
+        """From a chart, which has a row for each cohort."""
+        return cls(np.indices(cells.shape)[0].ravel(), upper.ravel(), np.nan_to_num(cells).ravel())
+
+    def nonzero(self) -> "Returns":
+        """Without the empty batches."""
+        return Returns(*(column[self.number > 0] for column in self))
 
 
 def ship_delay(ship_at: ShipAt) -> float:
@@ -44,7 +59,7 @@ def cohort_names(cohorts: pd.DataFrame) -> str:
 
 def silent_after(shipped: Floats, age: Floats, returns: Returns) -> float | None:
     """The age at which returns stop, if they stop too abruptly for chance."""
-    _, upper, count = (column[returns[2] > 0] for column in returns)
+    _, upper, count = returns.nonzero()
     if not len(upper):
         return None
     oldest = float(upper.max())
@@ -68,7 +83,7 @@ class Calendar(NamedTuple):
 
 def check_returns(cohorts: pd.DataFrame, shipped: Floats, returns: Returns, limit: float) -> None:
     """Refuse returns that cannot have happened."""
-    cohort, upper, count = (column[returns[2] > 0] for column in returns)
+    cohort, upper, count = returns.nonzero()
     returned = np.bincount(cohort, count, minlength=len(shipped))
     early, late = upper <= 0, upper - 1 >= limit
     if (over := returned > shipped).any():
@@ -116,12 +131,13 @@ def standard_table(
 
     A cohort of negative ``age`` is yet to ship. ``entry`` is the age from which it was watched.
     """
-    limit, planned = read_limit(age_limit), age < 0
+    limit = read_limit(age_limit)
+    planned = age < 0
     entry = np.zeros(len(age)) if entry is None else np.clip(entry, 0, limit)
     added = [*_ADDED, *["joins"] * bool(planned.any()), *["entry"] * bool(entry.any())]
     if taken := [name for name in added if name in cohorts]:
         raise ValueError(f"The result has columns {taken} of its own. Rename those of the input.")
-    cohort, upper, count = (column[returns[2] > 0] for column in returns)
+    cohort, upper, count = returns.nonzero()
     returned = np.bincount(cohort, count, minlength=len(shipped))
     rows = np.append(cohort, np.arange(len(shipped)))
     table = cohorts.iloc[rows].assign(

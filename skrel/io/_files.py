@@ -125,7 +125,8 @@ def text_grid(data: bytes, encoding: str | None, separator: str | None, path: Fi
             f"{path} is not a text table, or not in the encoding given: see encoding=."
         )
     if declared := re.match(r'"?sep=(.)"?[^\r\n]*', text):
-        separator, text = separator or declared[1], text[declared.end() :]
+        separator = separator or declared[1]
+        text = text[declared.end() :]
     check_limit("rows", text.count("\n"))
     separator = separator or detect_separator(text)
     reader = _rows(text, separator)

@@ -65,11 +65,12 @@ def match_ids(sought: pd.Series, known: pd.Series) -> Matches:
     given = ~is_blank(sought)
     position = np.full(len(wanted), -1)
     position[given] = labels.get_indexer(wanted[given])
-    left, ambiguous = given & (position < 0), np.zeros(len(wanted), dtype=bool)
+    left = given & (position < 0)
+    ambiguous = np.zeros(len(wanted), dtype=bool)
     if left.any():
-        keys, theirs = _keys(wanted[left]), _keys(labels)
-        near = np.flatnonzero(theirs.isin(keys))
-        shared = theirs[near].duplicated(keep=False)
-        position[left] = np.append(near[~shared], -1)[theirs[near[~shared]].get_indexer(keys)]
-        ambiguous[left] = keys.isin(theirs[near[shared]])
+        keys, known_keys = _keys(wanted[left]), _keys(labels)
+        near = np.flatnonzero(known_keys.isin(keys))
+        shared = known_keys[near].duplicated(keep=False)
+        position[left] = np.append(near[~shared], -1)[known_keys[near[~shared]].get_indexer(keys)]
+        ambiguous[left] = keys.isin(known_keys[near[shared]])
     return Matches(position, left & (position >= 0), ambiguous)

@@ -56,10 +56,6 @@ def _all(labels: list[Label], kind: type) -> bool:
     return all(isinstance(label, kind) for label in labels)
 
 
-def _batches(upper: Floats, cells: Floats) -> Returns:
-    return np.indices(cells.shape)[0].ravel(), upper.ravel(), np.nan_to_num(cells).ravel()
-
-
 def _refuse_unread(period: pd.Series) -> None:
     remedy = "Write it like 2020-01. If the row is not a cohort, drop it."
     refuse(period, np.array([not is_period(label) for label in period]), "is not a period", remedy)
@@ -103,7 +99,7 @@ def _column_ages(chart: Chart, by: str | None) -> Ints | None:
 
 def _elapsed(period: pd.Series, headings: list[Hashable]) -> tuple[Ints, Floats | None]:
     """Periods from each cohort's shipment to each column, and their last days if they are dates."""
-    found = []
+    candidates = []
     for ships, columns in readings(period, headings):
         dated = _all(ships + columns, pd.Timestamp)
         if not dated and not _all(ships + columns, int):
@@ -119,10 +115,10 @@ def _elapsed(period: pd.Series, headings: list[Hashable]) -> tuple[Ints, Floats 
         if (np.diff(np.sort(elapsed[0])) == step).all():
             size = max(elapsed.max() // step, 0) + 1 + elapsed.shape[1]
             ends = period_ends(ships + columns, step, size) if dated else None
-            found.append((elapsed // step, ends))
-    if found:
+            candidates.append((elapsed // step, ends))
+    if candidates:
         # 01/02/2020 can be read two ways; the right one has the cohorts close to the columns.
-        return min(found, key=lambda reading: np.abs(reading[0]).max())
+        return min(candidates, key=lambda reading: np.abs(reading[0]).max())
     _refuse_unread(period)
     raise ValueError(
         f"The columns {listing(headings)} must be successive periods of the kind in "
@@ -150,16 +146,16 @@ def _by_period(chart: Chart, ship_at: ShipAt | None, limit: float) -> _Timing:
     elapsed, ends = _elapsed(chart.cohorts.iloc[:, 0], chart.headings)
     order = np.argsort(elapsed[0])
     elapsed, cells = elapsed[:, order], chart.cells[:, order]
-    own = cells[(elapsed == 0) & ~np.isnan(cells)]
-    if ship_at is None and len(own) and not own.any():
+    in_ship_period = cells[(elapsed == 0) & ~np.isnan(cells)]
+    if ship_at is None and len(in_ship_period) and not in_ship_period.any():
         raise ValueError(
             "No cohort has returns in its own period, though there are zeros there. Pass "
             "ship_at='middle' if units entered service during it, ship_at='start' if on its first "
             "day, or ship_at='end' if not until the next."
         )
-    upper = elapsed + 1 - ship_delay(ship_at or ("middle" if len(own) else "end"))
+    upper = elapsed + 1 - ship_delay(ship_at or ("middle" if len(in_ship_period) else "end"))
     start = max(elapsed[:, 0].max(), 0) + 1 - upper[:, 0]
-    check_returns(chart.cohorts, chart.shipped, _batches(upper, cells), limit)
+    check_returns(chart.cohorts, chart.shipped, Returns.of_cells(upper, cells), limit)
     headings = [chart.headings[k] for k in order]
     recorded = recorded_columns(headings, cells, upper, chart.shipped, limit)
     headings, cells, upper = headings[recorded], cells[:, recorded], upper[:, recorded]
@@ -172,7 +168,7 @@ def _by_period(chart: Chart, ship_at: ShipAt | None, limit: float) -> _Timing:
     warn_of_zeros_to_come(headings, cells, upper, chart.shipped, limit)
     warn_of_gaps(chart.cohorts, headings, cells, upper, chart.shipped, limit)
     unseen = np.nansum(cells[(upper > 1) & (upper <= 2)])
-    if ship_at not in (None, "end") and not len(own) and unseen > 4 * TOO_MANY_TO_MISS:
+    if ship_at not in (None, "end") and not len(in_ship_period) and unseen > 4 * TOO_MANY_TO_MISS:
         warn(
             f"With ship_at={ship_at!r}, the empty cells of the cohorts' own periods count as "
             f"service without a failure, though the next periods have {unseen:,.0f} returns. If "
@@ -186,7 +182,7 @@ def _by_period(chart: Chart, ship_at: ShipAt | None, limit: float) -> _Timing:
             "Add the earlier returns if you have them, with 0 where there were none."
         )
     calendar = None if ends is None else Calendar(ends, start)
-    return _Timing(_batches(upper, cells), upper[:, -1], upper[:, 0] - 1, calendar)
+    return _Timing(Returns.of_cells(upper, cells), upper[:, -1], upper[:, 0] - 1, calendar)
 
 
 def _ages_reached(period: pd.Series, length: Floats, limit: float) -> tuple[Floats, Floats | None]:
@@ -220,8 +216,10 @@ def _ages_reached(period: pd.Series, length: Floats, limit: float) -> tuple[Floa
 
 
 def _by_age(chart: Chart, ages: Ints, ship_at: ShipAt | None, limit: float) -> _Timing:
-    order, delay = np.argsort(ages), ship_delay(ship_at or "start")
-    cells, headings = chart.cells[:, order], [chart.headings[k] for k in order]
+    order = np.argsort(ages)
+    delay = ship_delay(ship_at or "start")
+    cells = chart.cells[:, order]
+    headings = [chart.headings[k] for k in order]
     if np.isnan(cells).all():
         raise ValueError("The chart has no returns in it. Write 0 for a period that had none.")
     check_corner(chart.cohorts.columns[0], cells, chart.shipped, limit)
@@ -232,7 +230,7 @@ def _by_age(chart: Chart, ages: Ints, ship_at: ShipAt | None, limit: float) -> _
     reached, ends = _ages_reached(chart.cohorts.iloc[:, 0], length, np.ceil(limit + shift))
     upper = np.where(position <= length[:, None], position - shift, 0.0)
     _refuse_errors(chart, order, upper > 0)
-    returns = _batches(upper, cells)
+    returns = Returns.of_cells(upper, cells)
     check_returns(chart.cohorts, chart.shipped, returns, limit)
     warn_of_gaps(chart.cohorts, headings, cells, upper, chart.shipped, limit)
     if ship_at is None:

@@ -110,10 +110,10 @@ def as_period(label: object, dayfirst: bool = True) -> Label:
             return label.start_time
         if isinstance(label, datetime.date | np.datetime64):
             return None if pd.isna(label) else pd.Timestamp(label).tz_localize(None)
-        found = _parse(_text(label), dayfirst) if len(str(label)) <= _LONGEST else None
+        period = _parse(_text(label), dayfirst) if len(str(label)) <= _LONGEST else None
     except (ValueError, OverflowError):
         return None
-    return None if isinstance(found, pd.Timestamp) and not 1800 < found.year < 2200 else found
+    return None if isinstance(period, pd.Timestamp) and not 1800 < period.year < 2200 else period
 
 
 def _month_alone(label: object) -> int | None:
@@ -156,8 +156,9 @@ def readings(
     cohorts: Iterable[object], headings: Iterable[object]
 ) -> list[tuple[list[Label], list[Label]]]:
     """The ways to read the labels of the rows and of the columns together, the likeliest first."""
-    cohorts, headings = _with_lost_zeros(cohorts), list(headings)
-    found = [
+    cohorts = _with_lost_zeros(cohorts)
+    headings = list(headings)
+    both_orders = [
         ([as_period(c, dayfirst) for c in cohorts], [as_period(h, dayfirst) for h in headings])
         for dayfirst in (True, False)
     ]
@@ -166,7 +167,7 @@ def readings(
         # Numbered from far above any age, so that they are not taken for ages.
         first = 12 * 2000 + ships[0]
         if len(columns) < len(headings):
-            return [(_counted_on(ships, first), found[0][1])]
+            return [(_counted_on(ships, first), both_orders[0][1])]
         gap = (columns[0] - ships[0]) % 12
         return [(_counted_on(ships, first), _counted_on(columns, first + gap))]
 
@@ -175,7 +176,7 @@ def readings(
         return not by_month(dates)
 
     # 01/01, 02/01 and 03/01 of a year are far more often months than days.
-    return sorted(found, key=daily)
+    return sorted(both_orders, key=daily)
 
 
 def ordinals(periods: list[Label]) -> Ints:
@@ -199,7 +200,8 @@ def period_ends(periods: list[Label], step: int, size: int) -> Floats:
 
     A date stands for the period that it begins, or for the months that it ends.
     """
-    dates, steps = pd.DatetimeIndex(periods), step * np.arange(size + 1)
+    dates = pd.DatetimeIndex(periods)
+    steps = step * np.arange(size + 1)
     first = np.datetime64(dates.min(), "M" if by_month(periods) else "D")
     if by_month(periods) and dates.is_month_end.all():
         first -= step - 1

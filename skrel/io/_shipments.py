@@ -17,6 +17,7 @@ from skrel.data._labels import as_labels, distinct_rows
 from skrel.data._values import listing, refuse, to_counts
 from skrel.io._cohorts import (
     Calendar,
+    Returns,
     ShipAt,
     check_returns,
     read_limit,
@@ -123,7 +124,9 @@ def from_shipments(
         As in :func:`from_nevada`, whose result this shares.
     """
     frequency = _FREQUENCIES[check.choice("period", period, _FREQUENCIES)]
-    delay, keep, limit = ship_delay(ship_at), as_labels(keep), read_limit(age_limit)
+    delay = ship_delay(ship_at)
+    keep = as_labels(keep)
+    limit = read_limit(age_limit)
     freeze = to_date(freeze_date, "freeze_date").normalize()
     now = freeze.to_period(frequency)
     if now.end_time.normalize() != freeze:
@@ -158,11 +161,12 @@ def from_shipments(
     count = _returned(back, return_quantity_col, quantity_col, used)
     start = pd.PeriodIndex(cohorts[ship_date_col]).asi8
     end = pd.PeriodIndex(periods(back, return_date_col, "return_date_col")).asi8
-    own = cohort[len(sent) :]
-    batches = pd.Series(count * (end <= now.ordinal)).groupby([own, end - start[own]]).sum()
-    own, elapsed = (batches.index.get_level_values(k).to_numpy() for k in range(2))
-    returned = own, elapsed + 1 - delay, batches.to_numpy()
-    first, age = start.min(initial=now.ordinal), now.ordinal - start + 1 - delay
+    origin = cohort[len(sent) :]
+    batches = pd.Series(count * (end <= now.ordinal)).groupby([origin, end - start[origin]]).sum()
+    batch_cohort, elapsed = (batches.index.get_level_values(k).to_numpy() for k in range(2))
+    returned = Returns(batch_cohort, elapsed + 1 - delay, batches.to_numpy())
+    first = start.min(initial=now.ordinal)
+    age = now.ordinal - start + 1 - delay
     check_returns(cohorts, shipped, returned, limit)
     if (oldest := silent_after(shipped, np.minimum(age, limit), returned)) is not None:
         warn(

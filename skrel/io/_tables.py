@@ -106,7 +106,8 @@ def _margins(body: pd.DataFrame) -> dict[Hashable, str]:
     cells = body.to_numpy()
     filled = cells != ""
     first = [str(cell) for cell in cells[np.arange(len(cells)), filled.argmax(axis=1)]]
-    end, alone = len(cells), filled.sum(axis=1) == 1
+    end = len(cells)
+    alone = filled.sum(axis=1) == 1
     while end > 1 and alone[end - 1] and body.shape[1] > 1 and re.match(_NOTE, first[end - 1]):
         end -= 1
     # Where the rows above are worded alike, these are units with nothing but a name.
@@ -213,7 +214,8 @@ def read_table(
         grid = text_grid(data, encoding, sep, path)
     names, body = split_header(grid, header, path)
     body = body.set_axis(_tidy(names, path), axis=1)
-    margins, chart = _margins(body), _is_chart(body.columns)
+    margins = _margins(body)
+    chart = _is_chart(body.columns)
     if not chart:
         for kind in dict.fromkeys(margins.values()):
             lines = [line for line in margins if margins[line] == kind]
