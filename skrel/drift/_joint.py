@@ -97,8 +97,8 @@ class Joint:
         self.cells = cells
         self.prior = prior
         self.columns = Columns.of(grid, n_coordinates)
-        self.period_weights = np.bincount(cells.period, cells.expected, grid.calendar.n_periods)
-        self.period_weights += 1e-12
+        expected = np.bincount(cells.period, cells.expected, grid.calendar.n_periods)
+        self.period_weights = expected + 1e-12
         term_loadings = loadings(grid, self.columns, self.period_weights)
         self._fleet = _Level(term_loadings, prior.fleet_sd, 1)
         self._groups = _Level(term_loadings, prior.group_sd, n_groups)

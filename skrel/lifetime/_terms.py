@@ -108,7 +108,8 @@ class TermLife(Life):
         alike = self.draws_with_one_base(paths)
         if alike.any():
             with np.errstate(all="ignore"):
-                sum_with_base = window_sums(np.minimum(base(alike.argmax(keepdims=True))[:, 0], _HUGE))
+                shared_base = base(np.flatnonzero(alike)[:1])[:, 0]
+            sum_with_base = window_sums(np.minimum(shared_base, _HUGE))
 
         def totals(draws: Ints) -> Floats:
             factor = multiplier(draws)
