@@ -145,7 +145,8 @@ class CompetingRisks(Estimator):
         chosen = [named.index(labels[k]) if named else 0 for k in common] or [0]
         models = [training.describe(model_kind(leaves[leaf]), each[leaf]) for leaf in chosen]
         seed = check.seed_from(leaves[0].random_state)
-        training = learn_usage(training, seed, codes)
+        columns = [training.reader.columns_of(each[leaf]) for leaf in chosen]
+        training = learn_usage(training, seed, codes, columns)
         parts = []
         for k, (leaf, model) in enumerate(zip(chosen, models, strict=True)):
             name = skrel_class(leaves[leaf]).__name__

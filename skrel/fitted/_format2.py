@@ -195,7 +195,8 @@ def migrate(record: Stored) -> Stored:
         "model": _model(training["model"]),
         "mode_codes": list(training["own"]),
         "life_index": training["part"],
-        "usage": training["usage"] and usage.from_format_2(training["usage"]),
+        "usage": training["usage"]
+        and usage.from_format_2(training["usage"], training["rows"]["x"].shape[1]),
         "repair": training["repair"] and repair.from_format_2(training["repair"]),
     }
     if record["class"] == "Fitted":

@@ -194,7 +194,11 @@ class Record(ABC):
             life = life_of_fit(part.training, part.fit, rows.new_groups, self.seed).by_age_alone
             lives.append(part.training.in_cover(life, as_fitted=True))
         posterior = rate_posterior_of(self.training, rows, np.zeros(1, dtype=np.int64))
-        return Rates(posterior, tuple(lives), self.model.age_unit)
+        columns = tuple(
+            self.training.reader.columns_of(part.arguments) for part in self.fits.values()
+        )
+        strata = self.training.usage.strata
+        return Rates(posterior, tuple(lives), self.model.age_unit, strata, columns)
 
     def reference_units(self) -> Fleet:
         """A new reference unit of each group, on no particular date."""

@@ -53,7 +53,7 @@ def usage_table(training: Training, modes: list[Hashable]) -> pd.DataFrame | Non
     units = model.plans.units
     parts = {"": units}
     if len(groups) > 1:
-        parts |= {f"[{label}]": model.plans.of_group(k) for k, label in enumerate(groups)}
+        parts |= {f"[{label}]": model.units_of(k) for k, label in enumerate(groups)}
     if len(model.plans.highest) > 1:
         for limit in model.plans.highest:
             parts[f"[usage_limit={limit:g}]"] = units * (model.plans.highest == limit)

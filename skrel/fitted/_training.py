@@ -188,10 +188,19 @@ class Training:
         repair: Repair | None,
     ) -> Self:
         """The table as the life of some of its failure modes sees it."""
-        rows = self.rows._replace(x=self.rows.x[:, self.reader.columns_of(arguments)])
+        columns = self.reader.columns_of(arguments)
+        rows = self.rows._replace(x=self.rows.x[:, columns])
+        usage = self.usage and self.usage.narrowed(columns)
         reader = self.reader.narrowed(arguments, model.remembers)
         return replace(
-            self, reader=reader, rows=rows, model=model, own=own, part=part, repair=repair
+            self,
+            reader=reader,
+            rows=rows,
+            usage=usage,
+            model=model,
+            own=own,
+            part=part,
+            repair=repair,
         )
 
     def mode_shares(self, lives: Lives, owned: Sequence[tuple[int, ...]]) -> Floats:

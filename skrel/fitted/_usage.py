@@ -16,6 +16,7 @@ from skrel.lifetime._paths import Clocks, Lives, Paths
 from skrel.usage._fit import fit_usage
 from skrel.usage._histories import Claims, Records, Units
 from skrel.usage._record import RatePosterior
+from skrel.usage._strata import learn_strata
 
 #: Fewer readings than this say nothing of how rates spread.
 _FEWEST_READINGS = 3
@@ -44,15 +45,35 @@ def _shares(training: Training, rows: Rows, mode_codes: Sequence[tuple[int, ...]
     return np.round([shares[:, list(codes)].sum(axis=1) for codes in mode_codes], 12).T
 
 
-def _records(training: Training, rows: Rows, mode_codes: Sequence[tuple[int, ...]]) -> Records:
+def _rates(training: Training, rows: Rows) -> Floats:
+    """Each unit's rate, or 0. Only a repaired unit's earlier rows have readings that count."""
+    table = rows.table
+    return (table.unit_rate if training.layout.repeats else table.rate)[table.last]
+
+
+def _steady_covariates(training: Training, columns: Sequence[Ints]) -> Floats:
+    """Each unit's covariates, with 0 for any that changes in life or that some curve lacks."""
+    steady = [
+        not covariate.varies for covariate in training.reader.covariates for _ in covariate.names
+    ]
+    usable = np.array(steady, dtype=bool)
+    for used in columns:
+        usable &= np.isin(np.arange(len(usable)), used)
+    rows = training.rows
+    return np.asarray(rows.x[rows.table.row[rows.table.last]] * usable)
+
+
+def _records(
+    training: Training, rows: Rows, segment: Ints, mode_codes: Sequence[tuple[int, ...]]
+) -> Records:
     table = rows.table
     last = rows.table.last
     unit = rows.unit_of_row
     censoring = training.reader.censoring
     units = Units(
-        group=rows.group[last],
+        segment=segment,
         limit=table.usage_limit[last],
-        rate=(table.unit_rate if training.layout.repeats else table.rate)[last],
+        rate=_rates(training, rows),
         entry=table.entry[table.first],
         exit=table.exit[last],
         number=table.count[last],
@@ -71,27 +92,43 @@ def _records(training: Training, rows: Rows, mode_codes: Sequence[tuple[int, ...
     return Records(units, claims, watched, unit, censoring)
 
 
-def learn_usage(training: Training, seed: int, owned: Sequence[tuple[int, ...]] = ()) -> Training:
-    """Learn the rates of use, if there are limits, and their link to each set of modes."""
+def learn_usage(
+    training: Training,
+    seed: int,
+    mode_codes: Sequence[tuple[int, ...]] = (),
+    columns: Sequence[Ints] = (),
+) -> Training:
+    """Learn the rates of use, if there are limits, and their link to each curve.
+
+    With several curves, each has its ``mode_codes`` and its ``columns`` of the covariates.
+    """
     layout = training.layout
-    frame = training.rows.frame
-    table = training.rows.table
+    frame, table = training.rows.frame, training.rows.table
     if not layout.usage or training.usage is not None:
         return training
     if training.reader.censoring.retirement is not None:
         refuse_combination(Refusal.USAGE_WITH_HIDDEN_RETIREMENT)
     gone = table.row[table.last & ~table.failed & ~table.in_service]
     refuse_ages_cut_by_usage(frame, layout, np.isin(np.arange(len(frame)), gone))
-    records = _records(training, training.rows, owned)
-    if (readings := records.units.number[records.units.rate > 0].sum()) < _FEWEST_READINGS:
+    rate = _rates(training, training.rows)
+    number = table.count[table.last]
+    if (readings := number[rate > 0].sum()) < _FEWEST_READINGS:
         raise ValueError(
             f"The table has a 'usage_limit', but {readings:.0f} readings in 'usage' by the "
             "freeze date, so nobody can tell who has left cover. Give the usage at each claim, "
             "or drop 'usage_limit' to forecast as if there were no such limit."
         )
+    group = training.rows.group[table.last]
+    x = _steady_covariates(training, columns)
+    strata = learn_strata(x, group, rate, number)
+    records = _records(
+        training, training.rows, group * len(strata.centres) + strata.of(x), mode_codes
+    )
     rng = np.random.default_rng([seed, 6])
     with np.errstate(all="ignore"), one_blas_thread():
-        usage = fit_usage(records, len(training.groups), tuple(owned), rng, repeats=layout.repeats)
+        usage = fit_usage(
+            records, len(training.groups), strata, tuple(mode_codes), rng, repeats=layout.repeats
+        )
     return replace(training, usage=usage)
 
 
@@ -99,5 +136,7 @@ def rate_posterior_of(training: Training, rows: Rows, sets: Ints) -> RatePosteri
     """The rate of use of each unit of a table, given its claims but no reading."""
     usage = training.usage
     assert usage is not None
+    last = rows.table.last
+    segment = usage.segment_of(rows.group[last], rows.x[rows.table.row[last]])
     with np.errstate(all="ignore"), one_blas_thread():
-        return usage.rate_posterior(_records(training, rows, usage.mode_codes), sets)
+        return usage.rate_posterior(_records(training, rows, segment, usage.mode_codes), sets)

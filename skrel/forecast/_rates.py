@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skrel._typing import Floats
+from skrel._typing import Floats, Ints
 from skrel.forecast._fleet import Fleet
 from skrel.lifetime._blocks import merge_rows
 from skrel.lifetime._life import Life
 from skrel.usage._record import RatePosterior
+from skrel.usage._strata import Strata
 
 #: Hazards by rate are tabulated at these multiples of a usual age.
 _AGES = np.append(0.0, np.geomspace(1e-3, 1e3, 200))
@@ -35,11 +36,14 @@ class Rates:
     """``lives`` are the fitted lives in cover, under the set of coefficients of the ``posterior``.
 
     Each gives a unit whose rate is unknown the population's hazard. ``scale`` is a usual age.
+    The population goes by the ``strata`` of the covariates, of which each life has ``columns``.
     """
 
     posterior: RatePosterior
     lives: tuple[Life, ...]
     scale: float
+    strata: Strata
+    columns: tuple[Ints, ...]
 
     @property
     def n_classes(self) -> int:
@@ -47,33 +51,33 @@ class Rates:
         return len(self.posterior.rates) // _RATES_IN_A_CLASS
 
     @cached_property
-    def _tables(self) -> dict[tuple[int, float], Floats]:
+    def _tables(self) -> dict[tuple[int, int, float], Floats]:
         return {}
 
-    def _table(self, group: int, limit: float) -> Floats:
+    def _table(self, group: int, stratum: int, limit: float) -> Floats:
         """Cumulative hazards in cover, shaped (age, life, each rate and then the population)."""
-        if (group, limit) not in self._tables:
+        if (group, stratum, limit) not in self._tables:
             rates = np.append(self.posterior.rates, 0.0)
             ages = np.tile(self.scale * _AGES, (len(rates), 1))
             ages[:-1] = np.minimum(ages[:-1], limit / rates[:-1, None])
             tables = []
-            for life in self.lives:
-                x = np.zeros((len(rates), life.n_covariates))
+            for life, columns in zip(self.lives, self.columns, strict=True):
+                x = np.tile(self.strata.example(stratum)[columns], (len(rates), 1))
                 limits = np.where(rates > 0, np.inf, limit)
                 units = Fleet.of(np.full(len(rates), group), x, rate=rates, usage_limit=limits)
                 steps = life.hazards(units.paths(life), ages)(np.zeros(1, dtype=int))[..., 0]
                 tables.append(np.minimum(steps, 1e100).cumsum(axis=1).T)
             table = np.stack(tables, axis=1)
-            self._tables[group, limit] = np.concatenate([0 * table[:1], table])
-        return self._tables[group, limit]
+            self._tables[group, stratum, limit] = np.concatenate([0 * table[:1], table])
+        return self._tables[group, stratum, limit]
 
     def _hazards(self, fleet: Fleet, ages: Floats) -> Floats:
         """The tables between successive ages, shaped (cohort, cell, life, rate and population)."""
         place = np.interp(ages, self.scale * _AGES, np.arange(len(_AGES)))
         below = np.minimum(place.astype(int), len(_AGES) - 2)
-        example, profile = merge_rows(fleet.group, fleet.usage_limit)
-        profiles = zip(fleet.group[example], fleet.usage_limit[example], strict=True)
-        tables = np.array([self._table(group, limit) for group, limit in profiles])
+        keys = fleet.group, self.strata.of(fleet.x), fleet.usage_limit
+        example, profile = merge_rows(*keys)
+        tables = np.array([self._table(*(key[row] for key in keys)) for row in example])
         lower = tables[profile[:, None], below]
         upper = tables[profile[:, None], below + 1]
         return np.diff(lower + (place - below)[..., None, None] * (upper - lower), axis=1)

@@ -29,6 +29,7 @@ from skrel.usage._pilot import (
 )
 from skrel.usage._rates import BUMPS, Coefficients, Plans, RateModel
 from skrel.usage._record import Usage
+from skrel.usage._strata import Strata
 
 #: Sets of coefficients drawn from the posterior, in antithetic pairs.
 _SETS = 128
@@ -39,7 +40,7 @@ _OUTLIERS = 1e-4
 #: The fit has converged when a step gains less than this in log density.
 _TOLERANCE = 0.01
 _MOST_STEPS = 60
-#: The tilts' deviation leans on this with the weight of one group or plan.
+#: The tilts' deviation leans on this with the weight of one group, stratum or plan.
 _USUAL_TILT = 0.5
 #: The narrowest spread within a group, over that of the fleet, which the bins can resolve.
 _NARROWEST = 0.15
@@ -48,10 +49,11 @@ _DECILE_RANGE = 2.56
 
 
 class Spread(NamedTuple):
-    """The precision of z within a group and plan, roughly, and the deviations of the tilts."""
+    """The precision of z within a segment and plan, roughly, and the deviations of the tilts."""
 
     precision: float
     plan_tilt: float
+    stratum_tilt: float
     group_tilt: float
 
 
@@ -72,7 +74,7 @@ def _grid(units: Units) -> Grid:
     return Grid(median, float(np.sqrt(variance)), float(units.exit[units.number > 0].max()))
 
 
-def _plans(units: Units, n_groups: int) -> tuple[Plans, Floats]:
+def _plans(units: Units, n_segments: int) -> tuple[Plans, Floats]:
     """The plans, and for each unit its plan's mean limit."""
     limits, index = np.unique(units.limit, return_inverse=True)
     rounded, step = limits, 0.01
@@ -81,8 +83,8 @@ def _plans(units: Units, n_groups: int) -> tuple[Plans, Floats]:
         step *= 1.5
     _, first, plan_of_limit = np.unique(rounded, return_index=True, return_inverse=True)
     plan = plan_of_limit[index]
-    number = np.zeros((n_groups, len(first)))
-    np.add.at(number, (units.group, plan), units.number)
+    number = np.zeros((n_segments, len(first)))
+    np.add.at(number, (units.segment, plan), units.number)
     number += TOKEN_SHARE * (number.sum(axis=0) + 1)
     plans = Plans(limits[first], np.maximum.reduceat(limits, first), number)
     return plans, (np.bincount(plan, units.limit) / np.bincount(plan))[plan]
@@ -99,16 +101,18 @@ def _first_spread(units: Units, limit: Floats, grid: Grid) -> Spread:
         freedom = max(number.sum() - len(means), 0)
         return float((number @ (z - means[cell]) ** 2 + 10) / (freedom + 10))
 
-    cell = merge_rows(units.group[read], limit[read])[1]
+    cell = merge_rows(units.segment[read], limit[read])[1]
     precision = float(np.clip(variance_within(0 * cell) / variance_within(cell), 1, _NARROWEST**-2))
     # A tilt moves the mean of z by tilt / precision, and those means have the rest of the variance.
     tilt = float(np.sqrt(precision**2 - precision + _USUAL_TILT**2))
-    return Spread(precision, tilt, tilt)
+    return Spread(precision, tilt, tilt, tilt)
 
 
-def _prior(grid: Grid, plans: Plans, shape: Floats, spread: Spread) -> tuple[Coefficients, Prior]:
+def _prior(
+    grid: Grid, plans: Plans, n_strata: int, shape: Floats, spread: Spread
+) -> tuple[Coefficients, Prior]:
     """The prior, and its mean by name."""
-    n_groups, n_plans = plans.units.shape
+    n_segments, n_plans = plans.units.shape
     # The power of a mode that runs on usage. One that runs on age has 0.
     on_usage = shape * grid.scale
     normals = {
@@ -120,7 +124,8 @@ def _prior(grid: Grid, plans: Plans, shape: Floats, spread: Spread) -> tuple[Coe
         "bend": (len(shape), 0.0, 0.04),
         "bend_by_age": (1, 0.0, 0.03),
         "plan_tilt": (n_plans, 0.0, spread.plan_tilt),
-        "group_tilt": (n_groups, 0.0, spread.group_tilt),
+        "stratum_tilt": (n_strata, 0.0, spread.stratum_tilt),
+        "group_tilt": (n_segments // n_strata, 0.0, spread.group_tilt),
     }
     means = Coefficients(**{k: np.full((1, n), mean) for k, (n, mean, _) in normals.items()})
     sds = Coefficients(**{k: np.full((1, n), sd) for k, (n, _, sd) in normals.items()})
@@ -149,7 +154,7 @@ def _derivatives(
 
     A history feels only its own group's tilt, so one difference serves all the groups.
     """
-    n_shared = len(point) - len(totals.claims)
+    n_shared = len(point) - model.coefs.group_tilt.shape[1]
     steps = stencil(np.zeros(n_shared + 1))[:, np.minimum(np.arange(len(point)), n_shared)]
     model = with_coefficients(model, totals, model.coefs.unpack(point + steps))
     score = (prior.mean - point) / prior.sd**2
@@ -158,8 +163,8 @@ def _derivatives(
         logs = _log_probability(model, batch)
         slopes = jacobian(logs)
         expected = batch.readings.sum(axis=1, keepdims=True) * np.exp(logs[0])
-        shared = np.tile(np.arange(n_shared), (len(batch.group), 1))
-        place = np.column_stack([shared, n_shared + batch.group])
+        shared = np.tile(np.arange(n_shared), (len(batch.segment), 1))
+        place = np.column_stack([shared, n_shared + batch.segment // model.coefs.n_strata])
         np.add.at(score, place, (batch.readings[:, None] @ slopes)[:, 0])
         products = slopes.mT @ (slopes * expected[..., None])
         np.add.at(information, (place[:, :, None], place[:, None]), products)
@@ -176,6 +181,7 @@ def _pooled(spread: Spread, coefs: Coefficients, information: Floats) -> Spread:
 
     return spread._replace(
         plan_tilt=updated(coefs.plan_tilt, variances.plan_tilt, spread.plan_tilt),
+        stratum_tilt=updated(coefs.stratum_tilt, variances.stratum_tilt, spread.stratum_tilt),
         group_tilt=updated(coefs.group_tilt, variances.group_tilt, spread.group_tilt),
     )
 
@@ -189,7 +195,7 @@ def _climb(
         model = with_weibulls(model, totals)
         if model.frailty_variance is not None:
             model = with_frailty(model, histories)
-        prior = _prior(model.grid, model.plans, model.shape, spread)[1]
+        prior = _prior(model.grid, model.plans, model.coefs.n_strata, model.shape, spread)[1]
         step = maximize(
             partial(_log_density, model=model, read=read, totals=totals, prior=prior),
             partial(_derivatives, model=model, read=read, totals=totals, prior=prior),
@@ -215,21 +221,24 @@ def _without_guesses(records: Records) -> Records:
 def fit_usage(
     records: Records,
     n_groups: int,
+    strata: Strata,
     mode_codes: tuple[tuple[int, ...], ...],
     rng: np.random.Generator,
     *,
     repeats: bool,
 ) -> Usage:
     """Learn from first claims, or with ``repeats`` from those of minimally repaired units."""
+    n_strata = len(strata.centres)
+    n_segments = (n_groups + 1) * n_strata
     whole_grid = _grid(records.units)
     grid = whole_grid.up_to(whole_grid.oldest)
-    plans, limit = _plans(records.units, n_groups + 1)
+    plans, limit = _plans(records.units, n_segments)
     histories = tabulate(_without_guesses(records), grid, limit)[0]
-    totals = totals_of(records, histories, n_groups + 1, grid.oldest)
+    totals = totals_of(records, histories, n_segments, grid.oldest)
     spread = _first_spread(records.units, limit, grid)
 
     ones = np.ones_like(totals.log_age)
-    coefs = _prior(grid, plans, ones, spread)[0]
+    coefs = _prior(grid, plans, n_strata, ones, spread)[0]
     level = np.zeros((1, *totals.claims.shape))
     start = RateModel(grid, plans, coefs, level, ones, ones if repeats else None)
     model, best = _climb(start, histories, totals, spread)
@@ -243,6 +252,6 @@ def fit_usage(
     # The curves that are fitted next are then those of a unit with its group's median rate.
     fitted = model.under([0])
     middle = np.searchsorted(grid.middles, 0.5)
-    typical = [fitted.median_link(group)[0, :, middle] for group in range(n_groups + 1)]
+    typical = [fitted.median_link(segment)[0, :, middle] for segment in range(n_segments)]
     refit = refit._replace(height=refit.height - np.log(typical))
-    return Usage(replace(model, grid=whole_grid), refit, mode_codes, best.converged)
+    return Usage(replace(model, grid=whole_grid), strata, refit, mode_codes, best.converged)

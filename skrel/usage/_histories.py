@@ -20,7 +20,7 @@ _BATCH = 256
 class Units(NamedTuple):
     """``limit`` is on usage, and ``rate`` is by the latest reading, or 0 without one."""
 
-    group: Ints
+    segment: Ints
     limit: Floats
     rate: Floats
     entry: Floats
@@ -47,7 +47,7 @@ class Records(NamedTuple):
 
 
 class Histories(NamedTuple):
-    """Units that agree in group, limit and claims, and to a band in their ages.
+    """Units that agree in segment, limit and claims, and to a band in their ages.
 
     These are means over the ``number`` of units: ``exposure`` (history, band), the share of a band
     that was watched times the probability of a report; ``before_entry``, the share before that;
@@ -55,7 +55,7 @@ class Histories(NamedTuple):
     which the last claim was in cover. ``readings`` (history, bin) counts the units with each rate.
     """
 
-    group: Ints
+    segment: Ints
     limit: Floats
     number: Floats
     exposure: Floats
@@ -81,7 +81,7 @@ def _exposure(records: Records, grid: Grid) -> tuple[sparse.csr_array, sparse.cs
     example, interval = merge_rows(watched.entry, watched.lower, *(watched.clocks or ()))
     parts = by_band(watched.take(example), grid.edges[1:-1], records.censoring)
     share = parts.weight * (parts.upper - parts.lower) / np.diff(grid.edges)[parts.band]
-    shape = len(records.units.group), len(example)
+    shape = len(records.units.segment), len(example)
     return (
         sparse.csr_array((np.ones(len(interval)), (records.watched_unit, interval)), shape),
         sparse.csr_array((share, (parts.unit, parts.band)), (len(example), grid.n_bands)),
@@ -91,14 +91,14 @@ def _exposure(records: Records, grid: Grid) -> tuple[sparse.csr_array, sparse.cs
 def tabulate(records: Records, grid: Grid, limit: Floats) -> tuple[Histories, Ints]:
     """The histories in order of ``limit``, which may be rounded, and each unit's history."""
     units, claims = records.units, records.claims
-    n_units = len(units.group)
+    n_units = len(units.segment)
     n_claims = [np.bincount(claims.unit, shares, n_units) for shares in claims.shares.T]
     last_claim = np.zeros(n_units)
     np.maximum.at(last_claim, claims.unit, claims.age)
     intervals, bands = _exposure(records, grid)
     time_watched = intervals @ (bands @ np.diff(grid.edges))
     ages = [grid.band_of(age) for age in (units.exit, time_watched, last_claim)]
-    example, history = merge_rows(limit, units.group, last_claim > 0, *n_claims, *ages)
+    example, history = merge_rows(limit, units.segment, last_claim > 0, *n_claims, *ages)
 
     # Rows that stand for no unit still get a history of their own.
     weight = units.number + 1e-9
@@ -119,7 +119,7 @@ def tabulate(records: Records, grid: Grid, limit: Floats) -> tuple[Histories, In
 
     entry = mean @ units.entry
     histories = Histories(
-        group=units.group[example],
+        segment=units.segment[example],
         limit=limit[example],
         number=np.bincount(history, units.number),
         exposure=(mean @ intervals @ bands).toarray(),

@@ -46,10 +46,12 @@ class _Factor(NamedTuple):
 def _factors(usage: Usage, mode: int, paths: Paths, unit: Ints, band: Ints) -> list[_Factor]:
     """The link and the refit of some units in some bands, whose product is the multiplier.
 
-    They are kept apart since the first is by rate and the second by group.
+    They are kept apart since the first is by rate and the second by segment.
     """
-    group = usage.fitted_group(paths.group)
-    limit, rate = np.zeros((2, len(group)))
+    episodes = paths.episodes
+    x = np.zeros((len(paths.group), 0)) if episodes is None else episodes.x[episodes.first[:-1]]
+    segment = usage.segment_of(paths.group, x)
+    limit, rate = np.zeros((2, len(segment)))
     if paths.marks is not None:
         limit, rate = paths.marks.usage_limit, rounded_rates(paths.marks.rate)
     n_bands = band.max(initial=0) + 1
@@ -61,8 +63,8 @@ def _factors(usage: Usage, mode: int, paths: Paths, unit: Ints, band: Ints) -> l
         return _Factor(table, kind[unit] * n_bands + band)
 
     unread = rate == 0
-    link = factor(usage.link, np.where(unread, group, 0), np.where(unread, limit, 0.0), rate)
-    return [link, factor(usage.refit_factor, group)]
+    link = factor(usage.model.unit_link, segment * unread, np.where(unread, limit, 0.0), rate)
+    return [link, factor(usage.refit_factor, segment)]
 
 
 @dataclass(frozen=True)

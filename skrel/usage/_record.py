@@ -1,8 +1,7 @@
 """What a fit learned about usage: multipliers of each mode's hazard, and each unit's rate."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from skrel.usage._grid import BIN_WIDTH, Z
 from skrel.usage._histories import Records, tabulate
 from skrel.usage._pilot import Refit
 from skrel.usage._rates import TINY, RateModel
+from skrel.usage._strata import Strata
 
 
 class RatePosterior(NamedTuple):
@@ -55,49 +55,35 @@ class Usage:
     """
 
     model: RateModel
+    strata: Strata
     refit: Refit
     mode_codes: tuple[tuple[int, ...], ...]
     converged: bool
 
-    @cached_property
-    def _links(self) -> dict[tuple[int, float, float], Floats]:
-        return {}
+    def narrowed(self, columns: Ints) -> Self:
+        """The same, for a curve that has only some columns of the covariates."""
+        return replace(self, strata=self.strata._replace(weights=self.strata.weights[columns]))
 
-    def fitted_group(self, group: Ints) -> Ints:
+    def segment_of(self, group: Ints, x: Floats) -> Ints:
         """The last group stands for all that were not fitted."""
-        return np.minimum(group, len(self.model.plans.units) - 1)
+        coefs = self.model.coefs
+        return np.minimum(group, coefs.group_tilt.shape[1] - 1) * coefs.n_strata + self.strata.of(x)
 
     def sets_of_draws(self, n_draws: int) -> Ints:
         """The set that goes with each posterior draw of a life."""
         return 1 + np.arange(n_draws) % (len(self.model.level) - 1)
 
-    def link(self, group: int, limit: float, rate: float) -> Floats:
-        """A unit's link, shaped (set, mode, band).
-
-        If its ``rate`` is 0, and so unknown, this is the mean over the units at risk, with 0 for
-        those out of cover. If the ``limit`` is 0 too, it is that of the median rate.
-        """
-        key = group, limit, rate
-        if key not in self._links:
-            if rate:
-                self._links[key] = self.model.link_at(rate)
-            elif limit:
-                self._links[key] = self.model.mean_link(group, limit)
-            else:
-                self._links[key] = self.model.median_link(group)
-        return self._links[key]
-
-    def refit_factor(self, group: int) -> Floats:
-        """What else multiplies the group's fitted hazards, shaped (set, mode, band)."""
-        height = self.refit.height[:, group, :, None]
-        slope = self.refit.slope[:, group, :, None]
+    def refit_factor(self, segment: int) -> Floats:
+        """What else multiplies a segment's fitted hazards, shaped (set, mode, band)."""
+        height = self.refit.height[:, segment, :, None]
+        slope = self.refit.slope[:, segment, :, None]
         return np.exp(height + slope * np.log(self.model.grid.middles))
 
     def rate_posterior(self, records: Records, sets: Ints) -> RatePosterior:
         """Each unit's rate given its claims and its silence, whatever its readings."""
-        units = records.units._replace(group=self.fitted_group(records.units.group))
+        units = records.units
         grid = self.model.grid.up_to(units.exit.max())
-        histories, history = tabulate(records._replace(units=units), grid, units.limit)
+        histories, history = tabulate(records, grid, units.limit)
         model = replace(self.model, grid=grid)
         drawn = model.under(sets)
         fitted = model.under([0])
@@ -105,7 +91,7 @@ class Usage:
         for batch in histories.batches():
             probability.append(np.moveaxis(drawn.posterior(batch), 0, -1))
             hazard = fitted.past_hazard(batch)[0].swapaxes(0, 1) + TINY
-            mean = hazard @ fitted.density(batch.group, batch.limit[0])[0, ..., None]
+            mean = hazard @ fitted.density(batch.segment, batch.limit[0])[0, ..., None]
             relative_hazard.append(hazard / mean)
         return RatePosterior(
             rates=grid.rate_at(Z),

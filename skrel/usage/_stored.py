@@ -7,6 +7,7 @@ from skrel.usage._grid import Grid, Z
 from skrel.usage._pilot import Refit
 from skrel.usage._rates import Coefficients, Plans, RateModel
 from skrel.usage._record import Usage
+from skrel.usage._strata import Strata
 
 # Each of these maps a key of the format to the field that holds it now.
 _GRID = {"log_rate_centre": "centre", "log_rate_scale": "scale", "oldest_age": "oldest"}
@@ -20,9 +21,11 @@ _COEFFICIENTS = {
     "link_bend": "bend",
     "link_bend_by_age": "bend_by_age",
     "plan_tilt": "plan_tilt",
+    "stratum_tilt": "stratum_tilt",
     "group_tilt": "group_tilt",
 }
 _PILOT = {"pilot_level": "level", "pilot_shape": "shape", "pilot_frailty": "frailty_variance"}
+_STRATA = {"stratum_weights": "weights", "stratum_centres": "centres"}
 _REFIT = {"refit_height": "height", "refit_slope": "slope"}
 
 
@@ -34,6 +37,7 @@ def store_usage(usage: Usage) -> Stored:
         **by_key(model.plans, _PLANS),
         **by_key(model.coefs, _COEFFICIENTS),
         **by_key(model, _PILOT),
+        **by_key(usage.strata, _STRATA),
         **by_key(usage.refit, _REFIT),
         "mode_codes": [list(codes) for codes in usage.mode_codes],
         "converged": usage.converged,
@@ -49,10 +53,11 @@ def restore_usage(stored: Stored) -> Usage:
         **by_field(stored, _PILOT),
     )
     mode_codes = tuple(tuple(codes) for codes in stored["mode_codes"])
-    return Usage(model, Refit(**by_field(stored, _REFIT)), mode_codes, stored["converged"])
+    strata = Strata(**by_field(stored, _STRATA))
+    return Usage(model, strata, Refit(**by_field(stored, _REFIT)), mode_codes, stored["converged"])
 
 
-def from_format_2(usage: Stored) -> Stored:
+def from_format_2(usage: Stored, n_covariates: int) -> Stored:
     """Format 2 had one plan, put the groups in classes, and scaled the link to a mean of 1."""
     design, baseline = usage["design"], usage["baseline"]
     grid = Grid(design["centre"], design["scale"], design["oldest"])
@@ -63,7 +68,16 @@ def from_format_2(usage: Stored) -> Stored:
         usage["coefs"].T, ends, axis=1
     )
     coefs = Coefficients(
-        slope, curvature, bumps, power, power_by_age, bend, bend_by_age, 0 * slope, tilt[:, classes]
+        slope=slope,
+        curvature=curvature,
+        bumps=bumps,
+        power=power,
+        power_by_age=power_by_age,
+        bend=bend,
+        bend_by_age=bend_by_age,
+        plan_tilt=0 * slope,
+        stratum_tilt=0 * slope,
+        group_tilt=tilt[:, classes],
     )
     link = np.exp(coefs.log_link(grid, Z))
     by_rate = np.einsum("cmbz,smbz->scmz", baseline["weight"], link)[:, classes]
@@ -79,5 +93,6 @@ def from_format_2(usage: Stored) -> Stored:
     )
     refit = Refit(*np.moveaxis(usage["refit"][:, classes], -1, 1))
     refit = refit._replace(height=refit.height - np.log(mean_link))
+    strata = Strata(np.zeros(n_covariates), np.zeros(1))
     # No unit went on after a claim, so it does not matter whose a claim was.
-    return store_usage(Usage(model, refit, ((),) * n_modes, usage["settled"]))
+    return store_usage(Usage(model, strata, refit, ((),) * n_modes, usage["settled"]))

@@ -7,7 +7,7 @@ from combined_truth import MEDIAN_RATE, RATE_SPREAD, CombinedFleet, Mode
 from helpers import is_calibrated, within_error
 from scipy import stats
 
-from skrel import HierWeibull
+from skrel import HierWeibull, PropHazards
 from skrel.fitted._modes import with_modes
 from skrel.fitted._summary import usage_table
 from skrel.fitted._training import Training
@@ -61,7 +61,7 @@ def test_a_repaired_unit_of_unknown_rate_has_the_populations_mean_hazard(repaire
     fleet, training = repaired
     usage, rate, age = training.usage, fleet.units["rate"], 600.0
     band = usage.model.grid.band_of(np.array(age))
-    pump = (usage.link(0, 24_000.0, 0.0) * usage.refit_factor(0))[0, 1, band]
+    pump = (usage.model.unit_link(0, 24_000.0, 0.0) * usage.refit_factor(0))[0, 1, band]
     age = usage.model.grid.middles[band] * usage.model.grid.oldest
     truth = np.mean((rate / MEDIAN_RATE) ** 1.8 * (rate * age < 24_000))
     assert pump == pytest.approx(truth, rel=0.05)
@@ -110,3 +110,15 @@ def test_heavy_users_may_choose_the_plan_with_the_higher_limit():
         assert within_error(forecast["mean"], truth, error)
     heavy = model.usage_.loc["rate_50%[usage_limit=60000]", "median"]
     assert heavy == pytest.approx(np.median(rate[limit == 60_000]), rel=0.02)
+
+
+def test_a_covariate_may_go_with_the_rate():
+    """Taxis fail more only by being driven more, and so leave cover sooner too."""
+    rng = np.random.default_rng(3)
+    taxi = rng.random(40_000) < 0.5
+    table, expected = first_claims(rng.lognormal(3.2 + 0.7 * taxi, 0.4), 24_000, rng, taxi=taxi)
+    table["usage"] = table["usage"].where(table["event"] == 1)
+    model = PropHazards(covariates=["taxi"], time_unit="day", random_state=0).fit(table)
+    truth = np.bincount(taxi, expected)
+    error = 2 * truth / np.sqrt(table.groupby("taxi")["event"].sum())
+    assert within_error(model.predict_interval(730, by="taxi")["mean"], truth, error)
