@@ -31,7 +31,7 @@ from skrel.fitted._record import Record, record_of
 from skrel.lifetime._blocks import merge_rows
 from skrel.lifetime._calendar import Calendar
 from skrel.lifetime._frailty import likeliest_variance
-from skrel.lifetime._life import spread_draws
+from skrel.lifetime._hazard_model import spread_draws
 
 _BANDS, _PERIODS = 12, 24
 #: More groups than this share their corrections.

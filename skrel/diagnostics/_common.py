@@ -9,8 +9,8 @@ from skrel.estimators._estimator import Estimator
 from skrel.fitted._record import Record, record_of
 from skrel.fitted._training import telling
 from skrel.forecast._batches import slices
-from skrel.lifetime._life import Life, running_sum
-from skrel.lifetime._paths import Lives
+from skrel.lifetime._hazard_model import HazardModel, running_sum
+from skrel.lifetime._paths import SurvivalData
 
 #: The units that stand for a group's mix of covariates and start dates.
 _MIX = 100
@@ -29,17 +29,17 @@ def failing_once(model: Estimator) -> Record:
     return record
 
 
-def watched_lives(record: Record, *, dated: bool = False) -> Lives:
+def watched_lives(record: Record, *, dated: bool = False) -> SurvivalData:
     """The distinct training units that were watched at all, with what the fitted life reads."""
     return telling(record.training.lives(dated=dated, episodes=record.life().needs_episodes)[0])
 
 
-def last_age(lives: Lives) -> Floats:
+def last_age(lives: SurvivalData) -> Floats:
     """The age at which each unit's record ends."""
     return np.where(lives.failed, lives.upper, lives.lower)
 
 
-def in_group(lives: Lives, group: int) -> Lives:
+def in_group(lives: SurvivalData, group: int) -> SurvivalData:
     """The units of one group."""
     return lives.take(np.flatnonzero(lives.paths.group == group))
 
@@ -58,12 +58,12 @@ def even_edges(lower: Floats, upper: Floats) -> Floats:
     return edges
 
 
-def some_draws(life: Life, size: int) -> Ints:
+def some_draws(life: HazardModel, size: int) -> Ints:
     """At most ``size`` draws, spread over the chains."""
     return np.unique(np.linspace(0, life.n_draws - 1, size).astype(int))
 
 
-def group_hazards(record: Record, lives: Lives, group: int, ages: Floats) -> Floats:
+def group_hazards(record: Record, lives: SurvivalData, group: int, ages: Floats) -> Floats:
     """-log of the share of a group that survives to ascending ages, shaped (age, draw)."""
     life = record.life().by_age_alone
     members = in_group(lives, group)

@@ -17,8 +17,8 @@ from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._effects import episodes_of
 from skrel.lifetime._exposure import cut_at_ages, on_record
 from skrel.lifetime._frailty import mean_frailty
-from skrel.lifetime._life import Life, piece_hazards
-from skrel.lifetime._paths import Lives, Pieces, cut
+from skrel.lifetime._hazard_model import HazardModel, piece_hazards
+from skrel.lifetime._paths import Pieces, SurvivalData, cut
 
 #: A piece takes its mean probability of a report, so none is longer than one of so many steps.
 _STEPS = 32
@@ -45,8 +45,8 @@ class Intensity(NamedTuple):
     A life's ages count from its ``origin``: its unit's age when last renewed, or 0.
     """
 
-    life: Life
-    lives: Lives
+    life: HazardModel
+    lives: SurvivalData
     unit: Ints
     origin: Floats
     censoring: Censoring

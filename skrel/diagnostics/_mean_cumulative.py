@@ -13,7 +13,7 @@ from skrel.diagnostics._common import even_edges, with_groups
 from skrel.diagnostics._intensity import Intensity, RepairedFleet, finer
 from skrel.estimators._estimator import Estimator
 from skrel.fitted._record import record_of
-from skrel.lifetime._life import spread_draws
+from skrel.lifetime._hazard_model import spread_draws
 
 _MOST_AGES = 100
 _COLUMNS = ["age", "at_risk", "mcf", "lower", "upper", "model"]

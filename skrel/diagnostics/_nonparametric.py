@@ -18,13 +18,13 @@ from skrel.diagnostics._self_consistent import self_consistent
 from skrel.estimators._estimator import Estimator
 from skrel.fitted._record import Record
 from skrel.lifetime._likelihood import risk_set
-from skrel.lifetime._paths import Lives
+from skrel.lifetime._paths import SurvivalData
 from skrel.lifetime._turnbull import Jumps, turnbull
 
 _ESTIMATES = ["cdf", "lower", "upper"]
 
 
-def _start(lives: Lives) -> float:
+def _start(lives: SurvivalData) -> float:
     """The age that the estimate is conditional on reaching: usually the earliest entry.
 
     If all of a handful at risk fail before the others enter, the estimate would read 1 ever after,
@@ -44,7 +44,7 @@ def _start(lives: Lives) -> float:
     return float(entry[entry >= ends.max(initial=0.0)].min())
 
 
-def _gaps(lives: Lives) -> tuple[Floats, Floats]:
+def _gaps(lives: SurvivalData) -> tuple[Floats, Floats]:
     """The ages at which stretches open and close, after the first entry, with nobody watched."""
     order = np.argsort(lives.entry)
     reached = np.maximum.accumulate(last_age(lives)[order])[:-1]
@@ -52,7 +52,7 @@ def _gaps(lives: Lives) -> tuple[Floats, Floats]:
     return reached[following > reached], following[following > reached]
 
 
-def _kaplan_meier(lives: Lives, level: float) -> pd.DataFrame:
+def _kaplan_meier(lives: SurvivalData, level: float) -> pd.DataFrame:
     from lifelines import KaplanMeierFitter
 
     # lifelines refuses a gap. Nobody failed in it, so entering as it opens changes nothing else.
@@ -77,7 +77,7 @@ def _with_bands(jumps: Jumps, level: float) -> pd.DataFrame:
 
 
 def group_estimate(
-    record: Record, lives: Lives, group: int, level: float, adjust: bool
+    record: Record, lives: SurvivalData, group: int, level: float, adjust: bool
 ) -> pd.DataFrame:
     """The estimate for one group, which is empty if it has no failures."""
     members = in_group(lives, group)

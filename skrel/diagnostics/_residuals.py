@@ -30,8 +30,8 @@ from skrel.fitted._record import Record, record_of
 from skrel.forecast._batches import slices
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._exposure import cut_at_ages
-from skrel.lifetime._life import Life, running_sum
-from skrel.lifetime._paths import Lives
+from skrel.lifetime._hazard_model import HazardModel, running_sum
+from skrel.lifetime._paths import SurvivalData
 
 #: A repaired unit is cut into more pieces, and so gets fewer draws.
 _DRAWS, _DRAWS_WITH_REPAIRS = 200, 50
@@ -50,7 +50,7 @@ class _Bands(NamedTuple):
     expected: Floats
 
 
-def _age_edges(rows: Lives | Table, bins: int | Floats) -> Floats:
+def _age_edges(rows: SurvivalData | Table, bins: int | Floats) -> Floats:
     """The edges given, or ones at the ages of failures, so that bands hold about equal numbers."""
     if not isinstance(bins, int):
         return bins
@@ -64,13 +64,15 @@ def _age_edges(rows: Lives | Table, bins: int | Floats) -> Floats:
     return np.unique([rows.entry.min(), *inner, oldest])
 
 
-def _exact_failures(rows: Lives | Table, edges: Floats) -> Floats:
+def _exact_failures(rows: SurvivalData | Table, edges: Floats) -> Floats:
     exact = (rows.lower == rows.upper) & (rows.upper > edges[0]) & (rows.upper <= edges[-1])
     band = np.searchsorted(edges[1:-1], rows.upper[exact])
     return np.bincount(band, rows.count[exact], len(edges) - 1).astype(float)
 
 
-def _recorded_hazards(life: Life, lives: Lives, ages: Floats, censoring: Censoring) -> Floats:
+def _recorded_hazards(
+    life: HazardModel, lives: SurvivalData, ages: Floats, censoring: Censoring
+) -> Floats:
     """The hazard of a failure that is on record, between each unit's successive ``ages``.
 
     Up to an age it is -log P(no failure before that age is on record), which is minus the
@@ -90,7 +92,7 @@ def _recorded_hazards(life: Life, lives: Lives, ages: Floats, censoring: Censori
 
 
 def _within_intervals(
-    life: Life, lives: Lives, edges: Floats, censoring: Censoring
+    life: HazardModel, lives: SurvivalData, edges: Floats, censoring: Censoring
 ) -> tuple[Floats, Floats]:
     """For failures in intervals: the probability of each band, and the hazard expected in it."""
     ages = np.clip([0.0, *edges, np.inf], lives.lower[:, None], lives.upper[:, None])

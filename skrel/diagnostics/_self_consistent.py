@@ -20,7 +20,7 @@ from skrel.forecast._batches import slices
 from skrel.lifetime._blocks import merge_rows
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._exposure import cut_at_ages, on_record
-from skrel.lifetime._paths import Lives
+from skrel.lifetime._paths import SurvivalData
 from skrel.lifetime._turnbull import Jumps, turnbull
 
 #: EM stops when no probability of being at risk moves by more than this.
@@ -49,7 +49,9 @@ def _hazard(jumps: Jumps, lower: Floats, upper: Floats) -> Floats:
     return _step_function(jumps, cumulative, upper) - _step_function(jumps, cumulative, lower)
 
 
-def _at_risk(jumps: Jumps, survivors: Lives, stretches: _Stretches, recorded: Floats) -> Floats:
+def _at_risk(
+    jumps: Jumps, survivors: SurvivalData, stretches: _Stretches, recorded: Floats
+) -> Floats:
     """P(C > s | no report) in each stretch, where w has the mean ``recorded``."""
     unit = stretches.unit
     entry = survivors.entry[unit]
@@ -62,7 +64,7 @@ def _at_risk(jumps: Jumps, survivors: Lives, stretches: _Stretches, recorded: Fl
 
 
 def _variance_inflation(
-    jumps: Jumps, survivors: Lives, stretches: _Stretches, at_risk: Floats, edges: Floats
+    jumps: Jumps, survivors: SurvivalData, stretches: _Stretches, at_risk: Floats, edges: Floats
 ) -> Floats:
     """How many times as uncertain the estimate is at its ages, since the risk set is not known.
 
@@ -89,7 +91,7 @@ def _variance_inflation(
     return inflation[np.searchsorted(edges, jumps.age)]
 
 
-def self_consistent(lives: Lives, censoring: Censoring) -> Jumps:
+def self_consistent(lives: SurvivalData, censoring: Censoring) -> Jumps:
     """Turnbull's estimate, with each survivor at risk as far as it probably was."""
     failures = lives.take(np.flatnonzero(lives.failed))
     survivors = lives.take(np.flatnonzero(~lives.failed))

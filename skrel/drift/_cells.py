@@ -14,8 +14,8 @@ from skrel.drift._linearisation import log_jacobian
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._effects import episodes_of
 from skrel.lifetime._exposure import on_record
-from skrel.lifetime._life import Life, piece_hazards
-from skrel.lifetime._paths import Lives, cut_windows
+from skrel.lifetime._hazard_model import HazardModel, piece_hazards
+from skrel.lifetime._paths import SurvivalData, cut_windows
 
 #: The expected failures of a cell in which a unit failed, but none of the sample was at risk.
 _UNSAMPLED = 0.01
@@ -62,7 +62,7 @@ class Cells(NamedTuple):
 class _Parts(NamedTuple):
     """Pieces of ``lives``, each in one cell, with their hazards shaped (piece, stencil)."""
 
-    lives: Lives
+    lives: SurvivalData
     unit: Ints
     cell: Ints
     lower: Floats
@@ -103,12 +103,12 @@ class _Layout(NamedTuple):
         n_bands = len(self.age_edges) - 1
         return self.n_groups, self.grid.calendar.n_periods, n_bands, self.grid.n_cohorts
 
-    def cell(self, lives: Lives, unit: Ints, period: Ints, age: Floats) -> Ints:
+    def cell(self, lives: SurvivalData, unit: Ints, period: Ints, age: Floats) -> Ints:
         band = np.searchsorted(self.age_edges[1:-1], age)
         cohort = self.grid.cohort(births(episodes_of(lives.paths)))[unit]
         return np.ravel_multi_index((lives.paths.group[unit], period, band, cohort), self.shape)
 
-    def cut(self, life: Life, lives: Lives, start: Floats) -> _Parts:
+    def cut(self, life: HazardModel, lives: SurvivalData, start: Floats) -> _Parts:
         """Cut the lives from ``start`` to their end, and at the start of a failure's interval."""
         episodes = episodes_of(lives.paths)
         end = np.where(np.isfinite(lives.upper), lives.upper, lives.lower)
@@ -181,7 +181,7 @@ def _within_cells(
 
 def _frail_units(
     frailties: Frailties,
-    lives: Lives,
+    lives: SurvivalData,
     weight: Floats,
     life_of_piece: Ints,
     expected: Floats,
@@ -205,7 +205,7 @@ def _frail_units(
 def count_cells(
     history: History,
     grid: Grid,
-    life: Life,
+    life: HazardModel,
     censoring: Censoring,
     *,
     effort: float,

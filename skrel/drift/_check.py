@@ -11,7 +11,7 @@ from skrel._typing import Floats
 from skrel.drift._cells import count_cells
 from skrel.drift._history import History
 from skrel.lifetime._censoring import Censoring
-from skrel.lifetime._life import Life
+from skrel.lifetime._hazard_model import HazardModel
 
 #: Drift is recommended below this p-value.
 ALARM = 0.01
@@ -70,7 +70,9 @@ def _test(observed: Floats, expected: Floats) -> tuple[float, float]:
     return float(deviance / mean), float(gammaincc(mean**2 / variance, deviance * mean / variance))
 
 
-def find_drift(history: History, life: Life, censoring: Censoring, period: float | None) -> Finding:
+def find_drift(
+    history: History, life: HazardModel, censoring: Censoring, period: float | None
+) -> Finding:
     """Compare by period for the fleet and for each group, in quarters of the span, and by cohort.
 
     ``life`` has one draw. Its own error is left out by scaling it to each group's failures.

@@ -13,7 +13,7 @@ import numpy as np
 from skrel._typing import Floats, Ints, Picks
 from skrel.drift._futures import Futures
 from skrel.lifetime._calendar import Calendar
-from skrel.lifetime._life import ByDraw
+from skrel.lifetime._hazard_model import ByDraw
 from skrel.lifetime._paths import Paths
 
 _KNOT = 4

@@ -19,7 +19,7 @@ from skrel.drift._grid import Grid
 from skrel.drift._history import History
 from skrel.drift._joint import CurvePrior, Joint
 from skrel.drift._linearisation import (
-    LifeOf,
+    HazardModelOf,
     central_draw,
     log_jacobian,
     shifted_curve,
@@ -35,7 +35,7 @@ from skrel.drift._terms import (
     Term,
 )
 from skrel.lifetime._censoring import Censoring
-from skrel.lifetime._life import Life
+from skrel.lifetime._hazard_model import HazardModel
 from skrel.lifetime._paths import Episodes, Paths
 
 #: Distinct draws of the terms. Each serves several posterior draws, with a future for each.
@@ -60,7 +60,7 @@ _Conditional = Callable[..., Posterior]
 class CurveFit(NamedTuple):
     """The paper's model as fitted, and the mean and deviations of the groups' prior."""
 
-    life_of: LifeOf
+    life_of: HazardModelOf
     shared: Floats
     theta: Floats
     mean: Floats
@@ -108,7 +108,7 @@ def _importance_sample(joint: Joint, given: _Conditional, rng: np.random.Generat
     return _Mixture(np.array(sets), weights, effective_size)
 
 
-def _log_hazard_slope(grid: Grid, life: Life, oldest: Floats, coefs: Floats) -> Floats:
+def _log_hazard_slope(grid: Grid, life: HazardModel, oldest: Floats, coefs: Floats) -> Floats:
     """The slope of each group's log hazard in log age just past ``oldest``: (group, column)."""
     n_groups = len(oldest)
     group = np.arange(n_groups)

@@ -7,7 +7,7 @@ from skrel.drift._frailty import Frailties
 from skrel.drift._grid import Grid, births, cohort_edges, suitable_period
 from skrel.lifetime._calendar import Calendar
 from skrel.lifetime._effects import episodes_of
-from skrel.lifetime._paths import Lives
+from skrel.lifetime._paths import SurvivalData
 
 #: Twenty years of weeks.
 _MOST_PERIODS = 1040
@@ -39,7 +39,7 @@ class History:
 
     def __init__(
         self,
-        lives: Lives,
+        lives: SurvivalData,
         now: float,
         period: float | None = None,
         *,

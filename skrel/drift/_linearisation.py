@@ -11,10 +11,10 @@ import numpy as np
 
 from skrel._newton import jacobian, stencil
 from skrel._typing import Floats
-from skrel.lifetime._life import Life
+from skrel.lifetime._hazard_model import HazardModel
 
 #: Maps the shared (draw, s) and the groups' (draw, group, d) coordinates to a life.
-LifeOf = Callable[[Floats, Floats], Life]
+HazardModelOf = Callable[[Floats, Floats], HazardModel]
 
 #: The central draw is sought among about this many.
 _CANDIDATES = 500
@@ -31,7 +31,7 @@ def central_draw(shared: Floats, theta: Floats) -> tuple[Floats, Floats]:
     return np.median(shared, axis=0), candidates[distance.argmin(axis=0), groups]
 
 
-def stencil_life(life_of: LifeOf, shared: Floats, point: Floats) -> Life:
+def stencil_life(life_of: HazardModelOf, shared: Floats, point: Floats) -> HazardModel:
     """A life whose draws are ``point`` (group, d), and then a step from it in each coordinate."""
     theta = stencil(point)
     return life_of(np.tile(shared, (len(theta), 1)), theta)

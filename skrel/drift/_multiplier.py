@@ -6,12 +6,12 @@ from scipy import sparse
 from skrel._typing import Floats, Ints, Picks
 from skrel.drift._futures import JointFutures
 from skrel.drift._grid import births
-from skrel.drift._life import DriftedLife
-from skrel.drift._linearisation import LifeOf, log_jacobian, stencil_life
+from skrel.drift._hazard import DriftedHazard
+from skrel.drift._linearisation import HazardModelOf, log_jacobian, stencil_life
 from skrel.drift._record import Drift
 from skrel.lifetime._calendar import Calendar
 from skrel.lifetime._effects import episodes_of
-from skrel.lifetime._life import ByDraw, Life, piece_hazards
+from skrel.lifetime._hazard_model import ByDraw, HazardModel, piece_hazards
 from skrel.lifetime._paths import Episodes, Paths, Pieces
 
 
@@ -36,7 +36,7 @@ def _whole_periods(
 class JointMultiplier:
     """See :class:`Multiplier`. A group past the fitted ones has the fleet's terms."""
 
-    def __init__(self, drift: Drift, life_of: LifeOf, n_groups: int, seed: int) -> None:
+    def __init__(self, drift: Drift, life_of: HazardModelOf, n_groups: int, seed: int) -> None:
         grid = drift.grid
         self._drift = drift
         self._column_of_draw = drift.column_of_draw
@@ -109,7 +109,9 @@ class JointMultiplier:
         return evaluate
 
 
-def drifted(drift: Drift, life_of: LifeOf, shared: Floats, theta: Floats, seed: int) -> Life:
+def drifted(
+    drift: Drift, life_of: HazardModelOf, shared: Floats, theta: Floats, seed: int
+) -> HazardModel:
     """The life of the fitted groups and any new ones, from the draws of their coordinates."""
     curve = life_of(shared, theta)
     drifting = ~drift.null[drift.column_of_draw]
@@ -119,4 +121,4 @@ def drifted(drift: Drift, life_of: LifeOf, shared: Floats, theta: Floats, seed: 
     theta[drifting, :n_fitted] = drift.point
     base = life_of(shared, theta)
     multiplier = JointMultiplier(drift, life_of, theta.shape[1], seed)
-    return DriftedLife(base.tables, base, multiplier, curve, drifting, n_fitted)
+    return DriftedHazard(base.tables, base, multiplier, curve, drifting, n_fitted)

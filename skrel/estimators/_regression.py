@@ -8,7 +8,7 @@ from skrel._inputs import Labels
 from skrel.estimators._types import Interval, Spread
 from skrel.estimators._weibull import SingleModeEstimator
 from skrel.fitted._record import Record
-from skrel.models._regression import DamageModel, HazardModel
+from skrel.models._regression import DamageModel, ProportionalModel
 from skrel.priors import Normal
 
 
@@ -90,4 +90,4 @@ class PropHazards(CovariateEstimator):
 
     intercept_prior: Interval | Normal | None = None
 
-    _kind = HazardModel
+    _kind = ProportionalModel

@@ -10,7 +10,7 @@ from skrel.drift._fit import CurveFit, fit_drift
 from skrel.drift._history import History
 from skrel.fitted._repairs import dated_lives
 from skrel.fitted._training import Training, telling
-from skrel.lifetime._life import Life
+from skrel.lifetime._hazard_model import HazardModel
 from skrel.models._sampling import Fit, central_life
 
 
@@ -34,7 +34,7 @@ def with_drift(training: Training, fit: Fit, history: History) -> Fit:
     model, parameters = training.model, training.model.parameters
     prior = parameters.group_prior(fit.posterior, model.bounds)
 
-    def life_of(shared: Floats, theta: Floats) -> Life:
+    def life_of(shared: Floats, theta: Floats) -> HazardModel:
         return training.in_cover(model.life(shared, theta), as_fitted=True)
 
     seasonal = "seasonal" in fit.posterior

@@ -20,7 +20,7 @@ from skrel.fitted._training import Training
 from skrel.forecast._outlook import Process
 from skrel.forecast._reader import Rows
 from skrel.lifetime._frailty import log_marginal
-from skrel.lifetime._life import Life
+from skrel.lifetime._hazard_model import HazardModel
 
 _SCORED_DRAWS = 200
 
@@ -67,7 +67,7 @@ def _warn_of_strangers(training: Training, table: Table, place: Ints) -> None:
         )
 
 
-def unit_records(training: Training, rows: Rows, life: Life) -> UnitRecords:
+def unit_records(training: Training, rows: Rows, life: HazardModel) -> UnitRecords:
     """The record of each unit of a fleet, from the fit and from the fleet's own episodes."""
     repair = training.repair
     fitted = training.rows.table
@@ -117,7 +117,7 @@ def unit_records(training: Training, rows: Rows, life: Life) -> UnitRecords:
 def process_of(
     training: Training,
     rows: Rows,
-    life: Life,
+    life: HazardModel,
     variance: Floats | None,
     new_groups: Sequence[Hashable],
 ) -> Process:
@@ -137,7 +137,7 @@ def process_of(
 
 
 def unit_log_likelihoods(
-    training: Training, rows: Rows, life: Life, variance: Floats | None
+    training: Training, rows: Rows, life: HazardModel, variance: Floats | None
 ) -> Floats:
     """The log-likelihood of each unit's whole record, shaped (unit, draw)."""
     assert training.repair is not None

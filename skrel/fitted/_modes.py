@@ -17,8 +17,8 @@ from skrel.exceptions import DataWarning
 from skrel.fitted._doubts import Complaint
 from skrel.fitted._record import Blueprint, Fitted, Record
 from skrel.fitted._training import Training
-from skrel.lifetime._life import Life
-from skrel.lifetime._modes import ModesLife
+from skrel.lifetime._hazard_model import HazardModel
+from skrel.lifetime._modes import ModesHazard
 from skrel.models._model import Arguments, Model
 from skrel.models._sampling import Fit
 from skrel.repair._record import Repair
@@ -46,7 +46,7 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class ModesRecord(Record):
-    """``training`` counts every failure. ``owner`` and ``share`` are those of ``ModesLife``."""
+    """``training`` counts every failure. ``owner`` and ``share`` are those of ``ModesHazard``."""
 
     design: Blueprint
     parts: tuple[Part, ...]
@@ -74,11 +74,11 @@ class ModesRecord(Record):
             :, None
         ]
 
-    def life(self, new_groups: Sequence[Hashable] = ()) -> Life:
+    def life(self, new_groups: Sequence[Hashable] = ()) -> HazardModel:
         # One seed gives the modes the same news, as a lapse in the records or a hard winter would.
         lives = [fit.life(new_groups, self.seed) for fit in self.fits.values()]
         columns = [self.training.reader.columns_of(part.arguments) for part in self.parts]
-        return ModesLife.of(lives, columns, self.owner, self.share)
+        return ModesHazard.of(lives, columns, self.owner, self.share)
 
 
 def modes_of(training: Training) -> Modes:

@@ -1,7 +1,7 @@
 """The log-likelihood of single lives under every draw, which scores and comparisons are made of.
 
 It is that of ``lifetime/_likelihood.py`` and ``_censoring.py`` without their reductions, and is
-written against a ``Life``, so it holds for any baseline, time scale, terms and modes.
+written against a ``HazardModel``, so it holds for any baseline, time scale, terms and modes.
 """
 
 from collections.abc import Iterator
@@ -11,8 +11,8 @@ import numpy as np
 from skrel._typing import Floats, Ints, Picks
 from skrel.forecast._batches import in_threads, slices
 from skrel.lifetime._censoring import Censoring, hidden_stretches, log_mixture
-from skrel.lifetime._life import ByDraw, Life, running_sum
-from skrel.lifetime._paths import Lives
+from skrel.lifetime._hazard_model import ByDraw, HazardModel, running_sum
+from skrel.lifetime._paths import SurvivalData
 
 #: About how many pieces a life is cut into, by a hazard with terms and by one without.
 _ROUGH_PIECES, _SMOOTH_PIECES = 64, 4
@@ -22,7 +22,7 @@ def _in_batches(values: ByDraw, draws: Ints, width: float) -> Floats:
     return np.concatenate([values(draws[batch]) for batch in slices(len(draws), width)], axis=-1)
 
 
-def watched_hazards(life: Life, lives: Lives, draws: Ints) -> Floats:
+def watched_hazards(life: HazardModel, lives: SurvivalData, draws: Ints) -> Floats:
     """The cumulative hazard over the time that each life was watched, shaped (life, draw)."""
     values = np.zeros((len(lives.count), len(draws)))
     watched = np.flatnonzero(lives.lower > lives.entry)
@@ -33,7 +33,7 @@ def watched_hazards(life: Life, lives: Lives, draws: Ints) -> Floats:
     return np.minimum(values, 1e100)
 
 
-def log_failures(life: Life, lives: Lives, draws: Ints) -> Floats:
+def log_failures(life: HazardModel, lives: SurvivalData, draws: Ints) -> Floats:
     """The term for each life's failure, or 0, shaped (life, draw)."""
     values = np.zeros((len(lives.count), len(draws)))
     failed = np.flatnonzero(lives.failed)
@@ -49,7 +49,9 @@ def log_failures(life: Life, lives: Lives, draws: Ints) -> Floats:
     return values
 
 
-def _log_likelihoods(life: Life, lives: Lives, censoring: Censoring, draws: Ints) -> Floats:
+def _log_likelihoods(
+    life: HazardModel, lives: SurvivalData, censoring: Censoring, draws: Ints
+) -> Floats:
     if lives.clocks is None:
         return log_failures(life, lives, draws) - watched_hazards(life, lives, draws)
     unit, start, end, certain = hidden_stretches(lives)
@@ -74,7 +76,7 @@ def _log_likelihoods(life: Life, lives: Lives, censoring: Censoring, draws: Ints
 
 
 def log_likelihoods(
-    life: Life, lives: Lives, censoring: Censoring, draws: Ints, n_threads: int
+    life: HazardModel, lives: SurvivalData, censoring: Censoring, draws: Ints, n_threads: int
 ) -> Iterator[tuple[slice, Floats]]:
     """Yield slices of the units, each with its log-likelihoods given entry, shaped (unit, draw)."""
 

@@ -16,7 +16,7 @@ from skrel.data._labels import match_groups
 from skrel.data._time import Clock
 from skrel.data._values import listing
 from skrel.drift._first_format import FirstDrift, FirstMultiplier
-from skrel.drift._life import DriftedLife
+from skrel.drift._hazard import DriftedHazard
 from skrel.drift._multiplier import drifted
 from skrel.exceptions import DataWarning, DriftWarning, PriorWarning
 from skrel.fitted._doubts import Complaint
@@ -25,12 +25,12 @@ from skrel.fitted._pointwise import log_likelihoods
 from skrel.fitted._training import Training
 from skrel.fitted._usage import rate_posterior_of
 from skrel.forecast._fleet import Fleet
-from skrel.forecast._outlook import KnownLife, Outlook, Process
+from skrel.forecast._outlook import KnownHazard, Outlook, Process
 from skrel.forecast._rates import Rates
 from skrel.forecast._reader import Rows
 from skrel.forecast._request import Request
-from skrel.lifetime._life import Life
-from skrel.lifetime._modes import ModesLife
+from skrel.lifetime._hazard_model import HazardModel
+from skrel.lifetime._modes import ModesHazard
 from skrel.models._model import Arguments, Model
 from skrel.models._sampling import Fit
 from skrel.repair._record import Repair
@@ -68,7 +68,7 @@ class _Part(NamedTuple):
 
     training: Training
     rows: Rows
-    life: Life
+    life: HazardModel
     variance: Floats | None
     columns: Ints
 
@@ -98,7 +98,7 @@ class Record(ABC):
         """The sampled lives, by mode; or the only one, by None."""
 
     @abstractmethod
-    def life(self, new_groups: Sequence[Hashable] = ()) -> Life:
+    def life(self, new_groups: Sequence[Hashable] = ()) -> HazardModel:
         """The fitted groups, followed by draws for any new ones."""
 
     @property
@@ -181,7 +181,7 @@ class Record(ABC):
             )
             if self.modes is not None:
                 alone = np.zeros(1, dtype=np.int64), np.ones((1, n_draws))
-                process = process._replace(life=ModesLife.of([part.life], [part.columns], *alone))
+                process = process._replace(life=ModesHazard.of([part.life], [part.columns], *alone))
             processes.append(process)
         return tuple(processes)
 
@@ -234,7 +234,7 @@ class Record(ABC):
                     "or usage limits, with ages in the same time_unit as the model of failure."
                 )
         elif retirement is not None:
-            retiring = KnownLife.of(check.distribution("retirement", retirement))
+            retiring = KnownHazard.of(check.distribution("retirement", retirement))
         life = self.life(rows.new_groups)
         processes = self._processes(rows, life.n_draws)
         rates = self._rates(rows) if processes or renew else None
@@ -294,13 +294,15 @@ class Fitted(Record):
     def seed(self) -> int:
         return self.fit.seed
 
-    def life(self, new_groups: Sequence[Hashable] = (), seed: int | None = None) -> Life:
+    def life(self, new_groups: Sequence[Hashable] = (), seed: int | None = None) -> HazardModel:
         """``seed`` is that of the new groups and of drift's futures, if not the fit's own."""
         seed = self.seed if seed is None else seed
         return self.training.in_cover(life_of_fit(self.training, self.fit, new_groups, seed))
 
 
-def life_of_fit(training: Training, fit: Fit, new_groups: Sequence[Hashable], seed: int) -> Life:
+def life_of_fit(
+    training: Training, fit: Fit, new_groups: Sequence[Hashable], seed: int
+) -> HazardModel:
     """The model under its draws, with any drift."""
     model = training.model
     posterior = fit.posterior
@@ -323,7 +325,7 @@ def life_of_fit(training: Training, fit: Fit, new_groups: Sequence[Hashable], se
     if drift is None:
         return life
     multiplier = FirstMultiplier(drift, theta.shape[1], seed)
-    return DriftedLife(life.tables, life, multiplier, life, np.zeros(len(theta), dtype=bool))
+    return DriftedHazard(life.tables, life, multiplier, life, np.zeros(len(theta), dtype=bool))
 
 
 class HasRecord:

@@ -16,8 +16,8 @@ from skrel.fitted._training import Training
 from skrel.fitted._usage import rate_posterior_of
 from skrel.forecast._reader import Rows
 from skrel.lifetime._blocks import merge_rows, ranges
-from skrel.lifetime._life import Life, spread_draws
-from skrel.lifetime._paths import Clocks, Lives
+from skrel.lifetime._hazard_model import HazardModel, spread_draws
+from skrel.lifetime._paths import Clocks, SurvivalData
 from skrel.repair._follow_ups import Background
 
 #: A unit without a reading is fitted as up to so many copies, each with a rate of use of its own.
@@ -32,7 +32,7 @@ class Recurrences(NamedTuple):
     A failure has no exposure of its own. Only the failures of the fit's own modes are in ``rows``.
     """
 
-    lives: Lives
+    lives: SurvivalData
     row: Ints
     rows: Rows
 
@@ -51,7 +51,7 @@ class Recurrences(NamedTuple):
         """The group of each unit."""
         return self.rows.group[self.rows.table.last]
 
-    def made_into(self, lives: Lives, source: Ints) -> Self:
+    def made_into(self, lives: SurvivalData, source: Ints) -> Self:
         """The same records as other lives, each of which came from one of these."""
         return self._replace(lives=lives, row=self.row[source])
 
@@ -61,11 +61,11 @@ class Recurrences(NamedTuple):
         weighted = self.lives.count * values.T
         return np.column_stack([np.bincount(unit, draw, len(self.count)) for draw in weighted])
 
-    def expected(self, life: Life, draws: Ints) -> Floats:
+    def expected(self, life: HazardModel, draws: Ints) -> Floats:
         """The failures expected of each unit at a frailty of 1, shaped (unit, draw)."""
         return self.by_unit(np.nan_to_num(watched_hazards(life, self.lives, draws)))
 
-    def background(self, life: Life, expected: Floats) -> Background:
+    def background(self, life: HazardModel, expected: Floats) -> Background:
         """What follow-ups are measured against."""
         failed = np.flatnonzero(self.lives.failed)
         rate = np.ones(len(self.rows.table))
@@ -75,7 +75,7 @@ class Recurrences(NamedTuple):
             rate[self.row[failed]] = np.exp(log_rates(spread_draws(life))).mean(axis=1)
         return Background(np.maximum(rate, 1e-300), expected)
 
-    def counted(self, share: Floats, frailty: Floats | None = None) -> Lives:
+    def counted(self, share: Floats, frailty: Floats | None = None) -> SurvivalData:
         """The lives of all the units, with a ``share`` of each row's failure, at some frailties."""
         exposure = 1.0 if frailty is None else frailty[self.unit]
         weight = np.where(self.lives.failed, share[self.row], exposure)

@@ -19,8 +19,8 @@ from skrel.fitted._recurrences import (
 from skrel.fitted._training import Training, telling
 from skrel.inference._chains import Plan
 from skrel.lifetime._frailty import mean_frailty
-from skrel.lifetime._life import Life, spread_draws
-from skrel.lifetime._paths import Lives
+from skrel.lifetime._hazard_model import HazardModel, spread_draws
+from skrel.lifetime._paths import SurvivalData
 from skrel.models._frailty import FrailModel, Units, stratify
 from skrel.models._model import Model
 from skrel.models._sampling import Earlier, Fit, fit_model, pilot_plan, posterior_life
@@ -64,7 +64,7 @@ class Counts(NamedTuple):
     expected: Floats
 
 
-def count_failures(training: Training, records: Recurrences, life: Life) -> Counts:
+def count_failures(training: Training, records: Recurrences, life: HazardModel) -> Counts:
     """The failures that bear on each unit's frailty, and those that ``life`` expects on record."""
     assert training.repair is not None
     recorded = records.made_into(*training.on_record(records.lives))
@@ -118,7 +118,7 @@ def fit_repairs(
     return replace(training, model=FrailModel.of(base)), fit
 
 
-def dated_lives(training: Training, fit: Fit | None) -> tuple[Lives, Frailties | None]:
+def dated_lives(training: Training, fit: Fit | None) -> tuple[SurvivalData, Frailties | None]:
     """The training lives with their dates, and their units' frailties under a fit, if given."""
     assert training.repair is not None
     records = recurrences(training, rows_to_fit(training), dated=True)
@@ -136,7 +136,7 @@ def dated_lives(training: Training, fit: Fit | None) -> tuple[Lives, Frailties |
     return lives.take(kept), frailties
 
 
-def _ratios(life: Life, lives: Lives, n_groups: int) -> Floats:
+def _ratios(life: HazardModel, lives: SurvivalData, n_groups: int) -> Floats:
     """Each group's expected failures under each draw, over their mean under a few draws.
 
     Even steps through a group's expected failures pick the stretches that stand for it.
@@ -156,7 +156,7 @@ def _ratios(life: Life, lives: Lives, n_groups: int) -> Floats:
     return np.asarray(ratios)
 
 
-def with_records(training: Training, life: Life) -> Training:
+def with_records(training: Training, life: HazardModel) -> Training:
     """Note each unit's failures, and what the final life, drift and all, expected of it."""
     repair, table = training.repair, training.rows.table
     if repair is None or not repair.frail:

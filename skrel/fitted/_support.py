@@ -10,8 +10,8 @@ from skrel.fitted._recurrences import recurrences
 from skrel.fitted._training import Training
 from skrel.forecast._fleet import Fleet
 from skrel.lifetime._censoring import Censoring
-from skrel.lifetime._life import CurveLife, Life
-from skrel.lifetime._paths import Lives
+from skrel.lifetime._hazard_model import BaselineHazard, HazardModel
+from skrel.lifetime._paths import SurvivalData
 from skrel.models._glfp import GlfpModel
 from skrel.models._model import Arguments
 from skrel.models._sampling import Fit, central_life, posterior_life
@@ -24,7 +24,7 @@ _MISSED = 9.0
 _FAR_AHEAD = 3.0
 
 
-def _expected(life: Life, lives: Lives, until: float) -> Floats:
+def _expected(life: HazardModel, lives: SurvivalData, until: float) -> Floats:
     """For each draw, the failures expected of the units while they were watched, up to an age."""
     ages = np.column_stack([lives.entry, np.clip(until, lives.entry, lives.lower)])
     return np.asarray(lives.count @ life.hazards(lives.paths, ages)(slice(None))[:, 0])
@@ -58,14 +58,16 @@ def _unmoved(training: Training, fit: Fit, arguments: Arguments) -> list[str]:
     return messages
 
 
-def _unseen_wearout(model: GlfpModel, fit: Fit, lives: Lives, arguments: Arguments) -> list[str]:
+def _unseen_wearout(
+    model: GlfpModel, fit: Fit, lives: SurvivalData, arguments: Arguments
+) -> list[str]:
     if not arguments["wearout"] or arguments["wearout_quantile_prior"] is not None:
         return []
     shared, theta = model.parameters.coordinates(fit.posterior)
     few = slice(None, None, 1 + len(theta) // 16)
     mode = model.curve.wearout
     tables = tuple(table.T for table in mode.parameters(shared[few], theta[few]))
-    if np.median(_expected(CurveLife(tables, mode), lives, np.inf)) >= 1:
+    if np.median(_expected(BaselineHazard(tables, mode), lives, np.inf)) >= 1:
         return []
     return [
         "The data show no wear-out, so any that is forecast comes from the default prior. Pass "
@@ -73,7 +75,7 @@ def _unseen_wearout(model: GlfpModel, fit: Fit, lives: Lives, arguments: Argumen
     ]
 
 
-def _failure_free(training: Training, fit: Fit, lives: Lives) -> list[str]:
+def _failure_free(training: Training, fit: Fit, lives: SurvivalData) -> list[str]:
     failed = np.isfinite(lives.upper)
     ages = np.unique(lives.lower[failed])
     if len(ages) < 2 or training.reader.censoring != Censoring() or len(inspections(training)):
@@ -94,7 +96,7 @@ def _failure_free(training: Training, fit: Fit, lives: Lives) -> list[str]:
     ]
 
 
-def _spared_groups(training: Training, fit: Fit, lives: Lives) -> list[str]:
+def _spared_groups(training: Training, fit: Fit, lives: SurvivalData) -> list[str]:
     """Groups that plainly fail less than the others, and that the prior makes overtake them."""
     group = lives.paths.group
     n_groups = len(training.groups)

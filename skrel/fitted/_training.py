@@ -31,15 +31,15 @@ from skrel.data._usage import has_usage_limits
 from skrel.forecast._reader import Reader, Rows, merge_lives
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._delay import estimate_delay
-from skrel.lifetime._life import Life
+from skrel.lifetime._hazard_model import HazardModel
 from skrel.lifetime._modes import cause_specific
-from skrel.lifetime._paths import Lives
+from skrel.lifetime._paths import SurvivalData
 from skrel.lifetime._recorded import recorded_lives
 from skrel.models._model import Arguments, CurveModel, Data, Model, Shape
 from skrel.models._sampling import in_unit
 from skrel.repair._ages import uniform_by_content
 from skrel.repair._record import Repair
-from skrel.usage._life import UsageLife, weighted_lives
+from skrel.usage._hazard import UsageHazard, weighted_lives
 from skrel.usage._record import Usage
 
 
@@ -79,7 +79,7 @@ def _describe(
     return kind.describe(arguments, shape)
 
 
-def telling(lives: Lives) -> Lives:
+def telling(lives: SurvivalData) -> SurvivalData:
     """The lives that failed, or were watched for some time."""
     tells = (lives.count > 0) & (lives.failed | (lives.lower > lives.entry))
     return lives if tells.all() else lives.take(np.flatnonzero(tells))
@@ -203,7 +203,7 @@ class Training:
             repair=repair,
         )
 
-    def mode_shares(self, lives: Lives, owned: Sequence[tuple[int, ...]]) -> Floats:
+    def mode_shares(self, lives: SurvivalData, owned: Sequence[tuple[int, ...]]) -> Floats:
         """The share of each failure that belongs to each set of modes."""
         failed = np.isfinite(lives.upper)
         modes = self.reader.modes
@@ -231,7 +231,7 @@ class Training:
 
     def unit_lives(
         self, rows: Rows | None = None, *, dated: bool = False, episodes: bool = False
-    ) -> Lives:
+    ) -> SurvivalData:
         """One life for each unit; and after those, with modes, the other share of some."""
         episodes = episodes or self.model.needs_episodes
         lives = self.reader.lives(rows or self.rows, episodes=episodes, dated=dated)
@@ -256,11 +256,11 @@ class Training:
         share = self.mode_shares(lives, [self.own])[:, 0]
         return np.append(units, units[np.isfinite(lives.upper)][(share > 0) & (share < 1)])
 
-    def in_cover(self, life: Life, *, as_fitted: bool = False) -> Life:
+    def in_cover(self, life: HazardModel, *, as_fitted: bool = False) -> HazardModel:
         """The life as the claims see it. ``as_fitted`` leaves out the doubt about the rates."""
         if self.usage is None:
             return life
-        return UsageLife.of(life, self.usage, self.part, as_fitted=as_fitted)
+        return UsageHazard.of(life, self.usage, self.part, as_fitted=as_fitted)
 
     def _grouped(
         self, frame: pd.DataFrame, table: Table, clock: Clock, *, pasts: bool = True
@@ -338,12 +338,12 @@ class Training:
 
     def lives(
         self, rows: Rows | None = None, *, dated: bool = False, episodes: bool = False
-    ) -> tuple[Lives, Ints]:
+    ) -> tuple[SurvivalData, Ints]:
         """The distinct units of a table, by default the training one, and where each unit went."""
         dated = dated or self.reader.seasonal
         return merge_lives(self.unit_lives(rows, dated=dated, episodes=episodes), dated=dated)
 
-    def telling_lives(self, *, dated: bool = False) -> Lives:
+    def telling_lives(self, *, dated: bool = False) -> SurvivalData:
         """The distinct training units that say something."""
         return telling(self.lives(dated=dated)[0])
 
@@ -353,13 +353,17 @@ class Training:
         exact = isinstance(self.model, CurveModel) and self.model.censoring != Censoring()
         return self.reader.censoring != Censoring() and not exact
 
-    def on_record(self, lives: Lives, pilot: Life | None = None) -> tuple[Lives, Ints]:
+    def on_record(
+        self, lives: SurvivalData, pilot: HazardModel | None = None
+    ) -> tuple[SurvivalData, Ints]:
         """The lives, weighted for the failures that records miss; and which each came from."""
         if not self.weighs_records:
             return lives, np.arange(len(lives.count))
         return recorded_lives(lives, self.reader.censoring, pilot, smooth=not self.reader.seasonal)
 
-    def weighted(self, lives: Lives, pilot: Life | None = None) -> tuple[Lives, Ints]:
+    def weighted(
+        self, lives: SurvivalData, pilot: HazardModel | None = None
+    ) -> tuple[SurvivalData, Ints]:
         """The same, and weighted for the rates and limits of usage too."""
         lives, source = self.on_record(lives, pilot)
         if self.usage is not None:
@@ -367,7 +371,7 @@ class Training:
             return weighted, source[piece]
         return lives, source
 
-    def lives_to_fit(self, pilot: Life | None = None) -> Lives:
+    def lives_to_fit(self, pilot: HazardModel | None = None) -> SurvivalData:
         """The training units as the model's likelihood is to see them."""
         if self.usage is None and not self.model.needs_episodes:
             # A model without covariates merges equal ages itself, and more cheaply.

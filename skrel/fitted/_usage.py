@@ -12,7 +12,7 @@ from skrel.data._standing import lag
 from skrel.data._usage import refuse_ages_cut_by_usage
 from skrel.fitted._training import Training
 from skrel.forecast._reader import Rows
-from skrel.lifetime._paths import Clocks, Lives, Paths
+from skrel.lifetime._paths import Clocks, Paths, SurvivalData
 from skrel.usage._fit import fit_usage
 from skrel.usage._histories import Claims, Records, Units
 from skrel.usage._record import RatePosterior
@@ -81,7 +81,7 @@ def _records(
     claims = Claims(
         unit[table.failed], table.upper[table.failed], _shares(training, rows, mode_codes)
     )
-    watched = Lives(
+    watched = SurvivalData(
         paths=Paths(rows.group),
         entry=table.entry,
         lower=table.exit,

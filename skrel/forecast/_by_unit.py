@@ -16,7 +16,7 @@ from skrel.forecast._repairs import Recurrences, since_repair
 from skrel.forecast._request import Request, Windows
 from skrel.forecast._units import summarize
 from skrel.lifetime._blocks import merge_rows
-from skrel.lifetime._life import ByDraw
+from skrel.lifetime._hazard_model import ByDraw
 
 #: With more probabilities than this to work out, a few of the draws stand for all.
 _MOST_PROBABILITIES = 1e8

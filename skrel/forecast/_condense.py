@@ -17,7 +17,7 @@ from skrel.forecast._coreset import PILOT, find_coreset
 from skrel.forecast._expected import Expected
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._strata import Strata
-from skrel.lifetime._life import ByDraw
+from skrel.lifetime._hazard_model import ByDraw
 
 #: A rule may be off by this share where the draws, or a simulation's noise, differ by far more.
 _ROUGH_SLACK = 1e-3

@@ -15,7 +15,7 @@ from skrel._typing import Floats, Ints, Picks
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._grid import Grid
 from skrel.forecast._outlook import Outlook, mode_hazards
-from skrel.lifetime._life import ByDraw, running_sum
+from skrel.lifetime._hazard_model import ByDraw, running_sum
 
 _MOST_CELLS = 3000
 MOST_HALVINGS = 40

@@ -7,7 +7,7 @@ import numpy as np
 from skrel._arrays import pick
 from skrel._typing import Bools, Floats, Ints
 from skrel.lifetime._blocks import merge_rows, ranges
-from skrel.lifetime._life import Life
+from skrel.lifetime._hazard_model import HazardModel
 from skrel.lifetime._paths import Episodes, Marks, Paths
 
 
@@ -156,7 +156,7 @@ class Fleet:
         windows = zip(starts, stops, strict=True)
         return np.array([count[(joins < b) & (ends > a)].sum() * (b > a) for a, b in windows])
 
-    def paths(self, life: Life) -> Paths:
+    def paths(self, life: HazardModel) -> Paths:
         """Each cohort's past, present and future episodes, if the model needs them."""
         marks = Marks(self.usage_limit, self.rate, np.broadcast_to(-1, len(self)))
         if not life.needs_episodes:

@@ -13,8 +13,8 @@ from skrel.forecast._grid import Grid
 from skrel.forecast._outlook import Outlook, Process, mode_hazards
 from skrel.forecast._repairs import NextRenewals, frailty
 from skrel.forecast._units import solve_increasing
-from skrel.lifetime._life import Life
-from skrel.lifetime._modes import ModesLife
+from skrel.lifetime._hazard_model import HazardModel
+from skrel.lifetime._modes import ModesHazard
 from skrel.lifetime._paths import Paths
 from skrel.repair._follow_ups import FollowUps
 
@@ -44,7 +44,7 @@ class Claims(NamedTuple):
 class _HazardFrom(NamedTuple):
     """A paired life's hazard from the age ``start``. ``present`` (mode, unit, 1) is for fixes."""
 
-    life: Life
+    life: HazardModel
     paths: Paths
     start: Floats
     present: Bools | None = None
@@ -73,7 +73,7 @@ class _HazardFrom(NamedTuple):
 
     def mode(self, age: Floats, rng: np.random.Generator) -> Ints:
         """The mode of a failure at each age, in proportion to the modes' hazards there."""
-        if not isinstance(self.life, ModesLife) or len(self.life.owner) == 1 or not len(age):
+        if not isinstance(self.life, ModesHazard) or len(self.life.owner) == 1 or not len(age):
             return np.zeros(len(age), dtype=np.int64)
         rates = self.life.mode_rates(self.paths, np.maximum(age, 1e-300))(slice(None))
         if self.present is not None:
@@ -147,7 +147,7 @@ class LaterClaims:
         return self.expected.grid
 
     @property
-    def life(self) -> Life:
+    def life(self) -> HazardModel:
         """That of a new or renewed unit."""
         expected = self.expected
         return expected.process.life if isinstance(expected, NextRenewals) else self.outlook.life
@@ -221,11 +221,11 @@ class LaterClaims:
         return _unfixed(self.fleet, claims._replace(mode=choose(reached, claims.future, rng)))
 
     @cached_property
-    def _paired(self) -> Life:
+    def _paired(self) -> HazardModel:
         return self.life.paired()
 
     @cached_property
-    def _retirements(self) -> list[tuple[Life, Life, bool]]:
+    def _retirements(self) -> list[tuple[HazardModel, HazardModel, bool]]:
         """Each kind of retirement, its paired form, and whether it is the hidden kind."""
         kinds = (self.outlook.hidden, True), (self.outlook.retirement, False)
         return [(life, life.paired(), hidden) for life, hidden in kinds if life is not None]

@@ -9,20 +9,20 @@ from skrel._typing import Floats, FrozenDistribution, Ints, Picks
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._rates import Rates
 from skrel.lifetime._censoring import Censoring
-from skrel.lifetime._life import ByDraw, Life, differences
-from skrel.lifetime._modes import ModesLife
+from skrel.lifetime._hazard_model import ByDraw, HazardModel, differences
+from skrel.lifetime._modes import ModesHazard
 from skrel.lifetime._paths import Paths
 from skrel.repair._follow_ups import FollowUps
 
 
 @dataclass(frozen=True)
-class KnownLife(Life):
+class KnownHazard(HazardModel):
     """A frozen SciPy distribution, as a model with one group and one draw."""
 
     distribution: FrozenDistribution
 
     @classmethod
-    def of(cls, distribution: FrozenDistribution) -> "KnownLife":
+    def of(cls, distribution: FrozenDistribution) -> "KnownHazard":
         """Wrap a distribution of age."""
         return cls((np.zeros((1, 1)),), distribution)
 
@@ -42,7 +42,7 @@ class Process(NamedTuple):
     by unit: its reported ``failures``, those ``expected`` of it, and its age at the last, or 0.
     """
 
-    life: Life
+    life: HazardModel
     renews: bool
     follow_ups: FollowUps | None
     variance: Floats | None
@@ -52,9 +52,9 @@ class Process(NamedTuple):
     origin: Floats
 
 
-def mode_hazards(life: Life, paths: Paths, ages: Floats) -> ByDraw:
+def mode_hazards(life: HazardModel, paths: Paths, ages: Floats) -> ByDraw:
     """The hazards between ages, shaped (mode, unit, cell, draw). Without modes there is one."""
-    if isinstance(life, ModesLife):
+    if isinstance(life, ModesHazard):
         return life.mode_hazards(paths, ages)
     hazards = life.hazards(paths, ages)
     return lambda draws: hazards(draws)[None]
@@ -68,8 +68,8 @@ class Outlook:
     that have a usage limit and no reading.
     """
 
-    life: Life
-    retirement: Life | None = None
+    life: HazardModel
+    retirement: HazardModel | None = None
     censoring: Censoring = Censoring()  # noqa: RUF009
     processes: tuple[Process, ...] = ()
     rates: Rates | None = None
@@ -82,22 +82,22 @@ class Outlook:
     @property
     def n_modes(self) -> int:
         """The modes that failures are told apart by."""
-        return len(self.life.owner) if isinstance(self.life, ModesLife) else 1
+        return len(self.life.owner) if isinstance(self.life, ModesHazard) else 1
 
     @property
     def weights(self) -> Floats:
         """Each mode's failures for one of each fitted life, shaped (mode, life, draw)."""
-        if not isinstance(self.life, ModesLife):
+        if not isinstance(self.life, ModesHazard):
             return np.ones((1, 1, self.life.n_draws))
         owner = self.life.owner[:, None]
         owned = (owner == np.arange(len(self.life.parts))) | (owner < 0)
         return np.asarray(owned[..., None] * self.life.share[:, None])
 
     @property
-    def hidden(self) -> Life | None:
+    def hidden(self) -> HazardModel | None:
         """The unseen retirement."""
         retirement = self.censoring.retirement
-        return None if retirement is None else KnownLife.of(retirement)
+        return None if retirement is None else KnownHazard.of(retirement)
 
     def retiring(self, fleet: Fleet, ages: Floats) -> ByDraw:
         """The hazard of retirement of either kind between ages. The observed kind starts now."""

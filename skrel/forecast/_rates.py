@@ -9,7 +9,7 @@ import numpy as np
 from skrel._typing import Floats, Ints
 from skrel.forecast._fleet import Fleet
 from skrel.lifetime._blocks import merge_rows
-from skrel.lifetime._life import Life
+from skrel.lifetime._hazard_model import HazardModel
 from skrel.usage._record import RatePosterior
 from skrel.usage._strata import Strata
 
@@ -40,7 +40,7 @@ class Rates:
     """
 
     posterior: RatePosterior
-    lives: tuple[Life, ...]
+    lives: tuple[HazardModel, ...]
     scale: float
     strata: Strata
     columns: tuple[Ints, ...]

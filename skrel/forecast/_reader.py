@@ -22,8 +22,8 @@ from skrel.data._time import Clock
 from skrel.forecast._fleet import Context, Fleet
 from skrel.lifetime._blocks import merge_rows
 from skrel.lifetime._censoring import Censoring
-from skrel.lifetime._paths import Clocks, Episodes, Lives, Marks, Paths
-from skrel.usage._life import rounded_rates
+from skrel.lifetime._paths import Clocks, Episodes, Marks, Paths, SurvivalData
+from skrel.usage._hazard import rounded_rates
 
 
 class Rows(NamedTuple):
@@ -123,7 +123,7 @@ class Reader:
         unit = np.insert(rows.unit_of_row, late, rows.unit_of_row[late])
         return Episodes(np.append(0, np.bincount(unit).cumsum()), *columns)
 
-    def lives(self, rows: Rows, *, episodes: bool = False, dated: bool = False) -> Lives:
+    def lives(self, rows: Rows, *, episodes: bool = False, dated: bool = False) -> SurvivalData:
         """One entry a unit, in the order of the validated rows."""
         table, last = rows.table, rows.table.last
         if dated and np.isnan(table.day[table.exit > table.entry]).any():
@@ -145,7 +145,9 @@ class Reader:
         if self.censoring != Censoring():
             waited = lag(table, rows.clock) if self.censoring.delay is not None else 0 * table.lower
             clocks = Clocks(waited[last], rows.schedule.use_rate[table.row[last]])
-        return Lives(paths, entry, table.lower[last], table.upper[last], table.count[last], clocks)
+        return SurvivalData(
+            paths, entry, table.lower[last], table.upper[last], table.count[last], clocks
+        )
 
     def fleet(
         self,
@@ -232,7 +234,7 @@ def history_keys(episodes: Episodes) -> list[Floats]:
     return [several, episodes.start[first], *episodes.x[first].T, *dates]
 
 
-def merge_lives(lives: Lives, *, dated: bool) -> tuple[Lives, Ints]:
+def merge_lives(lives: SurvivalData, *, dated: bool) -> tuple[SurvivalData, Ints]:
     """Pool identical units, with the same dates if those matter. Also return where each went."""
     keys = [] if lives.paths.episodes is None else history_keys(lives.paths.episodes)
     keys = [*(keys if dated else keys[:-2]), *(lives.clocks or ()), *(lives.paths.marks or ())]

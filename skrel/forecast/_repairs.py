@@ -25,7 +25,7 @@ from skrel.forecast._fleet import Fleet
 from skrel.forecast._grid import Grid
 from skrel.forecast._outlook import Outlook, Process
 from skrel.forecast._rates import RateClasses
-from skrel.lifetime._life import ByDraw, running_sum
+from skrel.lifetime._hazard_model import ByDraw, running_sum
 
 #: Expected failures are rounded to this in the logarithm, so that units can be merged.
 _EXPECTED_STEP = 0.02

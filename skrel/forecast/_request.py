@@ -23,7 +23,7 @@ from skrel.forecast._pricing import Pricing
 from skrel.forecast._reader import Rows
 from skrel.forecast._simulator import Simulator
 from skrel.forecast._threshold import time_to_count
-from skrel.lifetime._life import Life
+from skrel.lifetime._hazard_model import HazardModel
 
 _RESULT_COLUMNS = ("horizon", "at_risk", "mean", "lower", "median", "upper")
 
@@ -102,7 +102,7 @@ class Request:
         )
 
     @property
-    def life(self) -> Life:
+    def life(self) -> HazardModel:
         """The fitted model."""
         return self.outlook.life
 
@@ -166,7 +166,7 @@ class Request:
             )
         return Counter(simulator, windows.cumulative, self.n_parts, method)
 
-    def with_life(self, life: Life) -> "Request":
+    def with_life(self, life: HazardModel) -> "Request":
         """The same forecast by another life, which has no frailty and no rates of use."""
         processes = tuple(
             process._replace(life=life, renews=False, follow_ups=None, variance=None)

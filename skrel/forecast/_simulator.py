@@ -24,7 +24,7 @@ from skrel.forecast._outlook import Outlook
 from skrel.forecast._pricing import Pricing, with_few_prices
 from skrel.forecast._repairs import NextRenewals, sources
 from skrel.forecast._sampling import Sampler, timed_steps
-from skrel.lifetime._life import ByDraw
+from skrel.lifetime._hazard_model import ByDraw
 
 #: The default number of futures aims at this work, within these bounds. A unit of work is one slot
 #: of one cohort. Repaired units may each fail very often, so they have a lower floor.

@@ -15,7 +15,7 @@ from skrel._typing import Floats, Ints
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._poisson_binomial import LARGE_VARIANCE
 from skrel.lifetime._blocks import merge_rows
-from skrel.lifetime._life import Life
+from skrel.lifetime._hazard_model import HazardModel
 from skrel.lifetime._months import month_number
 from skrel.lifetime._quadrature import (
     NODES_PER_PANEL,
@@ -79,7 +79,7 @@ class Nodes(NamedTuple):
 class Strata:
     """A fleet's strata, each at a stage of refinement. Past the last stage a stratum is exact."""
 
-    def __init__(self, fleet: Fleet, times: Floats, life: Life) -> None:
+    def __init__(self, fleet: Fleet, times: Floats, life: HazardModel) -> None:
         # The dependence on age may be smooth only within a month or a cohort of start dates.
         monthly = life.remembers_seasons
         self._fleet, self._stages = fleet, _STAGES[:1] if monthly else _STAGES

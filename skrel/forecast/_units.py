@@ -8,7 +8,7 @@ import numpy as np
 from skrel._typing import Floats, Ints
 from skrel.forecast._batches import in_threads, slices
 from skrel.forecast._fleet import Fleet
-from skrel.lifetime._life import ByDraw, Life, running_sum
+from skrel.lifetime._hazard_model import ByDraw, HazardModel, running_sum
 from skrel.lifetime._paths import Paths
 
 _ROOT_STEPS = 200
@@ -45,7 +45,7 @@ def summarize(
     )
 
 
-def _survival(life: Life, paths: Paths, ages: Floats, draws: Ints, n_threads: int) -> Floats:
+def _survival(life: HazardModel, paths: Paths, ages: Floats, draws: Ints, n_threads: int) -> Floats:
     """The mean chance of surviving from each unit's first age to its later ones."""
 
     def prepare(units: Ints) -> ByDraw:
@@ -55,7 +55,7 @@ def _survival(life: Life, paths: Paths, ages: Floats, draws: Ints, n_threads: in
     return summarize(prepare, (len(ages), ages.shape[1] - 1), draws, [], n_threads)[..., 0]
 
 
-def survival_from_new(life: Life, fleet: Fleet, ages: Floats, n_threads: int) -> Floats:
+def survival_from_new(life: HazardModel, fleet: Fleet, ages: Floats, n_threads: int) -> Floats:
     """Each unit's chance of reaching ascending ages."""
     if not life.needs_episodes:
         fleet = replace(fleet, age=np.zeros(len(fleet)))
@@ -104,7 +104,7 @@ def solve_increasing(
     return result
 
 
-def median_remaining_life(life: Life, fleet: Fleet, scale: float, n_threads: int) -> Floats:
+def median_remaining_life(life: HazardModel, fleet: Fleet, scale: float, n_threads: int) -> Floats:
     """The gain in age at which each unit's predictive survival is one half."""
     cohorts, inverse = fleet.merged()
     paths, result = cohorts.paths(life), np.full(len(cohorts), scale)
@@ -121,7 +121,7 @@ def median_remaining_life(life: Life, fleet: Fleet, scale: float, n_threads: int
     return result[inverse]
 
 
-def quantile_draws(life: Life, units: Fleet, p: float, scale: float) -> Floats:
+def quantile_draws(life: HazardModel, units: Fleet, p: float, scale: float) -> Floats:
     """The age by which a share p of new units fail, shaped (unit, draw)."""
     unit, draw = np.divmod(np.arange(len(units) * life.n_draws), life.n_draws)
     paired = life.paired()

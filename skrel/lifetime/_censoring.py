@@ -14,11 +14,11 @@ import numpy as np
 
 from skrel._typing import Array, Distribution, Floats, FrozenDistribution, Ints
 from skrel.lifetime import _likelihood
+from skrel.lifetime._baselines import Baseline
 from skrel.lifetime._blocks import Blocks, merge_rows, to_blocks
-from skrel.lifetime._curves import Curve
 from skrel.lifetime._likelihood import CurveData, Terms, block_parameters, block_total
 from skrel.lifetime._numerics import namespace
-from skrel.lifetime._paths import Clocks, Lives
+from skrel.lifetime._paths import Clocks, SurvivalData
 from skrel.lifetime._quadrature import Panels, cell_maximum, narrow_rule, point_rule
 
 #: Shares of a stretch at which C's distribution is read. A delay acts on the last sliver only.
@@ -104,7 +104,7 @@ class Censoring:
         return at, weights, 1 - seen[:, 0]
 
 
-def hidden_stretches(lives: Lives) -> tuple[Ints, Floats, Floats, Lives]:
+def hidden_stretches(lives: SurvivalData) -> tuple[Ints, Floats, Floats, SurvivalData]:
     """The units whose last stretch is in doubt, its ends, and what is certain about every unit."""
     survivor = np.isinf(lives.upper)
     start = np.where(survivor, lives.entry, lives.lower)
@@ -124,7 +124,9 @@ class HiddenTerms(NamedTuple):
 class HiddenData:
     """Like :class:`CurveData`. The ages in ``lives`` are in ``age_unit``, and all else is not."""
 
-    def __init__(self, censoring: Censoring, age_unit: float, lives: Lives, n_groups: int) -> None:
+    def __init__(
+        self, censoring: Censoring, age_unit: float, lives: SurvivalData, n_groups: int
+    ) -> None:
         assert lives.clocks is not None
         unit, start, end, certain = hidden_stretches(lives)
         self._censoring, self._age_unit = censoring, age_unit
@@ -188,7 +190,7 @@ def log_mixture(hazard: Array, weights: Array, unseen: Array, failed: Array) -> 
 class HiddenLikelihood:
     """The log-likelihood of each group, up to factors that hold no parameter."""
 
-    curve: Curve
+    curve: Baseline
 
     def __call__(self, shared: Array, theta: Array, terms: HiddenTerms) -> Array:
         xp = namespace(theta)

@@ -12,12 +12,12 @@ from scipy import sparse
 
 from skrel._typing import Array, Floats, Ints, Picks
 from skrel.lifetime._blocks import Blocks, merge_rows, to_blocks
-from skrel.lifetime._effects import EffectLife, Effects, Split, episodes_of, zeta_at_failures
-from skrel.lifetime._life import ByDraw, differences, log_failure, running_sum
+from skrel.lifetime._effects import CovariateHazard, Effects, Split, episodes_of, zeta_at_failures
+from skrel.lifetime._hazard_model import ByDraw, differences, log_failure, running_sum
 from skrel.lifetime._likelihood import block_parameters, block_total, log_interval_failure
 from skrel.lifetime._months import age_by_month, month_number
 from skrel.lifetime._numerics import namespace, segment_sum, take
-from skrel.lifetime._paths import Episodes, Lives, Paths, Pieces, cut, cut_windows
+from skrel.lifetime._paths import Episodes, Paths, Pieces, SurvivalData, cut, cut_windows
 from skrel.lifetime._quadrature import narrow_rule
 
 #: Up to this age, in days, a month's difference in the start date is too much to interpolate over.
@@ -57,7 +57,7 @@ class DamageTerms(NamedTuple):
 
 
 def _readings(
-    effects: Effects, lives: Lives, unit: Ints, age: Floats, weight: Floats
+    effects: Effects, lives: SurvivalData, unit: Ints, age: Floats, weight: Floats
 ) -> tuple[Readings | None, Ints]:
     """Lay readings out. Also return which reading each slot of the blocks holds."""
     episodes = episodes_of(lives.paths)
@@ -83,7 +83,7 @@ def _by_column(blocks: Blocks) -> tuple[Array, ...]:
     return tuple(np.ascontiguousarray(column.mT) for column in blocks.columns[:2])
 
 
-def _ends(effects: Effects, lives: Lives) -> tuple[Readings | None, Floats]:
+def _ends(effects: Effects, lives: SurvivalData) -> tuple[Readings | None, Floats]:
     """The readings at exits and entries, and the exact failures at each.
 
     Weighted lives are cut into many pieces that end at the same ages, so equal readings are merged.
@@ -108,7 +108,7 @@ def _ends(effects: Effects, lives: Lives) -> tuple[Readings | None, Floats]:
     return ends, weights[:, slots] * (1.0 if ends is None else ends.rows.weight)
 
 
-def _build_terms(effects: Effects, lives: Lives, n_groups: int) -> DamageTerms:
+def _build_terms(effects: Effects, lives: SurvivalData, n_groups: int) -> DamageTerms:
     ends, (net_weight, failure_weight) = _ends(effects, lives)
     unit = np.flatnonzero(np.isfinite(lives.upper) & (lives.lower < lives.upper))
     lower = lives.lower[unit]
@@ -122,7 +122,7 @@ def _build_terms(effects: Effects, lives: Lives, n_groups: int) -> DamageTerms:
     return DamageTerms(ends, net_weight, failure_weight, lowers, uppers, from_zero, totals, repeats)
 
 
-def _thinned(lives: Lives, level: int) -> Lives:
+def _thinned(lives: SurvivalData, level: int) -> SurvivalData:
     """Replace runs of survivors by two units each, with the same first three moments of start date.
 
     Survivors with the same covariates, that start in one month and end in one month, on one date or
@@ -162,7 +162,7 @@ def _thinned(lives: Lives, level: int) -> Lives:
 class DamageData:
     """The units, laid out for JAX at any level of reduction."""
 
-    def __init__(self, effects: Effects, lives: Lives, n_groups: int) -> None:
+    def __init__(self, effects: Effects, lives: SurvivalData, n_groups: int) -> None:
         self._effects = effects
         self._lives = lives
         self._n_groups = n_groups
@@ -227,7 +227,7 @@ class DamageLikelihood:
 
 
 @dataclass(frozen=True)
-class DamageLife(EffectLife):
+class DamageHazard(CovariateHazard):
     """Carries each unit's damage forward."""
 
     @property

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from skrel._typing import Array, Floats, Ints, Picks
+from skrel.lifetime._baselines import Parameters, SingleMode
 from skrel.lifetime._blocks import merge_rows
-from skrel.lifetime._curves import Parameters, SingleMode
-from skrel.lifetime._life import ByDraw, Life
+from skrel.lifetime._hazard_model import ByDraw, HazardModel
 from skrel.lifetime._months import ANY_MONTH, MONTH_SHARES, SEASON_BASIS, month_of
 from skrel.lifetime._numerics import namespace
-from skrel.lifetime._paths import Episodes, Lives, Paths
+from skrel.lifetime._paths import Episodes, Paths, SurvivalData
 
 
 class Split(NamedTuple):
@@ -56,7 +56,7 @@ class Effects:
         day = episodes.day_at(episode, ages) if self.seasonal else np.full(len(ages), np.nan)
         return episodes.x[episode], month_of(day)
 
-    def failure_totals(self, lives: Lives, n_groups: int) -> tuple[Floats, Floats]:
+    def failure_totals(self, lives: SurvivalData, n_groups: int) -> tuple[Floats, Floats]:
         """Sums over each group's exact failures, of the covariates and of month indicators."""
         lives = lives.take(np.flatnonzero(lives.lower == lives.upper))
         x, month = self.at_age(episodes_of(lives.paths), lives.upper)
@@ -75,7 +75,7 @@ class Effects:
         return xp.concatenate([rates, (rates * MONTH_SHARES).sum(-1, keepdims=True)], axis=-1)
 
     def tables(self, theta: Floats) -> Parameters:
-        """The tables of an :class:`EffectLife`, from coordinates shaped (draw, group, d)."""
+        """The tables of an :class:`CovariateHazard`, from coordinates shaped (draw, group, d)."""
         split = self.split(theta)
         season = np.log(self.month_rates(split)) if self.seasonal else split.season
         tables = *split.baseline, split.coef, season
@@ -94,7 +94,7 @@ def episodes_of(paths: Paths) -> Episodes:
 
 
 @dataclass(frozen=True)
-class EffectLife(Life):
+class CovariateHazard(HazardModel):
     """A model with covariates. The tables are the baseline's three, coef and the season."""
 
     effects: Effects

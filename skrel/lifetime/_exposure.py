@@ -7,7 +7,7 @@ import numpy as np
 from skrel._typing import Floats, Ints
 from skrel.lifetime._blocks import ranges
 from skrel.lifetime._censoring import Censoring
-from skrel.lifetime._paths import Clocks, Lives
+from skrel.lifetime._paths import Clocks, SurvivalData
 
 
 class Exposure(NamedTuple):
@@ -38,7 +38,7 @@ def cut_at_ages(lower: Floats, upper: Floats, edges: Floats) -> tuple[Ints, Ints
 
 
 def on_record(
-    lives: Lives, unit: Ints, lower: Floats, upper: Floats, censoring: Censoring
+    lives: SurvivalData, unit: Ints, lower: Floats, upper: Floats, censoring: Censoring
 ) -> Floats:
     """The chance that a failure in each of the units' stretches would be on the books by now."""
     if lives.clocks is None:
@@ -49,7 +49,7 @@ def on_record(
     return np.asarray(censoring.seen(lives.entry[unit], ages, end, clocks).mean(axis=1))
 
 
-def by_band(lives: Lives, edges: Floats, censoring: Censoring) -> Exposure:
+def by_band(lives: SurvivalData, edges: Floats, censoring: Censoring) -> Exposure:
     """Cut each life from its entry to the age at which it was last known to work."""
     unit, band, lower, upper = cut_at_ages(lives.entry, lives.lower, edges)
     seen = on_record(lives, unit, lower, upper, censoring)

@@ -20,10 +20,10 @@ from typing import NamedTuple
 import numpy as np
 
 from skrel._typing import Array, Bools, Floats, Ints
+from skrel.lifetime._baselines import Baseline, Parameters
 from skrel.lifetime._blocks import Blocks, merge_rows, to_blocks
-from skrel.lifetime._curves import Curve, Parameters
 from skrel.lifetime._numerics import log_cdf_from_log_hazard, namespace, segment_sum, take
-from skrel.lifetime._paths import Lives
+from skrel.lifetime._paths import SurvivalData
 from skrel.lifetime._power_law import exposure_rule, mean_failures
 from skrel.lifetime._quadrature import Panels, Rule, point_rule, step_rule, thin_pairs
 
@@ -212,7 +212,7 @@ def build_terms(data: Tally, level: int | None) -> Terms:
 class CurveData:
     """The units tallied once, and laid out for JAX at any level of reduction."""
 
-    def __init__(self, lives: Lives, n_groups: int) -> None:
+    def __init__(self, lives: SurvivalData, n_groups: int) -> None:
         group = lives.paths.group
         risk = risk_set(group, lives.entry, lives.lower, lives.count)
         tallied = tally(risk, group, lives.lower, lives.upper, lives.count, n_groups)
@@ -244,7 +244,7 @@ def log_interval_failure(log_hazard: Array, repeats: Array) -> Array:
     return namespace(log_hazard).where(repeats, log_hazard, log_cdf_from_log_hazard(log_hazard))
 
 
-def log_likelihood(curve: Curve, parameters: Parameters, terms: Terms) -> Array:
+def log_likelihood(curve: Baseline, parameters: Parameters, terms: Terms) -> Array:
     """Each cell's log-likelihood. ``parameters`` has one entry a cell."""
     xp = namespace(*parameters)
     total = terms.constant
@@ -272,7 +272,7 @@ def log_likelihood(curve: Curve, parameters: Parameters, terms: Terms) -> Array:
 class CurveLikelihood:
     """The log-likelihood of each group. Equal instances share one compiled sampler."""
 
-    curve: Curve
+    curve: Baseline
 
     def __call__(self, shared: Array, theta: Array, terms: Terms) -> Array:
         return log_likelihood(self.curve, self.curve.parameters(shared, theta), terms)

@@ -6,20 +6,20 @@ from typing import Self
 import numpy as np
 
 from skrel._typing import Floats, Ints, Picks
-from skrel.lifetime._life import ByDraw, Life
+from skrel.lifetime._hazard_model import ByDraw, HazardModel
 from skrel.lifetime._numerics import log1mexp
-from skrel.lifetime._paths import Lives, Paths
+from skrel.lifetime._paths import Paths, SurvivalData
 
 
 @dataclass(frozen=True)
-class ModesLife(Life):
+class ModesHazard(HazardModel):
     """Mode m has the hazard ``share[m]`` (draw) times that of part ``owner[m]``, or of all if -1.
 
     Each part reads its own ``columns`` of the covariates, and has ``sizes`` draws, which are used
     over again if few.
     """
 
-    parts: tuple[Life, ...]
+    parts: tuple[HazardModel, ...]
     columns: tuple[Ints, ...]
     sizes: tuple[int, ...]
     owner: Ints
@@ -27,7 +27,7 @@ class ModesLife(Life):
     stride: int | None = None
 
     @classmethod
-    def of(cls, parts: list[Life], columns: list[Ints], owner: Ints, share: Floats) -> Self:
+    def of(cls, parts: list[HazardModel], columns: list[Ints], owner: Ints, share: Floats) -> Self:
         """Combine fitted lives."""
         tables = (np.broadcast_to(0.0, (len(parts[0].tables[0]), share.shape[1])),)
         sizes = tuple(part.n_draws for part in parts)
@@ -51,7 +51,7 @@ class ModesLife(Life):
         return any(part.rough for part in self.parts)
 
     @property
-    def by_age_alone(self) -> Life:
+    def by_age_alone(self) -> HazardModel:
         return replace(self, parts=tuple(part.by_age_alone for part in self.parts))
 
     def paired(self) -> Self:
@@ -95,7 +95,7 @@ class ModesLife(Life):
     def mode_rates(self, paths: Paths, age: Floats) -> ByDraw:
         """Each mode's hazard rate at an age, shaped (mode, unit, draw)."""
 
-        def rate(part: Life, as_seen: Paths) -> ByDraw:
+        def rate(part: HazardModel, as_seen: Paths) -> ByDraw:
             logs = part.log_failure(as_seen, age, age)
             return lambda draws: np.exp(logs(draws))[:, None]
 
@@ -123,7 +123,7 @@ class ModesLife(Life):
         return evaluate
 
 
-def cause_specific(lives: Lives, share: Floats) -> Lives:
+def cause_specific(lives: SurvivalData, share: Floats) -> SurvivalData:
     """The lives of one mode, which has a ``share`` of each failure.
 
     For the rest, the unit is censored at its failure, or midway through its interval. A unit with
@@ -146,4 +146,4 @@ def cause_specific(lives: Lives, share: Floats) -> Lives:
         clocks = clocks._replace(lag=np.array(clocks.lag))
         clocks.lag[other] = np.inf
     marks = None if marks is None else marks._replace(mode=np.broadcast_to(-1, len(count)))
-    return Lives(lives.paths._replace(marks=marks), lives.entry, lower, upper, count, clocks)
+    return SurvivalData(lives.paths._replace(marks=marks), lives.entry, lower, upper, count, clocks)

@@ -80,7 +80,7 @@ class Clocks(NamedTuple):
     use_rate: Floats
 
 
-class Lives(NamedTuple):
+class SurvivalData(NamedTuple):
     """Units watched from ``entry``, working at ``lower``, failed by ``upper`` if finite."""
 
     paths: Paths
@@ -98,7 +98,7 @@ class Lives(NamedTuple):
         """Which end in a failure."""
         return np.isfinite(self.upper)
 
-    def take(self, units: Ints) -> "Lives":
+    def take(self, units: Ints) -> "SurvivalData":
         """Some of the units."""
         clocks = None if self.clocks is None else Clocks(*(column[units] for column in self.clocks))
         return self._replace(

@@ -14,12 +14,12 @@ from scipy import sparse
 from skrel._typing import Array, Floats, Ints, Picks
 from skrel.lifetime import _likelihood
 from skrel.lifetime._blocks import Blocks, merge_rows, padded_size, to_blocks
-from skrel.lifetime._effects import EffectLife, Effects, Split, episodes_of, zeta_at_failures
-from skrel.lifetime._life import ByDraw, log_failure
+from skrel.lifetime._effects import CovariateHazard, Effects, Split, episodes_of, zeta_at_failures
+from skrel.lifetime._hazard_model import ByDraw, log_failure
 from skrel.lifetime._likelihood import Tally, Terms, block_parameters, block_total
 from skrel.lifetime._months import ANY_MONTH, cut_months
 from skrel.lifetime._numerics import log1mexp, namespace, segment_sum, take
-from skrel.lifetime._paths import Episodes, Lives, Paths, Pieces, cut, cut_windows
+from skrel.lifetime._paths import Episodes, Paths, Pieces, SurvivalData, cut, cut_windows
 
 _Exposure = TypeVar("_Exposure", Tally, Terms)
 
@@ -121,7 +121,7 @@ def _cells(
 class HazardData:
     """The units arranged once, and laid out for JAX at any level of reduction."""
 
-    def __init__(self, effects: Effects, lives: Lives, n_groups: int) -> None:
+    def __init__(self, effects: Effects, lives: SurvivalData, n_groups: int) -> None:
         episodes = episodes_of(lives.paths)
         group = lives.paths.group
         exact = lives.lower == lives.upper
@@ -212,7 +212,7 @@ class HazardLikelihood:
 
 
 @dataclass(frozen=True)
-class HazardLife(EffectLife):
+class ProportionalHazard(CovariateHazard):
     """The hazard depends on the present covariates and month alone."""
 
     def hazards(self, paths: Paths, ages: Floats) -> ByDraw:

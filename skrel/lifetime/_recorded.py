@@ -20,8 +20,8 @@ import numpy as np
 from skrel._typing import Floats, Ints
 from skrel.lifetime._blocks import merge_rows
 from skrel.lifetime._censoring import Censoring, hidden_stretches
-from skrel.lifetime._life import Life, running_sum, spread_draws
-from skrel.lifetime._paths import Clocks, Lives
+from skrel.lifetime._hazard_model import HazardModel, running_sum, spread_draws
+from skrel.lifetime._paths import Clocks, SurvivalData
 
 #: A piece that counts for less than this share of its unit is left out.
 _NEGLIGIBLE = 1e-9
@@ -45,7 +45,7 @@ def _nodes(
     return _Nodes(*(column[inverse] for column in rule))
 
 
-def _posterior(nodes: _Nodes, stretches: Lives, start: Floats, pilot: Life) -> Floats:
+def _posterior(nodes: _Nodes, stretches: SurvivalData, start: Floats, pilot: HazardModel) -> Floats:
     """P(C = c_k | the stretch's record), averaged over a few of the pilot's draws."""
     hazards = pilot.hazards(stretches.paths, np.column_stack([start, nodes.ages]))
     failed = stretches.failed[:, None]
@@ -59,7 +59,7 @@ def _posterior(nodes: _Nodes, stretches: Lives, start: Floats, pilot: Life) -> F
     return total / len(draws)
 
 
-def _prior(nodes: _Nodes, stretches: Lives, start: Floats) -> Floats:
+def _prior(nodes: _Nodes, stretches: SurvivalData, start: Floats) -> Floats:
     """The limit of :func:`_posterior` for a hazard that is small and constant."""
     joint = nodes.weights * (nodes.ages - start[:, None])
     given_failure = joint / np.maximum(joint.sum(axis=1, keepdims=True), 1e-300)
@@ -67,8 +67,8 @@ def _prior(nodes: _Nodes, stretches: Lives, start: Floats) -> Floats:
 
 
 def recorded_lives(
-    lives: Lives, censoring: Censoring, pilot: Life | None = None, *, smooth: bool
-) -> tuple[Lives, Ints]:
+    lives: SurvivalData, censoring: Censoring, pilot: HazardModel | None = None, *, smooth: bool
+) -> tuple[SurvivalData, Ints]:
     """Weighted lives whose plain likelihood is that of the records, and which each came from.
 
     A ``smooth`` hazard is one without seasons, for which a few nodes do.

@@ -3,7 +3,7 @@
     H(a, b) = sum over the pieces of (a, b], each within one cell, of multiplier * base's H(piece)
 
 Only the multiplier is held constant on a cell. The base's hazard is integrated exactly. A term is a
-subclass of :class:`TermLife` that says where its cells are and what it is worth on them. Terms
+subclass of :class:`TermHazard` that says where its cells are and what it is worth on them. Terms
 nest, and forecasts, scores and checks ask nothing more of them.
 """
 
@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from skrel._typing import Bools, Floats, Ints, Picks
-from skrel.lifetime._life import ByDraw, Life, piece_hazards
+from skrel.lifetime._hazard_model import ByDraw, HazardModel, piece_hazards
 from skrel.lifetime._numerics import log1mexp
 from skrel.lifetime._paths import Paths, Pieces
 
@@ -35,10 +35,10 @@ class Places(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TermLife(Life):
+class TermHazard(HazardModel):
     """``base`` times a term. In the paired form, ``stride`` is the number of draws."""
 
-    base: Life
+    base: HazardModel
     stride: int | None = field(default=None, kw_only=True)
 
     @abstractmethod
@@ -78,7 +78,7 @@ class TermLife(Life):
         return self.base.rough or super().rough
 
     @property
-    def by_age_alone(self) -> Life:
+    def by_age_alone(self) -> HazardModel:
         return replace(self, base=self.base.by_age_alone)
 
     def paired(self) -> Self:

@@ -9,8 +9,8 @@ from skrel.drift._cells import count_cells
 from skrel.fitted._calendar import history_of
 from skrel.fitted._modes import modes_of
 from skrel.fitted._training import Training
-from skrel.lifetime._life import ByDraw, Life
-from skrel.lifetime._modes import ModesLife
+from skrel.lifetime._hazard_model import ByDraw, HazardModel
+from skrel.lifetime._modes import ModesHazard
 from skrel.lifetime._numerics import log1mexp
 from skrel.lifetime._paths import Paths
 from skrel.repair._record import Repair
@@ -21,7 +21,7 @@ _DRAWS = 4000
 
 
 @dataclass(frozen=True)
-class _ConstantHazard(Life):
+class _ConstantHazard(HazardModel):
     """The only table holds the failures per unit of age."""
 
     def hazards(self, paths: Paths, ages: Floats) -> ByDraw:
@@ -56,7 +56,7 @@ def _recent_failures(
     return failures, exposure, overall
 
 
-def recent_rate(training: Training, days: float, n_groups: int, seed: int) -> Life:
+def recent_rate(training: Training, days: float, n_groups: int, seed: int) -> HazardModel:
     """Each group's rate over the last ``days``, with one more failure at the fleet's rate."""
     failures, exposure, overall = _recent_failures(training, days, n_groups)
     pooled = (failures.sum() + 0.5) / exposure.sum() if exposure.any() else overall
@@ -67,7 +67,7 @@ def recent_rate(training: Training, days: float, n_groups: int, seed: int) -> Li
     return _ConstantHazard((rates * np.exp(error),))
 
 
-def split_by_mode(rule: Life, training: Training, days: float, seed: int) -> Life:
+def split_by_mode(rule: HazardModel, training: Training, days: float, seed: int) -> HazardModel:
     """The same, shared among the modes as the failures of the last ``days`` were."""
     rows = training.rows
     assert rows.mode is not None
@@ -77,4 +77,4 @@ def split_by_mode(rule: Life, training: Training, days: float, seed: int) -> Lif
     shares = modes_of(training).of(rows.mode[failed.row], rows.group[recent], failed.upper)
     draws = np.random.default_rng([seed, 6]).dirichlet(failed.count @ shares + 0.5, _DRAWS).T
     no_covariates = np.zeros(0, dtype=np.int64)
-    return ModesLife.of([rule], [no_covariates], np.zeros(len(draws), dtype=np.int64), draws)
+    return ModesHazard.of([rule], [no_covariates], np.zeros(len(draws), dtype=np.int64), draws)

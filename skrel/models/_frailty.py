@@ -22,9 +22,9 @@ from skrel.inference._moves import SWEEPS
 from skrel.inference._target import Structure
 from skrel.lifetime._blocks import padded_size
 from skrel.lifetime._frailty import FRAILTY_PRIOR, likeliest_variance, log_marginal, mean_frailty
-from skrel.lifetime._life import Life
+from skrel.lifetime._hazard_model import HazardModel
 from skrel.lifetime._numerics import namespace, segment_sum, take
-from skrel.lifetime._paths import Lives
+from skrel.lifetime._paths import SurvivalData
 from skrel.lifetime._quadrature import cell_maximum, narrow_rule
 from skrel.models._model import Arguments, Data, Likelihood, Model, Shape
 from skrel.models._parameters import Parameter, ParameterSet
@@ -157,7 +157,7 @@ def stratify(unit_of_life: Ints, units: Units, by_draw: Floats, width: int) -> S
 class _FrailData:
     """The failures by group, and the exposure by stratum, each as the base model takes them."""
 
-    def __init__(self, base: Model, lives: Lives, strata: Strata, n_groups: int) -> None:
+    def __init__(self, base: Model, lives: SurvivalData, strata: Strata, n_groups: int) -> None:
         self._strata = strata.terms
         by_stratum = lives._replace(paths=lives.paths._replace(group=strata.of_life))
         self._failures = base.arrange(lives.take(np.flatnonzero(lives.failed)), n_groups)
@@ -241,9 +241,9 @@ class FrailModel(Model):
         index = self.parameters.spread_index
         return Structure(self.likelihood, index, self.bounds, None, sweeps, self.base.ridge)
 
-    def arrange(self, lives: Lives, n_groups: int) -> Data:
+    def arrange(self, lives: SurvivalData, n_groups: int) -> Data:
         assert self.strata is not None
         return _FrailData(self.base, lives, self.strata, n_groups)
 
-    def life(self, shared: Floats, theta: Floats) -> Life:
+    def life(self, shared: Floats, theta: Floats) -> HazardModel:
         return self.base.life(shared[..., :-1], theta)

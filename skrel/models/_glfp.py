@@ -10,7 +10,7 @@ import numpy as np
 
 from skrel import _arguments as check
 from skrel._typing import Array, Floats
-from skrel.lifetime._curves import GLFP, SingleMode
+from skrel.lifetime._baselines import GLFP, SingleMode
 from skrel.lifetime._families import resolve_family
 from skrel.lifetime._numerics import namespace
 from skrel.models._model import Arguments, CurveModel, Shape

@@ -12,12 +12,12 @@ from skrel._typing import Array, Floats
 from skrel.data._covariates import Covariate
 from skrel.inference._moves import SWEEPS
 from skrel.inference._target import Ridge, Structure
+from skrel.lifetime._baselines import Baseline
 from skrel.lifetime._censoring import Censoring, HiddenData, HiddenLikelihood
-from skrel.lifetime._curves import Curve
 from skrel.lifetime._families import Family
-from skrel.lifetime._life import CurveLife, Life
+from skrel.lifetime._hazard_model import BaselineHazard, HazardModel
 from skrel.lifetime._likelihood import CurveData, CurveLikelihood
-from skrel.lifetime._paths import Lives
+from skrel.lifetime._paths import SurvivalData
 from skrel.models._parameters import Parameter, ParameterSet
 
 #: An estimator's arguments by name, as yet unchecked.
@@ -77,11 +77,11 @@ class Model(ABC):
         """The log-likelihood, for JAX or NumPy."""
 
     @abstractmethod
-    def arrange(self, lives: Lives, n_groups: int) -> Data:
+    def arrange(self, lives: SurvivalData, n_groups: int) -> Data:
         """The units as the likelihood takes them."""
 
     @abstractmethod
-    def life(self, shared: Floats, theta: Floats) -> Life:
+    def life(self, shared: Floats, theta: Floats) -> HazardModel:
         """What forecasts use, from draws of the shared and the groups' coordinates."""
 
     def fixed(self, name: str) -> float | None:
@@ -126,18 +126,18 @@ class CurveModel(Model):
 
     @property
     @abstractmethod
-    def curve(self) -> Curve:
+    def curve(self) -> Baseline:
         """The lifetime distribution."""
 
     @property
     def likelihood(self) -> Likelihood:
         return (CurveLikelihood if self.censoring == Censoring() else HiddenLikelihood)(self.curve)
 
-    def arrange(self, lives: Lives, n_groups: int) -> Data:
+    def arrange(self, lives: SurvivalData, n_groups: int) -> Data:
         if self.censoring == Censoring():
             return CurveData(lives, n_groups)
         return HiddenData(self.censoring, self.age_unit, lives, n_groups)
 
-    def life(self, shared: Floats, theta: Floats) -> Life:
+    def life(self, shared: Floats, theta: Floats) -> HazardModel:
         tables = self.curve.parameters(shared, theta)
-        return CurveLife(tuple(np.ascontiguousarray(table.T) for table in tables), self.curve)
+        return BaselineHazard(tuple(np.ascontiguousarray(table.T) for table in tables), self.curve)

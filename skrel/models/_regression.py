@@ -8,13 +8,13 @@ import numpy as np
 
 from skrel import _arguments as check
 from skrel._typing import Floats
-from skrel.lifetime._curves import SingleMode
-from skrel.lifetime._damage import DamageData, DamageLife, DamageLikelihood
+from skrel.lifetime._baselines import SingleMode
+from skrel.lifetime._damage import DamageData, DamageHazard, DamageLikelihood
 from skrel.lifetime._effects import Effects
 from skrel.lifetime._families import Weibull, resolve_family
 from skrel.lifetime._months import MONTH_NAMES, SEASON_BASIS
-from skrel.lifetime._paths import Lives
-from skrel.lifetime._proportional import HazardData, HazardLife, HazardLikelihood
+from skrel.lifetime._paths import SurvivalData
+from skrel.lifetime._proportional import HazardData, HazardLikelihood, ProportionalHazard
 from skrel.models._model import Arguments, Model, Shape
 from skrel.models._parameters import Parameter, centre_prior, spread_prior
 from skrel.models._weibull import baseline
@@ -95,22 +95,22 @@ class DamageModel(_RegressionModel):
     def likelihood(self) -> DamageLikelihood:
         return DamageLikelihood(self.effects)
 
-    def arrange(self, lives: Lives, n_groups: int) -> DamageData:
+    def arrange(self, lives: SurvivalData, n_groups: int) -> DamageData:
         return DamageData(self.effects, lives, n_groups)
 
-    def life(self, shared: Floats, theta: Floats) -> DamageLife:
-        return DamageLife(self.effects.tables(theta), self.effects)
+    def life(self, shared: Floats, theta: Floats) -> DamageHazard:
+        return DamageHazard(self.effects.tables(theta), self.effects)
 
 
-class HazardModel(_RegressionModel):
+class ProportionalModel(_RegressionModel):
     """The effect multiplies the hazard."""
 
     @property
     def likelihood(self) -> HazardLikelihood:
         return HazardLikelihood(self.effects)
 
-    def arrange(self, lives: Lives, n_groups: int) -> HazardData:
+    def arrange(self, lives: SurvivalData, n_groups: int) -> HazardData:
         return HazardData(self.effects, lives, n_groups)
 
-    def life(self, shared: Floats, theta: Floats) -> HazardLife:
-        return HazardLife(self.effects.tables(theta), self.effects)
+    def life(self, shared: Floats, theta: Floats) -> ProportionalHazard:
+        return ProportionalHazard(self.effects.tables(theta), self.effects)

@@ -22,9 +22,9 @@ from skrel.inference._problem import Problem
 from skrel.inference._sampler import sample
 from skrel.inference._target import Point, Target
 from skrel.lifetime._blocks import padded_groups
-from skrel.lifetime._life import Life
+from skrel.lifetime._hazard_model import HazardModel
 from skrel.lifetime._likelihood import POWER_LAW
-from skrel.lifetime._paths import Lives
+from skrel.lifetime._paths import SurvivalData
 from skrel.models._model import Model
 
 #: The reduced log-likelihood may be off by this much, summed over the groups.
@@ -94,13 +94,13 @@ class Fit:
         )
 
 
-def central_life(model: Model, fit: Fit) -> Life:
+def central_life(model: Model, fit: Fit) -> HazardModel:
     """The model at its most central draw, without drift."""
     shared, anchor = central_draw(*model.parameters.coordinates(fit.posterior))
     return model.life(shared[None], anchor[None])
 
 
-def posterior_life(model: Model, fit: Fit) -> Life:
+def posterior_life(model: Model, fit: Fit) -> HazardModel:
     """The model under all its draws, without drift."""
     return model.life(*model.parameters.coordinates(fit.posterior))
 
@@ -116,7 +116,7 @@ def _rounded(values: Floats) -> Floats:
     return np.ldexp(np.round(mantissa * 2.0**36), exponent - 36)
 
 
-def in_unit(lives: Lives, age_unit: float) -> Lives:
+def in_unit(lives: SurvivalData, age_unit: float) -> SurvivalData:
     """The units with their ages divided by ``age_unit``."""
     entry, lower, upper = (
         _rounded(age / age_unit) for age in (lives.entry, lives.lower, lives.upper)
@@ -137,7 +137,9 @@ def in_unit(lives: Lives, age_unit: float) -> Lives:
 class _Probes:
     """The exact likelihood at some points, each a pair of shared and groups' coordinates."""
 
-    def __init__(self, model: Model, lives: Lives, points: list[tuple[Floats, Floats]]) -> None:
+    def __init__(
+        self, model: Model, lives: SurvivalData, points: list[tuple[Floats, Floats]]
+    ) -> None:
         self._model, self._points = model, points
         parts = np.array_split(
             np.arange(len(lives.count)), 1 + len(lives.count) // _UNITS_AT_ONCE * model.additive
@@ -148,7 +150,7 @@ class _Probes:
         )
 
     @classmethod
-    def of_draws(cls, model: Model, lives: Lives, points: Point) -> "_Probes":
+    def of_draws(cls, model: Model, lives: SurvivalData, points: Point) -> "_Probes":
         """At draws from every chain, and at each group's smallest sigma.
 
         A false mode of a reduced likelihood is a spike between nodes, hence the last.
@@ -180,7 +182,7 @@ class _Probes:
         return float(max(gaps[:-1].sum(axis=1).max(), gaps[-1].max() / 20))
 
 
-def _oldest(lives: Lives, n_groups: int) -> Floats:
+def _oldest(lives: SurvivalData, n_groups: int) -> Floats:
     """Each group's oldest log age, or 0 for one without data."""
     oldest = np.zeros(n_groups)
     np.maximum.at(
@@ -212,7 +214,7 @@ def _start(model: Model, earlier: Earlier, padded: int) -> WarmStart:
 
 def fit_model(
     model: Model,
-    lives: Lives,
+    lives: SurvivalData,
     n_groups: int,
     plan: Plan,
     seed: int,

@@ -6,14 +6,14 @@ from skrel.models._frailty import FrailModel
 from skrel.models._glfp import GlfpModel
 from skrel.models._model import CurveModel, Model
 from skrel.models._parameters import Parameter
-from skrel.models._regression import DamageModel, HazardModel
+from skrel.models._regression import DamageModel, ProportionalModel
 from skrel.models._weibull import WeibullModel
 
 MODELS: dict[str, type[Model]] = {
     "HierWeibull": WeibullModel,
     "HierGLFP": GlfpModel,
     "CumulativeDamage": DamageModel,
-    "PropHazards": HazardModel,
+    "PropHazards": ProportionalModel,
 }
 
 # Each of these maps a key of the format to the field that holds it now.

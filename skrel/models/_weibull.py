@@ -6,8 +6,8 @@ from numbers import Real
 from typing import Self
 
 from skrel import _arguments as check
+from skrel.lifetime._baselines import SingleMode
 from skrel.lifetime._censoring import Censoring
-from skrel.lifetime._curves import SingleMode
 from skrel.lifetime._families import Weibull, resolve_family
 from skrel.models._model import Arguments, CurveModel, Shape
 from skrel.models._parameters import Parameter, around, centre_prior, spread_prior

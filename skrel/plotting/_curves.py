@@ -22,7 +22,7 @@ from skrel.estimators._estimator import Estimator
 from skrel.fitted._record import record_of
 from skrel.fitted._recurrences import recurrences
 from skrel.lifetime._families import FAMILIES, Family
-from skrel.lifetime._paths import Lives
+from skrel.lifetime._paths import SurvivalData
 from skrel.plotting._axes import (
     axes_or_new,
     band,
@@ -69,7 +69,7 @@ def _probability_paper(ax: Axes, family: Family, low: float, high: float) -> Non
     ax.yaxis.set_major_formatter(FuncFormatter(lambda p, _: f"{100 * p:.3g}%"))
 
 
-def _age_range(lives: Lives, group: int) -> tuple[float, float]:
+def _age_range(lives: SurvivalData, group: int) -> tuple[float, float]:
     """From a little before the group's first failure to a little after its oldest unit."""
     members = in_group(lives, group)
     members = members if len(members.count) else lives

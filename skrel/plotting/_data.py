@@ -14,7 +14,7 @@ from skrel.fitted._record import Record, record_of
 from skrel.fitted._recurrences import distinct_units
 from skrel.fitted._training import telling
 from skrel.forecast._reader import merge_lives
-from skrel.lifetime._paths import Lives, Paths
+from skrel.lifetime._paths import Paths, SurvivalData
 from skrel.plotting._axes import (
     axes_or_new,
     choose_groups,
@@ -28,7 +28,7 @@ from skrel.plotting._axes import (
 _MOST_ROWS = 40
 
 
-def _lines(record: Record) -> tuple[Lives, Ints, Floats]:
+def _lines(record: Record) -> tuple[SurvivalData, Ints, Floats]:
     """The distinct units; and of failures before a unit's last row, the line and the age."""
     training = record.training
     if training.repair is None:
@@ -39,7 +39,7 @@ def _lines(record: Record) -> tuple[Lives, Ints, Floats]:
     table = training.own_table(rows)
     last = table.take(table.last)
     entry = table.entry[table.first]
-    lives = Lives(Paths(rows.group[table.last]), entry, last.lower, last.upper, last.count)
+    lives = SurvivalData(Paths(rows.group[table.last]), entry, last.lower, last.upper, last.count)
     repaired = table.failed & ~table.last
     return lives, rows.unit_of_row[repaired], table.exit[repaired]
 

@@ -17,7 +17,7 @@ from skrel.forecast._poisson_binomial import Mixture, add_counts
 from skrel.inference._chains import Plan
 from skrel.lifetime._blocks import lengthen, padded_groups
 from skrel.lifetime._likelihood import CurveData, Terms
-from skrel.lifetime._paths import Lives, Paths
+from skrel.lifetime._paths import Paths, SurvivalData
 from skrel.models._weibull import WeibullModel
 from skrel.priors import LogNormal
 from skrel.repair._record import Repair
@@ -54,7 +54,7 @@ class _PaddedData:
 class _PaddedModel(WeibullModel):
     n_blocks: tuple[int, int]
 
-    def arrange(self, lives: Lives, n_groups: int) -> _PaddedData:
+    def arrange(self, lives: SurvivalData, n_groups: int) -> _PaddedData:
         return _PaddedData(CurveData(lives, n_groups), self.n_blocks)
 
 
@@ -77,7 +77,9 @@ def most_blocks(design: Design, seeds: list[list[int]]) -> tuple[int, int]:
     most = np.zeros(2, dtype=int)
     for seed in seeds:
         group, age, event, count = design._simulate(seed)[0].to_numpy().T
-        lives = Lives(Paths(group.astype(int)), 0 * age, age, np.where(event, age, np.inf), count)
+        lives = SurvivalData(
+            Paths(group.astype(int)), 0 * age, age, np.where(event, age, np.inf), count
+        )
         terms = CurveData(lives, padded_groups(design.n_groups)).terms(0)
         sizes = [0 if b is None else len(b.group) for b in (terms.nodes, terms.spans)]
         most = np.maximum(most, sizes)

@@ -10,7 +10,7 @@ from skrel._typing import Floats, Ints
 from skrel.lifetime._blocks import merge_rows
 from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._exposure import by_band
-from skrel.lifetime._paths import Lives
+from skrel.lifetime._paths import SurvivalData
 from skrel.usage._grid import N_BINS, Grid
 
 #: So many histories are worked on at once, each with an array of (set, mode, bin).
@@ -41,7 +41,7 @@ class Records(NamedTuple):
 
     units: Units
     claims: Claims
-    watched: Lives
+    watched: SurvivalData
     watched_unit: Ints
     censoring: Censoring
 

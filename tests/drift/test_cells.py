@@ -10,14 +10,14 @@ from skrel.drift._cells import count_cells
 from skrel.drift._history import History
 from skrel.io import from_claims
 from skrel.lifetime._censoring import Censoring
-from skrel.lifetime._life import Life
-from skrel.lifetime._paths import Clocks, Episodes, Lives, Paths
+from skrel.lifetime._hazard_model import HazardModel
+from skrel.lifetime._paths import Clocks, Episodes, Paths, SurvivalData
 
 NOW = 20_000.0
 DELAY = stats.uniform(0, 60)
 
 
-class RisingRate(Life):
+class RisingRate(HazardModel):
     """A cumulative intensity of (age / 50)^2, so that a unit fails many times."""
 
     def hazards(self, paths, ages):
@@ -34,7 +34,7 @@ def repaired_lives(rows):
     episodes = Episodes(np.arange(size + 1), 0 * age, np.zeros((size, 0)), NOW - age, np.ones(size))
     clocks = Clocks(lag=age - np.where(np.isfinite(upper), upper, lower), use_rate=np.ones(size))
     paths = Paths(np.zeros(size, dtype=int), episodes)
-    return Lives(paths, entry, lower, upper, count, clocks, repeats=True)
+    return SurvivalData(paths, entry, lower, upper, count, clocks, repeats=True)
 
 
 def by_period(rows, period):

@@ -8,8 +8,8 @@ from skrel.drift import _fit
 from skrel.drift._frailty import Frailties, FrailUnits
 from skrel.drift._history import History
 from skrel.lifetime._censoring import Censoring
-from skrel.lifetime._life import Life
-from skrel.lifetime._paths import Episodes, Lives, Paths
+from skrel.lifetime._hazard_model import HazardModel
+from skrel.lifetime._paths import Episodes, Paths, SurvivalData
 
 NOW, SPAN = 20_000.0, 140.0
 
@@ -41,7 +41,7 @@ def test_the_score_and_information_are_those_of_the_negative_binomial():
     assert information == pytest.approx(-optimize.approx_fprime(coefs, score, 1e-5), abs=1e-2)
 
 
-class Weibull(Life):
+class Weibull(HazardModel):
     """Its tables hold log sigma and the log of the age at which H is 1."""
 
     def _curve(self, age):
@@ -73,7 +73,7 @@ def test_few_units_leave_the_level_uncertain_however_often_they_fail(batch, monk
     episodes = Episodes(
         np.arange(len(unit) + 1), zeros, np.zeros((len(unit), 0)), NOW - SPAN * ones, ones
     )
-    lives = Lives(
+    lives = SurvivalData(
         Paths(zeros.astype(int), episodes),
         entry=np.append(np.zeros(n_units), ages),
         lower=np.append(np.full(n_units, SPAN), ages),

@@ -11,7 +11,7 @@ from scipy import stats
 
 from skrel import priors
 from skrel.families import Family, Lognormal, namespace, special
-from skrel.lifetime._curves import SingleMode
+from skrel.lifetime._baselines import SingleMode
 from skrel.lifetime._families import FAMILIES, resolve_family
 
 #: log F and log S without cancellation, for mpmath.

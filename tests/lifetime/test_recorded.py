@@ -7,17 +7,17 @@ from helpers import mean_error, slow
 from scipy import integrate, stats
 
 from skrel import CumulativeDamage, HierWeibull, PropHazards
+from skrel.lifetime._baselines import SingleMode
 from skrel.lifetime._censoring import Censoring
-from skrel.lifetime._curves import SingleMode
 from skrel.lifetime._families import Weibull
-from skrel.lifetime._life import CurveLife
-from skrel.lifetime._paths import Clocks, Lives, Paths
+from skrel.lifetime._hazard_model import BaselineHazard
+from skrel.lifetime._paths import Clocks, Paths, SurvivalData
 from skrel.lifetime._recorded import recorded_lives
 
 RETIREMENT, DELAY = stats.weibull_min(2, scale=9), stats.gamma(2, scale=0.5)
 LOG_SCALE, LOG_SHAPE = np.log(10.0), np.log(1.7)
 # Survivors, one of which entered late and left a while ago; an interval; and an exact failure.
-LIVES = Lives(
+LIVES = SurvivalData(
     Paths(np.zeros(4, dtype=int)),
     entry=np.array([0.0, 2.0, 0.0, 0.0]),
     lower=np.array([12.0, 7.0, 3.0, 5.0]),
@@ -62,7 +62,7 @@ def gradient(function):
 @pytest.mark.parametrize("smooth", [False, True])
 def test_weights_at_the_pilot_give_the_exact_gradient(smooth):
     tables = tuple(np.full((1, 1), p) for p in (LOG_SCALE, np.exp(LOG_SHAPE), -LOG_SHAPE))
-    pilot = CurveLife(tables, SingleMode(Weibull(), 0.05))
+    pilot = BaselineHazard(tables, SingleMode(Weibull(), 0.05))
     censoring = Censoring(RETIREMENT, DELAY)
     weighted = recorded_lives(LIVES, censoring, pilot, smooth=smooth)[0]
     thinned = recorded_lives(LIVES, censoring, smooth=smooth)[0]

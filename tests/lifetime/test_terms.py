@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from skrel.lifetime._curves import SingleMode
+from skrel.lifetime._baselines import SingleMode
 from skrel.lifetime._exposure import cut_at_ages
 from skrel.lifetime._families import Weibull
-from skrel.lifetime._life import CurveLife
+from skrel.lifetime._hazard_model import BaselineHazard
 from skrel.lifetime._paths import Paths, Pieces
-from skrel.lifetime._terms import Places, TermLife
+from skrel.lifetime._terms import Places, TermHazard
 
 SHAPES, FACTORS, RUSH_FROM = np.array([0.5, 2.0]), np.array([3.0, 5.0]), np.array([4.0])
 
 
 @dataclass(frozen=True)
-class Rush(TermLife):
+class Rush(TermHazard):
     """From some age on, the hazard is multiplied by a factor that depends on the draw."""
 
     def cut(self, paths, ages):
@@ -37,7 +37,7 @@ class Rush(TermLife):
 
 def test_terms_nest_and_match_the_closed_form():
     tables = np.zeros((1, 2)), SHAPES[None], -np.log(SHAPES)[None]
-    weibull = CurveLife(tables, SingleMode(Weibull(), 0.05))
+    weibull = BaselineHazard(tables, SingleMode(Weibull(), 0.05))
     life = Rush(tables, Rush(tables, weibull))
     unit, ages = Paths(np.zeros(1, dtype=int)), np.array([[0.0, 1.0, 9.0]])
     across = 4**SHAPES - 1 + FACTORS**2 * (9**SHAPES - 4**SHAPES)

@@ -21,7 +21,7 @@ from skrel.lifetime._numerics import (
 Parameters = tuple[Array, ...]
 
 
-class Curve(Protocol):
+class Baseline(Protocol):
     """What the likelihood and the forecasts ask of a lifetime distribution."""
 
     def parameters(self, shared: Array, theta: Array) -> Parameters:

@@ -9,9 +9,9 @@ import numpy as np
 from skrel._typing import Floats, Ints
 from skrel.lifetime._blocks import merge_rows
 from skrel.lifetime._exposure import cut_at_ages
-from skrel.lifetime._life import ByDraw, Life
-from skrel.lifetime._paths import Lives, Paths, Pieces
-from skrel.lifetime._terms import Places, TermLife
+from skrel.lifetime._hazard_model import ByDraw, HazardModel
+from skrel.lifetime._paths import Paths, Pieces, SurvivalData
+from skrel.lifetime._terms import Places, TermHazard
 from skrel.usage._rates import TINY
 from skrel.usage._record import Usage
 
@@ -68,7 +68,7 @@ def _factors(usage: Usage, mode: int, paths: Paths, unit: Ints, band: Ints) -> l
 
 
 @dataclass(frozen=True)
-class UsageLife(TermLife):
+class UsageHazard(TermHazard):
     """``base`` times the multiplier of one ``mode``. Each draw takes the set given in ``sets``."""
 
     usage: Usage
@@ -76,7 +76,7 @@ class UsageLife(TermLife):
     sets: Ints
 
     @classmethod
-    def of(cls, base: Life, usage: Usage, mode: int, *, as_fitted: bool = False) -> Self:
+    def of(cls, base: HazardModel, usage: Usage, mode: int, *, as_fitted: bool = False) -> Self:
         """Wrap a life. ``as_fitted`` leaves out the doubt about the rates."""
         sets = usage.sets_of_draws(base.n_draws)
         return cls(base.tables, base, usage, mode, 0 * sets if as_fitted else sets)
@@ -105,7 +105,7 @@ class UsageLife(TermLife):
         )
 
 
-def weighted_lives(lives: Lives, usage: Usage, mode: int) -> tuple[Lives, Ints]:
+def weighted_lives(lives: SurvivalData, usage: Usage, mode: int) -> tuple[SurvivalData, Ints]:
     """Survival data whose plain likelihood is that of the claims, and the source of each row.
 
     Exposure is cut into bands of age, each of which counts for as many units as its multiplier

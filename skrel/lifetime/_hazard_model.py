@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from skrel._typing import Floats, Ints, Picks
-from skrel.lifetime._curves import Curve, Parameters
+from skrel.lifetime._baselines import Baseline, Parameters
 from skrel.lifetime._numerics import log_cdf_from_log_hazard
 from skrel.lifetime._paths import Paths, Pieces
 
@@ -19,7 +19,7 @@ _FEW_DRAWS = 12
 
 
 @dataclass(frozen=True)
-class Life(ABC):
+class HazardModel(ABC):
     """``tables`` hold the parameters, each shaped (group, ..., draw).
 
     The methods do once all the work that does not depend on the draws, and return a function of
@@ -59,7 +59,7 @@ class Life(ABC):
         return self.cohorts is not None
 
     @property
-    def by_age_alone(self) -> "Life":
+    def by_age_alone(self) -> "HazardModel":
         """The model without any drift."""
         return self
 
@@ -84,12 +84,12 @@ class Life(ABC):
         return group * self.n_draws + draw
 
 
-def spread_draws(life: Life) -> Ints:
+def spread_draws(life: HazardModel) -> Ints:
     """A few draws from all over the chains, for a posterior mean that need not be exact."""
     return np.unique(np.linspace(0, life.n_draws - 1, _FEW_DRAWS).astype(int))
 
 
-def piece_hazards(life: Life, paths: Paths, pieces: Pieces, unit: Ints) -> ByDraw:
+def piece_hazards(life: HazardModel, paths: Paths, pieces: Pieces, unit: Ints) -> ByDraw:
     """The hazard of each piece, shaped (piece, draw). A unit's pieces follow on from each other."""
     if not len(unit):
         return lambda draws: np.zeros((0, life.n_draws))[:, draws]
@@ -119,8 +119,8 @@ def differences(cumulative: Floats, ages: Floats) -> Floats:
     return np.maximum(steps, 0.0, out=steps)
 
 
-def log_failure(curve: Curve, parameters: Parameters, lower: Floats, upper: Floats) -> Floats:
-    """:meth:`Life.log_failure` for a curve. All arrays have one row a unit."""
+def log_failure(curve: Baseline, parameters: Parameters, lower: Floats, upper: Floats) -> Floats:
+    """:meth:`HazardModel.log_failure` for a curve. All arrays have one row a unit."""
     exact = (lower == upper).all(axis=1)
     lower, upper = np.log(lower), np.log(upper)
     result = np.empty(np.broadcast_shapes(upper.shape, parameters[0].shape))
@@ -136,10 +136,10 @@ def log_failure(curve: Curve, parameters: Parameters, lower: Floats, upper: Floa
 
 
 @dataclass(frozen=True)
-class CurveLife(Life):
+class BaselineHazard(HazardModel):
     """A model without covariates."""
 
-    curve: Curve
+    curve: Baseline
 
     def hazards(self, paths: Paths, ages: Floats) -> ByDraw:
         with np.errstate(divide="ignore"):

@@ -8,9 +8,9 @@ import numpy as np
 from skrel._typing import Bools, Floats, Ints
 from skrel.lifetime._calendar import Calendar
 from skrel.lifetime._effects import episodes_of
-from skrel.lifetime._life import ByDraw, Life
+from skrel.lifetime._hazard_model import ByDraw, HazardModel
 from skrel.lifetime._paths import Paths, Pieces, cut_windows
-from skrel.lifetime._terms import Places, TermLife
+from skrel.lifetime._terms import Places, TermHazard
 
 
 class Multiplier(Protocol):
@@ -26,14 +26,14 @@ class Multiplier(Protocol):
 
 
 @dataclass(frozen=True)
-class DriftedLife(TermLife):
+class DriftedHazard(TermHazard):
     """``base`` times the multiplier ``drift``; ``curve`` is the life as its parameters describe it.
 
     In the draws that are ``linearised``, the first ``n_fitted`` groups have one and the same base.
     """
 
     drift: Multiplier
-    curve: Life
+    curve: HazardModel
     linearised: Bools
     n_fitted: int = 0
 
@@ -46,7 +46,7 @@ class DriftedLife(TermLife):
         return self.drift.cohorts
 
     @property
-    def by_age_alone(self) -> Life:
+    def by_age_alone(self) -> HazardModel:
         return self.curve
 
     def cut(self, paths: Paths, ages: Floats) -> tuple[Pieces, Ints]:
