@@ -84,7 +84,7 @@ def _failing_once(record: Record, rows: Rows, code: Ints, labels: pd.DataFrame) 
     if (episodes := lives.paths.episodes) is not None:
         days = episodes.day_at(episodes.locate(failed, ends[failed], ending=True), ends[failed])
     unit = np.arange(len(batch))
-    intensity = Intensity(life, lives, unit, np.zeros(len(unit)), training.reader.censoring)
+    intensity = Intensity(life, lives, unit, np.zeros(len(unit)), training.reader.observation)
     failures = Failures(failed, ends[failed], days)
     return Batches(labels, batch, group, lives.count, [intensity], failures)
 

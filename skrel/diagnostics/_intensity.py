@@ -13,11 +13,11 @@ from skrel.fitted._repairs import count_failures
 from skrel.forecast._batches import slices
 from skrel.forecast._reader import Rows
 from skrel.lifetime._calendar import Calendar
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._effects import episodes_of
 from skrel.lifetime._exposure import cut_at_ages, on_record
 from skrel.lifetime._frailty import mean_frailty
 from skrel.lifetime._hazard_model import HazardModel, piece_hazards
+from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._paths import Pieces, SurvivalData, cut
 
 #: A piece takes its mean probability of a report, so none is longer than one of so many steps.
@@ -49,7 +49,7 @@ class Intensity(NamedTuple):
     lives: SurvivalData
     unit: Ints
     origin: Floats
-    censoring: Censoring
+    observation: ObservationProcess
     scale: float = 1.0
 
     def take(self, lives: Ints) -> Self:
@@ -73,7 +73,7 @@ class Intensity(NamedTuple):
             pieces, period = calendar.cut(episodes, cut(episodes, owner, lower, upper))
             band = band[pieces.owner]
             pieces = pieces._replace(owner=owner[pieces.owner])
-        recorded = on_record(lives, pieces.owner, pieces.lower, pieces.upper, self.censoring)
+        recorded = on_record(lives, pieces.owner, pieces.lower, pieces.upper, self.observation)
         return Exposure(pieces, self.unit[pieces.owner], band, period, recorded)
 
     def expected(self, exposure: Exposure, draws: Ints) -> Iterator[tuple[slice, Floats]]:
@@ -130,7 +130,7 @@ class RepairedFleet:
                 records.lives,
                 records.unit,
                 origins[records.row] * training.repair.renews,
-                training.reader.censoring,
+                training.reader.observation,
                 scale / (1 - follow_up_share(fit)),
             )
             self.intensities.append(intensity.take(np.flatnonzero(~records.lives.failed)))

@@ -149,6 +149,6 @@ def mean_cumulative_function(model: Estimator, *, level: float = 0.95) -> pd.Dat
         parts.append(np.column_stack([ages, at_risk, *bands, np.interp(ages, edges, modelled)]))
         groups += [group] * len(ages)
     result = pd.DataFrame(np.vstack(parts), columns=_COLUMNS)
-    if record.training.reader.censoring.delay is None:
+    if record.training.reader.observation.delay is None:
         result = result.astype({"at_risk": np.int64})
     return with_groups(record, result, groups)

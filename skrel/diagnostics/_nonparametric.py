@@ -88,7 +88,7 @@ def group_estimate(
     if not failed.any():
         table = pd.DataFrame(np.zeros((0, 4)), columns=["age", *_ESTIMATES])
     elif members.clocks is not None:
-        table = _with_bands(self_consistent(members, record.training.reader.censoring), level)
+        table = _with_bands(self_consistent(members, record.training.reader.observation), level)
     elif exact and not (members.count % 1).any():
         table = _kaplan_meier(members, level)
     else:

@@ -28,9 +28,9 @@ from skrel.fitted._calendar import look_for_drift
 from skrel.fitted._pointwise import log_likelihoods
 from skrel.fitted._record import Record, record_of
 from skrel.forecast._batches import slices
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._exposure import cut_at_ages
 from skrel.lifetime._hazard_model import HazardModel, running_sum
+from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._paths import SurvivalData
 
 #: A repaired unit is cut into more pieces, and so gets fewer draws.
@@ -71,7 +71,7 @@ def _exact_failures(rows: SurvivalData | Table, edges: Floats) -> Floats:
 
 
 def _recorded_hazards(
-    life: HazardModel, lives: SurvivalData, ages: Floats, censoring: Censoring
+    life: HazardModel, lives: SurvivalData, ages: Floats, observation: ObservationProcess
 ) -> Floats:
     """The hazard of a failure that is on record, between each unit's successive ``ages``.
 
@@ -86,17 +86,17 @@ def _recorded_hazards(
         since = np.nan_to_num((last_age(lives) - age) / lives.clocks.use_rate, posinf=np.inf)
         clocks = lives.clocks._replace(lag=lives.clocks.lag + since)
         survivors = lives._replace(lower=age, upper=np.full(len(age), np.inf), clocks=clocks)
-        parts = log_likelihoods(life, survivors, censoring, draws, 1)
+        parts = log_likelihoods(life, survivors, observation, draws, 1)
         log_survival.append(np.vstack([values for _, values in parts]))
     return np.maximum(-np.diff(np.stack(log_survival, axis=1), axis=1), 0.0)
 
 
 def _within_intervals(
-    life: HazardModel, lives: SurvivalData, edges: Floats, censoring: Censoring
+    life: HazardModel, lives: SurvivalData, edges: Floats, observation: ObservationProcess
 ) -> tuple[Floats, Floats]:
     """For failures in intervals: the probability of each band, and the hazard expected in it."""
     ages = np.clip([0.0, *edges, np.inf], lives.lower[:, None], lives.upper[:, None])
-    steps = np.minimum(_recorded_hazards(life, lives, ages, censoring), 1e3)
+    steps = np.minimum(_recorded_hazards(life, lives, ages, observation), 1e3)
     steps += 1e-300 * np.diff(ages)[..., None]  # Where the hazard underflows, share by length.
     total = running_sum(steps)
     failing = -np.expm1(-total[:, -1:])
@@ -107,7 +107,7 @@ def _within_intervals(
 
 def _first_failures(record: Record, bins: int | Floats) -> Iterator[_Bands]:
     life = record.life()
-    censoring = record.training.reader.censoring
+    observation = record.training.reader.observation
     n_draws = len(some_draws(life, _DRAWS))
     lives = watched_lives(record, dated=record.drifts)
     for group in np.unique(lives.paths.group):
@@ -118,11 +118,11 @@ def _first_failures(record: Record, bins: int | Floats) -> Iterator[_Bands]:
         for part in slices(len(members.count), len(edges) * n_draws):
             units = members.take(np.r_[part])
             ages = np.clip(edges, units.entry[:, None], units.lower[:, None])
-            hazard = _recorded_hazards(life, units, ages, censoring)
+            hazard = _recorded_hazards(life, units, ages, observation)
             expected += np.tensordot(units.count, hazard, 1)
             units = units.take(np.flatnonzero(units.failed & (units.lower < units.upper)))
             if len(units.count):
-                share, hazard = _within_intervals(life, units, edges, censoring)
+                share, hazard = _within_intervals(life, units, edges, observation)
                 observed += np.tensordot(units.count, share, 1)
                 expected += np.tensordot(units.count, hazard, 1)
         yield _Bands(group, edges, observed, expected)

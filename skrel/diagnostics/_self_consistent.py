@@ -1,6 +1,6 @@
 """The nonparametric estimate when reports come late, or units retire unseen.
 
-An apparent survivor is then censored at a random age C (``lifetime/_censoring.py``). Given that
+An apparent survivor is then censored at a random age C (``lifetime/_observation.py``). Given that
 nothing has been reported of it, it was at risk at age s with the probability
 
     P(C > s | no report) = (S(s) w(s) - R(s)) / (1 - R(entry)),  R(s) = integral from s on of w dF,
@@ -18,8 +18,8 @@ from skrel._typing import Floats, Ints
 from skrel.diagnostics._common import even_edges
 from skrel.forecast._batches import slices
 from skrel.lifetime._blocks import merge_rows
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._exposure import cut_at_ages, on_record
+from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._paths import SurvivalData
 from skrel.lifetime._turnbull import Jumps, turnbull
 
@@ -91,7 +91,7 @@ def _variance_inflation(
     return inflation[np.searchsorted(edges, jumps.age)]
 
 
-def self_consistent(lives: SurvivalData, censoring: Censoring) -> Jumps:
+def self_consistent(lives: SurvivalData, observation: ObservationProcess) -> Jumps:
     """Turnbull's estimate, with each survivor at risk as far as it probably was."""
     failures = lives.take(np.flatnonzero(lives.failed))
     survivors = lives.take(np.flatnonzero(~lives.failed))
@@ -100,7 +100,7 @@ def self_consistent(lives: SurvivalData, censoring: Censoring) -> Jumps:
     unit, _, lower, upper = stretches
     recorded = np.empty(len(unit))
     for part in slices(len(unit), 8):
-        recorded[part] = on_record(survivors, unit[part], lower[part], upper[part], censoring)
+        recorded[part] = on_record(survivors, unit[part], lower[part], upper[part], observation)
     distinct, merged = merge_rows(lower, upper)
     at_risk = recorded
     for _ in range(_MOST_ROUNDS):

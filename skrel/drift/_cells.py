@@ -11,10 +11,10 @@ from skrel.drift._frailty import Frailties, FrailUnits
 from skrel.drift._grid import Grid, births
 from skrel.drift._history import History
 from skrel.drift._linearisation import log_jacobian
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._effects import episodes_of
 from skrel.lifetime._exposure import on_record
 from skrel.lifetime._hazard_model import HazardModel, piece_hazards
+from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._paths import SurvivalData, cut_windows
 
 #: The expected failures of a cell in which a unit failed, but none of the sample was at risk.
@@ -77,9 +77,9 @@ class _Parts(NamedTuple):
     def weight(self) -> Floats:
         return self.lives.count[self.unit]
 
-    def recorded(self, censoring: Censoring) -> Floats:
+    def recorded(self, observation: ObservationProcess) -> Floats:
         """The probability that a failure in each piece would be on record by now."""
-        return on_record(self.lives, self.unit, self.lower, self.upper, censoring)
+        return on_record(self.lives, self.unit, self.lower, self.upper, observation)
 
     def total(self, values: Floats) -> Floats:
         """For each piece, the sum of its unit's values."""
@@ -135,7 +135,7 @@ def _first_failure(parts: _Parts, start: Floats, recorded: Floats) -> tuple[Floa
     return recorded * survival * 2 * np.sinh(hazard / 2), survival
 
 
-def _at_risk(parts: _Parts, censoring: Censoring) -> Floats:
+def _at_risk(parts: _Parts, observation: ObservationProcess) -> Floats:
     """The probability, given its record, that a unit was working and watched in each piece.
 
     Within a failure's interval it is P(the failure came later). For a unit with none on record it
@@ -146,7 +146,7 @@ def _at_risk(parts: _Parts, censoring: Censoring) -> Floats:
     in_interval = ~survivor[parts.unit] & (parts.upper > lives.lower[parts.unit])
     if lives.clocks is None and not in_interval.any():
         return np.ones(len(parts.unit))
-    recorded = parts.recorded(censoring)
+    recorded = parts.recorded(observation)
     failing, survival = _first_failure(parts, np.where(survivor, 0.0, lives.lower), recorded)
     at_risk = np.where(in_interval, parts.later(_shares(failing, parts.unit)), 1.0)
     if lives.clocks is None:
@@ -206,7 +206,7 @@ def count_cells(
     history: History,
     grid: Grid,
     life: HazardModel,
-    censoring: Censoring,
+    observation: ObservationProcess,
     *,
     effort: float,
     by_age: bool,
@@ -232,11 +232,11 @@ def count_cells(
 
     unthinned = exposure.weight * exposure.hazards[:, 0]
     if lives.repeats:
-        expected = unthinned * exposure.recorded(censoring)
-        failing = intervals.hazards[:, 0] * intervals.recorded(censoring)
+        expected = unthinned * exposure.recorded(observation)
+        failing = intervals.hazards[:, 0] * intervals.recorded(observation)
     else:
-        expected = unthinned * _at_risk(exposure, censoring)
-        failing = _first_failure(intervals, censored.lower, intervals.recorded(censoring))[0]
+        expected = unthinned * _at_risk(exposure, observation)
+        failing = _first_failure(intervals, censored.lower, intervals.recorded(observation))[0]
     shared_out = intervals.weight * _shares(failing, intervals.unit)
 
     # From here a row is a piece of exposure, an exact failure, or a piece of a failure's interval.

@@ -10,8 +10,8 @@ from scipy.special import gammaincc, xlogy
 from skrel._typing import Floats
 from skrel.drift._cells import count_cells
 from skrel.drift._history import History
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._hazard_model import HazardModel
+from skrel.lifetime._observation import ObservationProcess
 
 #: Drift is recommended below this p-value.
 ALARM = 0.01
@@ -71,7 +71,7 @@ def _test(observed: Floats, expected: Floats) -> tuple[float, float]:
 
 
 def find_drift(
-    history: History, life: HazardModel, censoring: Censoring, period: float | None
+    history: History, life: HazardModel, observation: ObservationProcess, period: float | None
 ) -> Finding:
     """Compare by period for the fleet and for each group, in quarters of the span, and by cohort.
 
@@ -80,7 +80,7 @@ def find_drift(
     """
     wanted = history.period * min(_POOLED, max(1, round(history.span / history.period / 16)))
     grid = history.grid(period or wanted)
-    cells = count_cells(history, grid, life, censoring, effort=0.5, by_age=False)
+    cells = count_cells(history, grid, life, observation, effort=0.5, by_age=False)
     # The first axis holds the observed and then the expected failures.
     counts = np.zeros((2, cells.group.max() + 1, grid.calendar.n_periods, grid.n_cohorts))
     for table, values in zip(counts, (cells.observed, cells.expected), strict=True):

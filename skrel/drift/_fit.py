@@ -34,8 +34,8 @@ from skrel.drift._terms import (
     Columns,
     Term,
 )
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._hazard_model import HazardModel
+from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._paths import Episodes, Paths
 
 #: Distinct draws of the terms. Each serves several posterior draws, with a future for each.
@@ -142,7 +142,7 @@ def _recent_failures(joint: Joint, grid: Grid, n_groups: int) -> Floats:
 
 
 def fit_drift(
-    curve: CurveFit, history: History, censoring: Censoring, rng: np.random.Generator
+    curve: CurveFit, history: History, observation: ObservationProcess, rng: np.random.Generator
 ) -> tuple[Drift, Floats, float]:
     """The drift; the groups' coordinates as fitted with it; and any frailties' variance then."""
     n_draws, n_groups, n_coordinates = curve.theta.shape
@@ -152,7 +152,7 @@ def fit_drift(
     # Covariates set units apart in ways that no order of them captures, so more are needed.
     effort = 6 if life.needs_episodes else 1
     cells = count_cells(
-        history, grid, life, censoring, effort=effort, by_age=True, seasonal=curve.seasonal
+        history, grid, life, observation, effort=effort, by_age=True, seasonal=curve.seasonal
     )
     prior = CurvePrior(curve.mean - point, curve.fleet_sd, curve.group_sd)
     joint = Joint(cells, grid, prior)

@@ -70,7 +70,7 @@ class Estimator(Forecasts, BaseEstimator):
         self.groups_ = record.groups.to_numpy()
         self.converged_ = record.converged
         self.freeze_date_ = None if now is None else date_of(now)
-        self.reporting_delay_ = record.training.reader.censoring.delay
+        self.reporting_delay_ = record.training.reader.observation.delay
         self.usage_ = usage_table(record.training, list(record.fits))
         self.n_features_in_ = len(record.features)
         self.__dict__.pop("feature_names_in_", None)

@@ -41,7 +41,7 @@ def with_drift(training: Training, fit: Fit, history: History) -> Fit:
     start = CurveFit(life_of, *parameters.coordinates(fit.posterior), *prior, seasonal)
     with np.errstate(all="ignore"):
         rng = np.random.default_rng([fit.seed, 1])
-        drift, theta, variance = fit_drift(start, history, training.reader.censoring, rng)
+        drift, theta, variance = fit_drift(start, history, training.reader.observation, rng)
     if model.bounds is not None:
         theta[..., -2] = np.clip(theta[..., -2], *model.bounds)
     posterior = parameters.moved(fit.posterior, theta)
@@ -56,4 +56,4 @@ def look_for_drift(training: Training, fit: Fit, period: float | None = None) ->
     """Test the curves of age against the calendar."""
     with np.errstate(all="ignore"):
         life = training.in_cover(central_life(training.model, fit), as_fitted=True)
-        return find_drift(history_of(training, fit), life, training.reader.censoring, period)
+        return find_drift(history_of(training, fit), life, training.reader.observation, period)

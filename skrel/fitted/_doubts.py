@@ -53,7 +53,7 @@ def idle_arguments(arguments: Arguments, training: Training) -> list[Complaint]:
 
 
 def _delay_doubts(training: Training) -> list[str]:
-    delay = training.reader.censoring.delay
+    delay = training.reader.observation.delay
     label = training.layout.report_col
     if not isinstance(delay, EstimatedDelay) or delay.error <= _SHAKY_DELAY:
         return []
@@ -85,7 +85,7 @@ def late_report_remedy(training: Training) -> str:
 def _unused_report_doubts(training: Training) -> list[str]:
     """Report dates that show late reports, in a model that takes every failure to be on record."""
     frame, table = training.rows.frame, training.rows.table
-    if training.reader.censoring.delay is not None or "report_date" not in frame.columns:
+    if training.reader.observation.delay is not None or "report_date" not in frame.columns:
         return []
     exits = training.layout.column(frame, "exit_date", optional=True)
     try:

@@ -131,7 +131,7 @@ def _model(model: Stored) -> Stored:
         levels = {"early_quantile": model["early_p"], "wearout_quantile": model["wearout_p"]}
     else:
         levels = {"quantile": model["p"]}
-    censoring = model.get("censoring", {"retirement": None, "delay": None})
+    observation = model.get("censoring", {"retirement": None, "delay": None})
     return {
         "estimator": _ESTIMATORS[model["class"]],
         "family": model["family"],
@@ -139,8 +139,8 @@ def _model(model: Stored) -> Stored:
         "quantile_levels": levels,
         "parameters": [_parameter(parameter) for parameter in model["named"]],
         "frailty": None,
-        "hidden_retirement": censoring["retirement"],
-        "reporting_delay": censoring["delay"],
+        "hidden_retirement": observation["retirement"],
+        "reporting_delay": observation["delay"],
     }
 
 

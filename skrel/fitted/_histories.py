@@ -81,7 +81,7 @@ def unit_records(training: Training, rows: Rows, life: HazardModel) -> UnitRecor
         # Without outcomes the table says how old a unit is, and not that it never failed.
         rows = rows._replace(table=replace(table, entry=table.exit, day=table.exit_day))
         _warn_of_strangers(training, table, place)
-    elif training.reader.censoring.delay is not None:
+    elif training.reader.observation.delay is not None:
         # Late reports add to the past too, so a whole history takes the place of the fit's.
         whole = table.entry[table.first] <= fitted.entry[fitted.first][place]
         place = np.where(whole, -1, place)

@@ -92,7 +92,7 @@ def with_modes(training: Training, label: Hashable, named: list[Hashable]) -> Tr
     frame, table = training.rows.frame, training.rows.table
     if label == training.groups.name:
         raise ValueError(f"{label!r} cannot be both the mode and the group: pass group_col=False.")
-    if training.reader.censoring.retirement is not None:
+    if training.reader.observation.retirement is not None:
         refuse_combination(Refusal.MODES_WITH_HIDDEN_RETIREMENT)
     modes = Modes.learn(frame, label, table, training.rows.group, named)
     reader = replace(training.reader, modes=modes)

@@ -1,6 +1,6 @@
 """The log-likelihood of single lives under every draw, which scores and comparisons are made of.
 
-It is that of ``lifetime/_likelihood.py`` and ``_censoring.py`` without their reductions, and is
+It is that of ``lifetime/_likelihood.py`` and ``_observation.py`` without their reductions, and is
 written against a ``HazardModel``, so it holds for any baseline, time scale, terms and modes.
 """
 
@@ -10,8 +10,8 @@ import numpy as np
 
 from skrel._typing import Floats, Ints, Picks
 from skrel.forecast._batches import in_threads, slices
-from skrel.lifetime._censoring import Censoring, hidden_stretches, log_mixture
 from skrel.lifetime._hazard_model import ByDraw, HazardModel, running_sum
+from skrel.lifetime._observation import ObservationProcess, hidden_stretches, log_mixture
 from skrel.lifetime._paths import SurvivalData
 
 #: About how many pieces a life is cut into, by a hazard with terms and by one without.
@@ -50,19 +50,21 @@ def log_failures(life: HazardModel, lives: SurvivalData, draws: Ints) -> Floats:
 
 
 def _log_likelihoods(
-    life: HazardModel, lives: SurvivalData, censoring: Censoring, draws: Ints
+    life: HazardModel, lives: SurvivalData, observation: ObservationProcess, draws: Ints
 ) -> Floats:
     if lives.clocks is None:
         return log_failures(life, lives, draws) - watched_hazards(life, lives, draws)
     unit, start, end, certain = hidden_stretches(lives)
     values = log_failures(life, certain, draws) - watched_hazards(life, certain, draws)
-    if censoring.retirement is not None:
+    if observation.retirement is not None:
         # The fit leaves this out, as it holds no parameter; but models with and without it differ.
-        log_kept = censoring.retirement.logsf(lives.lower) - censoring.retirement.logsf(lives.entry)
+        log_kept = observation.retirement.logsf(lives.lower) - observation.retirement.logsf(
+            lives.entry
+        )
         values[lives.failed] += log_kept[lives.failed, None]
     hidden = lives.take(unit)
     if len(unit) and hidden.clocks is not None:
-        ages, weights, unseen = censoring.rule(start, end, hidden.clocks)
+        ages, weights, unseen = observation.rule(start, end, hidden.clocks)
         hazards = life.hazards(hidden.paths, np.column_stack([start, ages]))
 
         def mixture(picks: Picks) -> Floats:
@@ -76,13 +78,17 @@ def _log_likelihoods(
 
 
 def log_likelihoods(
-    life: HazardModel, lives: SurvivalData, censoring: Censoring, draws: Ints, n_threads: int
+    life: HazardModel,
+    lives: SurvivalData,
+    observation: ObservationProcess,
+    draws: Ints,
+    n_threads: int,
 ) -> Iterator[tuple[slice, Floats]]:
     """Yield slices of the units, each with its log-likelihoods given entry, shaped (unit, draw)."""
 
     def work(part: slice) -> tuple[slice, Floats]:
         some = lives.take(np.arange(part.start, part.stop))
-        values = _log_likelihoods(life, some, censoring, draws)
+        values = _log_likelihoods(life, some, observation, draws)
         # An overflowing hazard gives infinity minus infinity, where the likelihood is 0.
         return part, np.where(np.isnan(values), -np.inf, values)
 

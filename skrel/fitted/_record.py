@@ -241,7 +241,7 @@ class Record(ABC):
         fleet = replace(fleet, unit=np.arange(len(fleet)))
         if rates is not None:
             fleet = replace(fleet, history=np.where(fleet.rate > 0, 0, rates.posterior.history))
-        outlook = Outlook(life, retiring, self.training.reader.censoring, processes, rates)
+        outlook = Outlook(life, retiring, self.training.reader.observation, processes, rates)
         return Request(rows, fleet, outlook, self.seed, check.thread_count(n_jobs), self.modes)
 
     def log_likelihoods(
@@ -268,9 +268,9 @@ class Record(ABC):
         inverse = np.searchsorted(used, inverse[: len(counted)][counted])
         # With drift every unit is followed period by period, which all the draws would make slow.
         draws = np.arange(0, life.n_draws, max(1, life.n_draws // 200) if drifts else 1)
-        censoring = self.training.reader.censoring
+        observation = self.training.reader.observation
         n_threads = check.thread_count(n_jobs)
-        parts = log_likelihoods(life, lives.take(used), censoring, draws, n_threads)
+        parts = log_likelihoods(life, lives.take(used), observation, draws, n_threads)
         return inverse, lives.count[used], parts
 
 

@@ -116,12 +116,12 @@ def _rates_of_use(table: Table) -> Floats:
 def on_record(training: Training, rows: Rows, ages: Floats) -> Floats:
     """P(a failure would be in cover and reported by now), at ``ages`` shaped (row, age)."""
     table = rows.table
-    censoring = training.reader.censoring
+    observation = training.reader.observation
     probability = np.ones_like(ages)
-    if censoring.delay is not None:
+    if observation.delay is not None:
         lags = _lags(rows, np.arange(len(table)), table.exit)
         clocks = Clocks(lags, rows.schedule.use_rate[table.row])
-        probability = censoring.seen(table.entry, ages, table.exit, clocks)
+        probability = observation.seen(table.entry, ages, table.exit, clocks)
     if training.layout.usage:
         probability *= ages * table.unit_rate[:, None] <= table.usage_limit[:, None]
     return probability

@@ -44,7 +44,7 @@ def reserve(
             "number, a distribution or a dict of those by mode. For a cost that depends on the "
             "unit or its age, use predict_cost, with count='reports' if reports come late."
         )
-    if training.reader.censoring.delay is None and "report_date" in training.rows.frame.columns:
+    if training.reader.observation.delay is None and "report_date" in training.rows.frame.columns:
         warn(
             "The table has a 'report_date', but the model has no reporting_delay, so the reserve "
             f"leaves out the claims not yet reported. {late_report_remedy(training)}. If reports "

@@ -12,8 +12,8 @@ from skrel.data._time import Clock
 from skrel.fitted._training import Training
 from skrel.forecast._reader import Reader, Rows
 from skrel.io._schema import Stored, by_field, by_key
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._delay import EstimatedDelay
+from skrel.lifetime._observation import ObservationProcess
 from skrel.models._stored import restore_model, store_model
 from skrel.repair._stored import restore_repair, store_repair
 from skrel.usage._stored import restore_usage, store_usage
@@ -74,8 +74,8 @@ def _store_reading(reader: Reader) -> Stored:
         "covariates": [by_key(covariate, _COVARIATE) for covariate in reader.covariates],
         "seasonal": reader.seasonal,
         "needs_history": reader.remembers,
-        "hidden_retirement": reader.censoring.retirement,
-        "reporting_delay": reader.censoring.delay,
+        "hidden_retirement": reader.observation.retirement,
+        "reporting_delay": reader.observation.delay,
         "modes": reader.modes and by_key(reader.modes, _MODES),
     }
 
@@ -86,7 +86,7 @@ def _restore_reading(stored: Stored) -> Reader:
         covariates=tuple(Covariate(**by_field(each, _COVARIATE)) for each in stored["covariates"]),
         seasonal=stored["seasonal"],
         remembers=stored["needs_history"],
-        censoring=Censoring(
+        observation=ObservationProcess(
             retirement=stored["hidden_retirement"], delay=stored["reporting_delay"]
         ),
         modes=stored["modes"] and Modes(**by_field(stored["modes"], _MODES)),

@@ -9,8 +9,8 @@ from skrel.fitted._doubts import Complaint, inspections
 from skrel.fitted._recurrences import recurrences
 from skrel.fitted._training import Training
 from skrel.forecast._fleet import Fleet
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._hazard_model import BaselineHazard, HazardModel
+from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._paths import SurvivalData
 from skrel.models._glfp import GlfpModel
 from skrel.models._model import Arguments
@@ -78,7 +78,11 @@ def _unseen_wearout(
 def _failure_free(training: Training, fit: Fit, lives: SurvivalData) -> list[str]:
     failed = np.isfinite(lives.upper)
     ages = np.unique(lives.lower[failed])
-    if len(ages) < 2 or training.reader.censoring != Censoring() or len(inspections(training)):
+    if (
+        len(ages) < 2
+        or training.reader.observation != ObservationProcess()
+        or len(inspections(training))
+    ):
         return []
     # An exact age may have been rounded up, by as much as it is from the next.
     first = ages[0] - (ages[1] - ages[0]) * (lives.upper == ages[0]).any()

@@ -29,10 +29,10 @@ from skrel.data._table import Table, pace_doubts, read_rows
 from skrel.data._time import Clock, unit_days
 from skrel.data._usage import has_usage_limits
 from skrel.forecast._reader import Reader, Rows, merge_lives
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._delay import estimate_delay
 from skrel.lifetime._hazard_model import HazardModel
 from skrel.lifetime._modes import cause_specific
+from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._paths import SurvivalData
 from skrel.lifetime._recorded import recorded_lives
 from skrel.models._model import Arguments, CurveModel, Data, Model, Shape
@@ -59,12 +59,14 @@ def layout_of(arguments: Arguments) -> Layout:
     return Layout(columns, unit_days(arguments["time_unit"]), day, tuple(labels), report_col)
 
 
-def _censoring(arguments: Arguments, frame: pd.DataFrame, table: Table, clock: Clock) -> Censoring:
+def _observation(
+    arguments: Arguments, frame: pd.DataFrame, table: Table, clock: Clock
+) -> ObservationProcess:
     retirement, delay = arguments["hidden_retirement"], arguments["reporting_delay"]
     hidden = None if retirement is None else check.distribution("hidden_retirement", retirement)
     if isinstance(delay, str):
-        return Censoring(hidden, estimate_delay(*read_delays(frame, delay, table, clock)))
-    return Censoring(
+        return ObservationProcess(hidden, estimate_delay(*read_delays(frame, delay, table, clock)))
+    return ObservationProcess(
         hidden, None if delay is None else check.distribution("reporting_delay", delay)
     )
 
@@ -74,8 +76,8 @@ def _describe(
 ) -> Model:
     # Where the lives are weighted anyway, the weights allow for the failures that records miss.
     weighted = reader.layout.usage or reader.layout.repeats
-    censoring = Censoring() if weighted else reader.censoring
-    shape = Shape(n_groups, age, reader.covariates, reader.seasonal, censoring)
+    observation = ObservationProcess() if weighted else reader.observation
+    shape = Shape(n_groups, age, reader.covariates, reader.seasonal, observation)
     return kind.describe(arguments, shape)
 
 
@@ -119,7 +121,7 @@ class Training:
         table, clock = read_as_of_now(frame, layout)
         table, past_cover = (table, 0.0) if literal else within_cover(table, frame, layout)
         table = with_unseen(table, frame, layout, clock)
-        censoring = _censoring(arguments, frame, table, clock)
+        observation = _observation(arguments, frame, table, clock)
         watched = table.last & (table.count > 0) & (table.exit > table.unit_entry)
         if not watched.any():
             raise ValueError(
@@ -130,7 +132,7 @@ class Training:
         group, groups = read_groups(frame, layout, table.row, table.failed)
         seasonal = check.choice("seasonal", arguments.get("seasonal"), (None, "month")) is not None
         covariates = tuple(learn_covariates(frame, layout.reserved, table, literal))
-        reader = Reader(layout, covariates, seasonal, kind.remembers, censoring)
+        reader = Reader(layout, covariates, seasonal, kind.remembers, observation)
         model = _describe(kind, arguments, reader, len(groups), age)
         return cls(
             reader,
@@ -158,7 +160,7 @@ class Training:
     def obstacle_to_renewal(self) -> Refusal | None:
         """What in the records rules out repairs that renew a unit, if anything."""
         table = self.rows.table
-        if self.reader.censoring.delay is not None:
+        if self.reader.observation.delay is not None:
             return Refusal.RENEWAL_WITH_LATE_REPORTS
         if self.layout.usage:
             return Refusal.RENEWAL_WITH_USAGE
@@ -169,7 +171,7 @@ class Training:
     def __post_init__(self) -> None:
         if self.repair is None:
             return
-        if self.reader.censoring.retirement is not None:
+        if self.reader.observation.retirement is not None:
             refuse_combination(Refusal.REPEATS_WITH_HIDDEN_RETIREMENT)
         if self.repair.choice == "renewal" and self.obstacle_to_renewal is not None:
             refuse_combination(self.obstacle_to_renewal)
@@ -332,7 +334,7 @@ class Training:
         """Read a table of outcomes, whatever its dates."""
         frame = with_outcome(as_frame(X), y, self.layout)
         # Only a reporting delay makes a likelihood depend on who is still in service.
-        delayed = self.reader.censoring.delay is not None
+        delayed = self.reader.observation.delay is not None
         layout = self.layout if delayed else self.layout.naming(in_service=False)
         return self._grouped(frame, read_rows(frame, layout), self.rows.clock)
 
@@ -350,8 +352,10 @@ class Training:
     @property
     def weighs_records(self) -> bool:
         """Whether records miss failures, and the model's likelihood leaves that to weights."""
-        exact = isinstance(self.model, CurveModel) and self.model.censoring != Censoring()
-        return self.reader.censoring != Censoring() and not exact
+        exact = (
+            isinstance(self.model, CurveModel) and self.model.observation != ObservationProcess()
+        )
+        return self.reader.observation != ObservationProcess() and not exact
 
     def on_record(
         self, lives: SurvivalData, pilot: HazardModel | None = None
@@ -359,7 +363,9 @@ class Training:
         """The lives, weighted for the failures that records miss; and which each came from."""
         if not self.weighs_records:
             return lives, np.arange(len(lives.count))
-        return recorded_lives(lives, self.reader.censoring, pilot, smooth=not self.reader.seasonal)
+        return recorded_lives(
+            lives, self.reader.observation, pilot, smooth=not self.reader.seasonal
+        )
 
     def weighted(
         self, lives: SurvivalData, pilot: HazardModel | None = None
@@ -403,6 +409,6 @@ class Training:
         """The rows of the units in service, and of those from which a report may yet come."""
         frame, table = self.rows.frame, self.rows.table
         counted = table.in_service | pending(
-            table, self.rows.clock, self.reader.censoring.longest_delay
+            table, self.rows.clock, self.reader.observation.longest_delay
         )
         return fleet_table(table, frame, self.layout, counted)

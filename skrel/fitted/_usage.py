@@ -69,7 +69,7 @@ def _records(
     table = rows.table
     last = rows.table.last
     unit = rows.unit_of_row
-    censoring = training.reader.censoring
+    observation = training.reader.observation
     units = Units(
         segment=segment,
         limit=table.usage_limit[last],
@@ -87,9 +87,9 @@ def _records(
         lower=table.exit,
         upper=np.full(len(table), np.inf),
         count=np.ones(len(table)),
-        clocks=None if censoring.delay is None else _clocks(rows),
+        clocks=None if observation.delay is None else _clocks(rows),
     )
-    return Records(units, claims, watched, unit, censoring)
+    return Records(units, claims, watched, unit, observation)
 
 
 def learn_usage(
@@ -106,7 +106,7 @@ def learn_usage(
     frame, table = training.rows.frame, training.rows.table
     if not layout.usage or training.usage is not None:
         return training
-    if training.reader.censoring.retirement is not None:
+    if training.reader.observation.retirement is not None:
         refuse_combination(Refusal.USAGE_WITH_HIDDEN_RETIREMENT)
     gone = table.row[table.last & ~table.failed & ~table.in_service]
     refuse_ages_cut_by_usage(frame, layout, np.isin(np.arange(len(frame)), gone))

@@ -28,7 +28,7 @@ def _failing_once(
     request: Request, fleet: Fleet, times: Floats, levels: list[float], draws: Ints
 ) -> Floats:
     cohorts, inverse = fleet.merged()
-    grid = Grid(times, censoring=request.outlook.censoring)
+    grid = Grid(times, observation=request.outlook.observation)
     expected = FirstFailures(request.outlook, grid).suited_to(cohorts)
     values = summarize(
         lambda units: expected.of(cohorts.take(units)),

@@ -13,7 +13,7 @@ import numpy as np
 
 from skrel._typing import Floats, Ints
 from skrel.forecast._fleet import Fleet
-from skrel.lifetime._censoring import Censoring
+from skrel.lifetime._observation import ObservationProcess
 
 COUNTS = ("failures", "reports", "backlog")
 #: The failures, and in the first window those incurred but not reported (IBNR).
@@ -32,7 +32,7 @@ class Grid:
     times: Floats
     cumulative: bool = True
     count: str = "failures"
-    censoring: Censoring = Censoring()  # noqa: RUF009
+    observation: ObservationProcess = ObservationProcess()  # noqa: RUF009
     cells: Floats | None = None
 
     @property
@@ -49,14 +49,14 @@ class Grid:
         """
         if self.cells is not None:
             return self.cells
-        start = -self.censoring.longest_delay
+        start = -self.observation.longest_delay
         last = self.times[-1] or 1.0
         edges = [start * _FIRST_STEPS**3, self.times, last * _FIRST_STEPS[::6]]
-        if self.censoring.retirement is not None:
+        if self.observation.retirement is not None:
             edges += [start - 1 + _FIRST_STEPS[:-1] ** 2, last * _FIRST_STEPS]
-        if self.count in ("reports", "backlog") and self.censoring.delay is not None:
+        if self.count in ("reports", "backlog") and self.observation.delay is not None:
             # Halving would never find a delay that is a sliver of a cell.
-            delays = np.append(self.censoring.delay.ppf([0.5, 0.99]), -start)
+            delays = np.append(self.observation.delay.ppf([0.5, 0.99]), -start)
             edges.append(np.maximum(np.subtract.outer(self.times, delays), 0.0).ravel())
         return np.unique(np.concatenate(edges))
 
@@ -75,14 +75,14 @@ class Grid:
 
     def ages(self, fleet: Fleet) -> Floats:
         """Each cohort's age at each edge."""
-        start = -self.censoring.longest_delay
+        start = -self.observation.longest_delay
         ages = fleet.ages_at(np.maximum(self.edges, start))
         return ages - (ages - fleet.entry[:, None]) * np.clip(start - self.edges, 0, 1)
 
     @cached_property
     def on_record(self) -> Floats:
         """The share of each cell's failures that would have been reported by now."""
-        return self.censoring.reported(self.edges, 0.0)
+        return self.observation.reported(self.edges, 0.0)
 
     @cached_property
     def weights(self) -> Floats:
@@ -93,7 +93,7 @@ class Grid:
             if self.count == OUTSTANDING:
                 weights[0] += (self.edges[1:] <= 0) - self.on_record
             return weights
-        reported = np.array([self.censoring.reported(self.edges, time) for time in self.times])
+        reported = np.array([self.observation.reported(self.edges, time) for time in self.times])
         if self.count == "backlog":
             return np.asarray(happened - reported)
         before = self.on_record if self.cumulative else np.vstack([self.on_record, reported[:-1]])
@@ -101,12 +101,12 @@ class Grid:
 
     def reported_by_now(self, times: Floats) -> Floats:
         """The probability that a failure at each of ``times`` would be on record."""
-        delay = self.censoring.delay
+        delay = self.observation.delay
         return np.where(times < 0, 1.0 if delay is None else delay.cdf(-times), 0.0)
 
     def report_times(self, times: Floats, rng: np.random.Generator) -> Floats:
         """When failures at ``times`` are reported, given that they are not yet on record."""
-        delay = self.censoring.delay
+        delay = self.observation.delay
         if delay is None:
             return times
         unreported = 1 - self.reported_by_now(times)

@@ -166,7 +166,7 @@ class LaterClaims:
         """For each process with follow-ups, its main mode and the units that may yet have one."""
         each = []
         modes = self.outlook.weights.mean(axis=2).argmax(axis=0)
-        waited = self.outlook.censoring.longest_delay * self.units.use_rate
+        waited = self.outlook.observation.longest_delay * self.units.use_rate
         for mode, process in zip(modes, self.outlook.processes, strict=False):
             if process.follow_ups is not None:
                 origin = process.origin[self.units.unit]

@@ -8,9 +8,9 @@ import numpy as np
 from skrel._typing import Floats, FrozenDistribution, Ints, Picks
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._rates import Rates
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._hazard_model import ByDraw, HazardModel, differences
 from skrel.lifetime._modes import ModesHazard
+from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._paths import Paths
 from skrel.repair._follow_ups import FollowUps
 
@@ -70,14 +70,14 @@ class Outlook:
 
     life: HazardModel
     retirement: HazardModel | None = None
-    censoring: Censoring = Censoring()  # noqa: RUF009
+    observation: ObservationProcess = ObservationProcess()  # noqa: RUF009
     processes: tuple[Process, ...] = ()
     rates: Rates | None = None
 
     @property
     def plain(self) -> bool:
         """Whether failure is the only thing that happens, and is seen at once."""
-        return self.retirement is None and self.censoring == Censoring()
+        return self.retirement is None and self.observation == ObservationProcess()
 
     @property
     def n_modes(self) -> int:
@@ -96,7 +96,7 @@ class Outlook:
     @property
     def hidden(self) -> HazardModel | None:
         """The unseen retirement."""
-        retirement = self.censoring.retirement
+        retirement = self.observation.retirement
         return None if retirement is None else KnownHazard.of(retirement)
 
     def retiring(self, fleet: Fleet, ages: Floats) -> ByDraw:

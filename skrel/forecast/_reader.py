@@ -21,7 +21,7 @@ from skrel.data._table import Table
 from skrel.data._time import Clock
 from skrel.forecast._fleet import Context, Fleet
 from skrel.lifetime._blocks import merge_rows
-from skrel.lifetime._censoring import Censoring
+from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._paths import Clocks, Episodes, Marks, Paths, SurvivalData
 from skrel.usage._hazard import rounded_rates
 
@@ -64,7 +64,7 @@ class Reader:
     covariates: tuple[Covariate, ...] = ()
     seasonal: bool = False
     remembers: bool = False
-    censoring: Censoring = Censoring()  # noqa: RUF009
+    observation: ObservationProcess = ObservationProcess()  # noqa: RUF009
     modes: Modes | None = None
 
     @property
@@ -142,8 +142,10 @@ class Reader:
         paths = Paths(rows.group[last], self._episodes(rows) if episodes or dated else None, marks)
         entry = table.entry[table.first]
         clocks = None
-        if self.censoring != Censoring():
-            waited = lag(table, rows.clock) if self.censoring.delay is not None else 0 * table.lower
+        if self.observation != ObservationProcess():
+            waited = (
+                lag(table, rows.clock) if self.observation.delay is not None else 0 * table.lower
+            )
             clocks = Clocks(waited[last], rows.schedule.use_rate[table.row[last]])
         return SurvivalData(
             paths, entry, table.lower[last], table.upper[last], table.count[last], clocks
@@ -179,9 +181,9 @@ class Reader:
         fleet = Fleet.of(group[table.last], x, context, count=count, age=age, **plans)
         if self.layout.usage:
             fleet = _with_usage(fleet, last.usage_limit, table.unit_rate[table.last])
-        if self.censoring != Censoring():
+        if self.observation != ObservationProcess():
             # The records may have missed a failure or a retirement as far back as the entry.
-            waiting = pending(last, clock, self.censoring.longest_delay)
+            waiting = pending(last, clock, self.observation.longest_delay)
             fleet = replace(
                 fleet,
                 count=np.where(waiting, last.count, count),

@@ -110,7 +110,7 @@ class Request:
         """Check the argument ``count``."""
         if (
             check.choice("count", count, COUNTS) != "failures"
-            and self.outlook.censoring.delay is None
+            and self.outlook.observation.delay is None
         ):
             raise ValueError(f"count={count!r} needs a model with reporting_delay=.")
         return str(count)
@@ -122,7 +122,7 @@ class Request:
 
     def _simulator(self, times: Floats, count: str, renew: bool) -> Simulator:
         """Every failure of a repaired unit counts, whether or not it is put right by a new one."""
-        grid = Grid(times, False, count, self.outlook.censoring)
+        grid = Grid(times, False, count, self.outlook.observation)
         renew = check.flag("replace", renew) and not self.repeats
         return Simulator(self.outlook, grid, self.seed, self.n_threads, self.n_cells, renew)
 

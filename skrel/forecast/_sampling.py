@@ -14,7 +14,7 @@ from skrel.forecast._fleet import Fleet
 from skrel.forecast._grid import Grid
 from skrel.forecast._later_claims import Claims, choose
 from skrel.forecast._repairs import Recurrences
-from skrel.lifetime._censoring import Censoring
+from skrel.lifetime._observation import ObservationProcess
 
 #: The discount falls by at most this in a step, until it has fallen by so many of those.
 _DISCOUNT_STEP = 0.15
@@ -28,13 +28,13 @@ def timed_steps(expected: Expected, fleet: Fleet, rate: float, largest_share: fl
 
     So a claim's time is as good as uniform in its step, however far off the horizon may be.
     """
-    grid, censoring = expected.grid, expected.outlook.censoring
+    grid, observation = expected.grid, expected.outlook.observation
     steps = np.union1d(0.0, grid.times)
     if rate:
         falls = _DISCOUNT_STEP * np.arange(_DISCOUNT_STEPS) / abs(np.log1p(rate))
         steps = np.union1d(steps, falls[falls < steps[-1]])
     sample, draws = trial_sample(fleet, expected.outlook.life.n_draws)
-    prompt = replace(expected, outlook=replace(expected.outlook, censoring=Censoring()))
+    prompt = replace(expected, outlook=replace(expected.outlook, observation=ObservationProcess()))
     for _ in range(MOST_HALVINGS if len(steps) > 1 else 0):
         with np.errstate(all="ignore"):
             cells = replace(prompt, grid=Grid(grid.times, cells=steps)).cells(sample)(draws)
@@ -43,8 +43,8 @@ def timed_steps(expected: Expected, fleet: Fleet, rate: float, largest_share: fl
         if not (crowded := shares > largest_share).any():
             break
         steps = np.union1d(steps, (steps[1:] + steps[:-1])[crowded] / 2)
-    if grid.count == "reports" and censoring.delay is not None:
-        delays = censoring.delay.ppf([0.25, 0.5, 0.75, 0.99])
+    if grid.count == "reports" and observation.delay is not None:
+        delays = observation.delay.ppf([0.25, 0.5, 0.75, 0.99])
         steps = np.union1d(steps, delays[delays < steps[-1]])
     return steps
 

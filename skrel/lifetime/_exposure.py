@@ -6,7 +6,7 @@ import numpy as np
 
 from skrel._typing import Floats, Ints
 from skrel.lifetime._blocks import ranges
-from skrel.lifetime._censoring import Censoring
+from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._paths import Clocks, SurvivalData
 
 
@@ -38,7 +38,7 @@ def cut_at_ages(lower: Floats, upper: Floats, edges: Floats) -> tuple[Ints, Ints
 
 
 def on_record(
-    lives: SurvivalData, unit: Ints, lower: Floats, upper: Floats, censoring: Censoring
+    lives: SurvivalData, unit: Ints, lower: Floats, upper: Floats, observation: ObservationProcess
 ) -> Floats:
     """The chance that a failure in each of the units' stretches would be on the books by now."""
     if lives.clocks is None:
@@ -46,11 +46,11 @@ def on_record(
     ages = lower[:, None] + (upper - lower)[:, None] * (np.arange(8) + 0.5) / 8
     end = np.where(np.isfinite(lives.upper), lives.upper, lives.lower)[unit]
     clocks = Clocks(*(column[unit] for column in lives.clocks))
-    return np.asarray(censoring.seen(lives.entry[unit], ages, end, clocks).mean(axis=1))
+    return np.asarray(observation.seen(lives.entry[unit], ages, end, clocks).mean(axis=1))
 
 
-def by_band(lives: SurvivalData, edges: Floats, censoring: Censoring) -> Exposure:
+def by_band(lives: SurvivalData, edges: Floats, observation: ObservationProcess) -> Exposure:
     """Cut each life from its entry to the age at which it was last known to work."""
     unit, band, lower, upper = cut_at_ages(lives.entry, lives.lower, edges)
-    seen = on_record(lives, unit, lower, upper, censoring)
+    seen = on_record(lives, unit, lower, upper, observation)
     return Exposure(unit, band, lower, upper, lives.count[unit] * seen)

@@ -1,6 +1,6 @@
 """Late reports and hidden retirement for any model, as weights on ordinary survival data.
 
-A stretch that starts at the age a is on record up to the random age C of ``_censoring``, whose
+A stretch that starts at the age a is on record up to the random age C of ``_observation``, whose
 quadrature nodes c_k have the weights w_k. Given a probability p_k for each node, a survivor adds
 
     - sum over k of p_k H(a, c_k)  =  - sum over k of (p_k + p_k+1 + ...) H(c_k-1, c_k),
@@ -19,8 +19,8 @@ import numpy as np
 
 from skrel._typing import Floats, Ints
 from skrel.lifetime._blocks import merge_rows
-from skrel.lifetime._censoring import Censoring, hidden_stretches
 from skrel.lifetime._hazard_model import HazardModel, running_sum, spread_draws
+from skrel.lifetime._observation import ObservationProcess, hidden_stretches
 from skrel.lifetime._paths import Clocks, SurvivalData
 
 #: A piece that counts for less than this share of its unit is left out.
@@ -36,12 +36,12 @@ class _Nodes(NamedTuple):
 
 
 def _nodes(
-    censoring: Censoring, start: Floats, end: Floats, clocks: Clocks, smooth: bool
+    observation: ObservationProcess, start: Floats, end: Floats, clocks: Clocks, smooth: bool
 ) -> _Nodes:
-    lag = np.minimum(clocks.lag, censoring.longest_delay)
+    lag = np.minimum(clocks.lag, observation.longest_delay)
     example, inverse = merge_rows(start, end, lag, clocks.use_rate)
     clocks = Clocks(lag[example], clocks.use_rate[example])
-    rule = censoring.rule(start[example], end[example], clocks, smooth=smooth)
+    rule = observation.rule(start[example], end[example], clocks, smooth=smooth)
     return _Nodes(*(column[inverse] for column in rule))
 
 
@@ -67,7 +67,11 @@ def _prior(nodes: _Nodes, stretches: SurvivalData, start: Floats) -> Floats:
 
 
 def recorded_lives(
-    lives: SurvivalData, censoring: Censoring, pilot: HazardModel | None = None, *, smooth: bool
+    lives: SurvivalData,
+    observation: ObservationProcess,
+    pilot: HazardModel | None = None,
+    *,
+    smooth: bool,
 ) -> tuple[SurvivalData, Ints]:
     """Weighted lives whose plain likelihood is that of the records, and which each came from.
 
@@ -78,7 +82,7 @@ def recorded_lives(
         return lives._replace(clocks=None), np.arange(len(lives.count))
     stretches = lives.take(row)
     assert stretches.clocks is not None
-    nodes = _nodes(censoring, start, end, stretches.clocks, smooth)
+    nodes = _nodes(observation, start, end, stretches.clocks, smooth)
     if pilot is None:
         probability = _prior(nodes, stretches, start)
     else:

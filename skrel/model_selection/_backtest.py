@@ -24,7 +24,7 @@ from skrel.fitted._doubts import Complaint
 from skrel.fitted._record import Retirement, record_of
 from skrel.fitted._training import Training, layout_of
 from skrel.forecast._request import Windows
-from skrel.lifetime._censoring import Censoring
+from skrel.lifetime._observation import ObservationProcess
 from skrel.model_selection._baseline import recent_rate, split_by_mode
 from skrel.model_selection._follow_up import FollowUp
 from skrel.model_selection._scores import Backtest, Trial, stacked
@@ -125,12 +125,12 @@ def backtest(
     )
     request = record.request(rows, fleet, retirement, model.n_jobs).split_by(by)
     windows = replace(windows, cumulative=cumulative)
-    if training.reader.censoring.delay is not None and count == "failures":
-        _warn_if_incomplete(training.reader.censoring, windows, follow_up.last_seen)
+    if training.reader.observation.delay is not None and count == "failures":
+        _warn_if_incomplete(training.reader.observation, windows, follow_up.last_seen)
         if np.isnan(rows.table.reported).all():
             # Without report dates, the table shows who was really working at the freeze.
-            censoring = replace(request.outlook.censoring, delay=None)
-            request = replace(request, outlook=replace(request.outlook, censoring=censoring))
+            observation = replace(request.outlook.observation, delay=None)
+            request = replace(request, outlook=replace(request.outlook, observation=observation))
     failures = request.fleet.count[outcomes.cohort, None]
     if request.mode_label is not None:
         failures = follow_up.by_mode(outcomes.episode, failures[:, 0], request.seed)
@@ -149,7 +149,7 @@ def backtest(
 def _risk_set(risk_set: RiskSet, training: Training, cumulative: bool) -> RiskSet:
     """Check the argument, and decide "auto"."""
     check.choice("risk_set", risk_set, get_args(RiskSet))
-    incomplete = training.reader.censoring != Censoring()
+    incomplete = training.reader.observation != ObservationProcess()
     if risk_set == "auto":
         return "frozen" if incomplete or cumulative else "updated"
     if risk_set == "updated" and cumulative:
@@ -159,10 +159,12 @@ def _risk_set(risk_set: RiskSet, training: Training, cumulative: bool) -> RiskSe
     return risk_set
 
 
-def _warn_if_incomplete(censoring: Censoring, windows: Windows, last_seen: float) -> None:
+def _warn_if_incomplete(
+    observation: ObservationProcess, windows: Windows, last_seen: float
+) -> None:
     """Warn if many of the last period's failures are still unreported when the table ends."""
     last_period = np.array([windows.starts[-1], windows.times[-1]])
-    share = censoring.reported(last_period, last_seen).item()
+    share = observation.reported(last_period, last_seen).item()
     if share < _COMPLETE:
         warn(
             f"By the end of observed, only {share:.0%} of the failures in the last period "

@@ -49,7 +49,9 @@ def _recent_failures(
     overall = (count[history.failed].sum() + 0.5) / (count @ history.end)
     flat = _ConstantHazard((np.full((n_groups, 1), overall),))
     with np.errstate(all="ignore"):
-        cells = count_cells(history, grid, flat, training.reader.censoring, effort=4, by_age=False)
+        cells = count_cells(
+            history, grid, flat, training.reader.observation, effort=4, by_age=False
+        )
     recent = cells.period == 1
     failures = np.bincount(cells.group, cells.observed * recent, n_groups)
     exposure = np.bincount(cells.group, cells.expected * recent, n_groups) / overall

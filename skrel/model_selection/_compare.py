@@ -68,7 +68,7 @@ def _modes(training: Training) -> Floats:
 
 
 def _delays(training: Training) -> Floats:
-    delay = training.reader.censoring.delay
+    delay = training.reader.observation.delay
     return np.zeros(0) if delay is None else delay.ppf(np.linspace(0.01, 0.99, 99))
 
 

@@ -112,7 +112,7 @@ class GlfpModel(CurveModel):
         }
         pooled = shape.n_groups > 1
         named = (_parameter(arguments, name, p, pooled=pooled) for name, p in defaults.items())
-        return cls(family, tuple(named), shape.age, shape.censoring, *shares)
+        return cls(family, tuple(named), shape.age, shape.observation, *shares)
 
     @property
     def curve(self) -> GLFP:

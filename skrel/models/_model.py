@@ -13,10 +13,10 @@ from skrel.data._covariates import Covariate
 from skrel.inference._moves import SWEEPS
 from skrel.inference._target import Ridge, Structure
 from skrel.lifetime._baselines import Baseline
-from skrel.lifetime._censoring import Censoring, HiddenData, HiddenLikelihood
 from skrel.lifetime._families import Family
 from skrel.lifetime._hazard_model import BaselineHazard, HazardModel
 from skrel.lifetime._likelihood import CurveData, CurveLikelihood
+from skrel.lifetime._observation import HiddenData, HiddenLikelihood, ObservationProcess
 from skrel.lifetime._paths import SurvivalData
 from skrel.models._parameters import Parameter, ParameterSet
 
@@ -44,7 +44,7 @@ class Shape(NamedTuple):
     age: float
     covariates: tuple[Covariate, ...]
     seasonal: bool
-    censoring: Censoring
+    observation: ObservationProcess
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class Model(ABC):
 class CurveModel(Model):
     """A model without covariates, which can allow for the failures that records miss."""
 
-    censoring: Censoring
+    observation: ObservationProcess
 
     @property
     @abstractmethod
@@ -131,12 +131,14 @@ class CurveModel(Model):
 
     @property
     def likelihood(self) -> Likelihood:
-        return (CurveLikelihood if self.censoring == Censoring() else HiddenLikelihood)(self.curve)
+        return (CurveLikelihood if self.observation == ObservationProcess() else HiddenLikelihood)(
+            self.curve
+        )
 
     def arrange(self, lives: SurvivalData, n_groups: int) -> Data:
-        if self.censoring == Censoring():
+        if self.observation == ObservationProcess():
             return CurveData(lives, n_groups)
-        return HiddenData(self.censoring, self.age_unit, lives, n_groups)
+        return HiddenData(self.observation, self.age_unit, lives, n_groups)
 
     def life(self, shared: Floats, theta: Floats) -> HazardModel:
         tables = self.curve.parameters(shared, theta)

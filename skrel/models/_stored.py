@@ -1,7 +1,7 @@
 """A model in a saved file: its public estimator, its family and every resolved prior."""
 
 from skrel.io._schema import Stored, by_field, by_key
-from skrel.lifetime._censoring import Censoring
+from skrel.lifetime._observation import ObservationProcess
 from skrel.models._frailty import FrailModel
 from skrel.models._glfp import GlfpModel
 from skrel.models._model import CurveModel, Model
@@ -56,7 +56,7 @@ def store_model(model: Model) -> Stored:
     """The retirement and the delay here are those that the likelihood itself corrects for."""
     if isinstance(model, FrailModel):
         return store_model(model.base) | {"frailty": _store_parameter(model.named[-1])}
-    observation = model.censoring if isinstance(model, CurveModel) else Censoring()
+    observation = model.observation if isinstance(model, CurveModel) else ObservationProcess()
     return {
         "estimator": estimator_name(model),
         **by_key(model, _MODEL),
@@ -72,7 +72,7 @@ def restore_model(stored: Stored) -> Model:
     kind = MODELS[stored["estimator"]]
     fields = by_field(stored, _MODEL) | by_field(stored["quantile_levels"], _levels(kind))
     if issubclass(kind, CurveModel):
-        fields["censoring"] = Censoring(**by_field(stored, _OBSERVATION))
+        fields["observation"] = ObservationProcess(**by_field(stored, _OBSERVATION))
     model = kind(named=tuple(map(_restore_parameter, stored["parameters"])), **fields)
     if stored["frailty"] is None:
         return model

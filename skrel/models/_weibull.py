@@ -7,8 +7,8 @@ from typing import Self
 
 from skrel import _arguments as check
 from skrel.lifetime._baselines import SingleMode
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._families import Weibull, resolve_family
+from skrel.lifetime._observation import ObservationProcess
 from skrel.models._model import Arguments, CurveModel, Shape
 from skrel.models._parameters import Parameter, around, centre_prior, spread_prior
 from skrel.priors import HalfT, LogNormal, _Spread
@@ -56,7 +56,7 @@ class WeibullModel(CurveModel):
         family = resolve_family(arguments["distribution"])
         p = check.proportion("quantile", arguments["quantile"])
         named = baseline(arguments, shape.age, pooled=shape.n_groups > 1)
-        return cls(family, named, shape.age, shape.censoring, p)
+        return cls(family, named, shape.age, shape.observation, p)
 
     @property
     def curve(self) -> SingleMode:
@@ -64,4 +64,4 @@ class WeibullModel(CurveModel):
 
     @property
     def power_law(self) -> bool:
-        return self.family == Weibull() and self.censoring == Censoring()
+        return self.family == Weibull() and self.observation == ObservationProcess()

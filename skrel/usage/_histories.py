@@ -8,8 +8,8 @@ from scipy import sparse
 
 from skrel._typing import Floats, Ints
 from skrel.lifetime._blocks import merge_rows
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._exposure import by_band
+from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._paths import SurvivalData
 from skrel.usage._grid import N_BINS, Grid
 
@@ -43,7 +43,7 @@ class Records(NamedTuple):
     claims: Claims
     watched: SurvivalData
     watched_unit: Ints
-    censoring: Censoring
+    observation: ObservationProcess
 
 
 class Histories(NamedTuple):
@@ -79,7 +79,7 @@ def _exposure(records: Records, grid: Grid) -> tuple[sparse.csr_array, sparse.cs
     """Factors (unit, interval) and (interval, band) of the exposure, over distinct intervals."""
     watched = records.watched
     example, interval = merge_rows(watched.entry, watched.lower, *(watched.clocks or ()))
-    parts = by_band(watched.take(example), grid.edges[1:-1], records.censoring)
+    parts = by_band(watched.take(example), grid.edges[1:-1], records.observation)
     share = parts.weight * (parts.upper - parts.lower) / np.diff(grid.edges)[parts.band]
     shape = len(records.units.segment), len(example)
     return (

@@ -9,8 +9,8 @@ from skrel import HierWeibull
 from skrel.drift._cells import count_cells
 from skrel.drift._history import History
 from skrel.io import from_claims
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._hazard_model import HazardModel
+from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._paths import Clocks, Episodes, Paths, SurvivalData
 
 NOW = 20_000.0
@@ -41,7 +41,9 @@ def by_period(rows, period):
     history = History(repaired_lives(rows), NOW, period)
     life = RisingRate((np.zeros((1, 1)),))
     grid = history.grid(history.period)
-    cells = count_cells(history, grid, life, Censoring(delay=DELAY), effort=1, by_age=False)
+    cells = count_cells(
+        history, grid, life, ObservationProcess(delay=DELAY), effort=1, by_age=False
+    )
     return np.bincount(cells.period, cells.observed), np.bincount(cells.period, cells.expected)
 
 

@@ -7,8 +7,8 @@ from scipy import optimize, sparse, stats
 from skrel.drift import _fit
 from skrel.drift._frailty import Frailties, FrailUnits
 from skrel.drift._history import History
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._hazard_model import HazardModel
+from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._paths import Episodes, Paths, SurvivalData
 
 NOW, SPAN = 20_000.0, 140.0
@@ -94,7 +94,7 @@ def test_few_units_leave_the_level_uncertain_however_often_they_fail(batch, monk
     )
     monkeypatch.setattr(_fit, "NULL_PROBABILITY", 1e-300)
     history = History(lives, NOW, frailties=frailties)
-    drift, theta, _ = _fit.fit_drift(curve, history, Censoring(), rng)
+    drift, theta, _ = _fit.fit_drift(curve, history, ObservationProcess(), rng)
     assert drift.converged
     error = np.sqrt(variance / n_units)
     # The frailties are at even quantiles, so their mean is 1. Drift's terms add a little spread.

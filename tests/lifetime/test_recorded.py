@@ -8,9 +8,9 @@ from scipy import integrate, stats
 
 from skrel import CumulativeDamage, HierWeibull, PropHazards
 from skrel.lifetime._baselines import SingleMode
-from skrel.lifetime._censoring import Censoring
 from skrel.lifetime._families import Weibull
 from skrel.lifetime._hazard_model import BaselineHazard
+from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._paths import Clocks, Paths, SurvivalData
 from skrel.lifetime._recorded import recorded_lives
 
@@ -63,9 +63,9 @@ def gradient(function):
 def test_weights_at_the_pilot_give_the_exact_gradient(smooth):
     tables = tuple(np.full((1, 1), p) for p in (LOG_SCALE, np.exp(LOG_SHAPE), -LOG_SHAPE))
     pilot = BaselineHazard(tables, SingleMode(Weibull(), 0.05))
-    censoring = Censoring(RETIREMENT, DELAY)
-    weighted = recorded_lives(LIVES, censoring, pilot, smooth=smooth)[0]
-    thinned = recorded_lives(LIVES, censoring, smooth=smooth)[0]
+    observation = ObservationProcess(RETIREMENT, DELAY)
+    weighted = recorded_lives(LIVES, observation, pilot, smooth=smooth)[0]
+    thinned = recorded_lives(LIVES, observation, smooth=smooth)[0]
     exact = gradient(exact_log_likelihood)
     assert gradient(lambda p: plain_log_likelihood(p, weighted)) == pytest.approx(exact, abs=0.02)
     assert gradient(lambda p: plain_log_likelihood(p, thinned)) != pytest.approx(exact, abs=0.2)

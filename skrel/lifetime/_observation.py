@@ -33,7 +33,7 @@ _SMOOTH_NODES = 4
 
 
 @dataclass(frozen=True)
-class Censoring:
+class ObservationProcess:
     """The distributions of the hidden retirement age and of the reporting delay, or None."""
 
     retirement: FrozenDistribution | None = None
@@ -125,14 +125,14 @@ class HiddenData:
     """Like :class:`CurveData`. The ages in ``lives`` are in ``age_unit``, and all else is not."""
 
     def __init__(
-        self, censoring: Censoring, age_unit: float, lives: SurvivalData, n_groups: int
+        self, observation: ObservationProcess, age_unit: float, lives: SurvivalData, n_groups: int
     ) -> None:
         assert lives.clocks is not None
         unit, start, end, certain = hidden_stretches(lives)
-        self._censoring, self._age_unit = censoring, age_unit
+        self._observation, self._age_unit = observation, age_unit
         self._certain = CurveData(certain, n_groups)
         lag, use_rate = (column[unit] for column in lives.clocks)
-        lag = np.minimum(lag, censoring.longest_delay)
+        lag = np.minimum(lag, observation.longest_delay)
         traits = lives.paths.group[unit], np.isfinite(lives.upper[unit]), start, lag, use_rate
         distinct, inverse = merge_rows(*traits, end)
         self._traits = [column[distinct] for column in traits]
@@ -164,7 +164,7 @@ class HiddenData:
             count = np.append(count[~many], nodes.weight)
         group, failed, start, lag, use_rate = (column[rows] for column in self._traits)
         unit = self._age_unit
-        ages, weights, unseen = self._censoring.rule(
+        ages, weights, unseen = self._observation.rule(
             start * unit, end * unit, Clocks(lag, use_rate)
         )
         pad = (0, 0), (0, -ages.shape[1] % 8)
