@@ -83,7 +83,7 @@ def _could_be(role: str, column: pd.Series) -> bool:
     )
 
 
-def namesake_doubts(
+def namesake_warnings(
     frame: pd.DataFrame, layout: Layout, trained_on: pd.Index | None = None
 ) -> list[str]:
     """A warning for each column that is not used, though it looks as if it should be.
@@ -113,7 +113,7 @@ def namesake_doubts(
     return messages
 
 
-def inverted_doubts(frame: pd.DataFrame, layout: Layout) -> list[str]:
+def inverted_warnings(frame: pd.DataFrame, layout: Layout) -> list[str]:
     """A warning if the column that says "failed" is called "censored", or the like."""
     messages = []
     for role, (names, read, meant) in _OPPOSITES.items():

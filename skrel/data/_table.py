@@ -351,7 +351,7 @@ def read_rows(frame: pd.DataFrame, layout: Layout, *, fleet: bool = False) -> Ta
     return replace(table, in_service=in_service)
 
 
-def pace_doubts(table: Table, frame: pd.DataFrame, layout: Layout) -> list[str]:
+def pace_warnings(table: Table, frame: pd.DataFrame, layout: Layout) -> list[str]:
     """A warning if, between their dates, units aged far from the rate that forecasts assume."""
     if layout.unit_days is None or not table.dated:
         return []

@@ -23,12 +23,12 @@ from skrel.data._columns import as_frame, with_outcome
 from skrel.data._dates import date_of
 from skrel.estimators._estimator import Estimator, skrel_class
 from skrel.fitted._display import as_arviz
-from skrel.fitted._doubts import doubts
 from skrel.fitted._fitting import draw, plan_of
 from skrel.fitted._record import Fitted, Record, fitted, stored
 from skrel.fitted._summary import drift_table
 from skrel.fitted._training import Training, layout_of
 from skrel.fitted._usage import learn_usage
+from skrel.fitted._warnings import table_warnings
 from skrel.inference._chains import Plan
 from skrel.lifetime._families import Family, resolve_family
 from skrel.models._model import Arguments, Model
@@ -177,14 +177,14 @@ class LifetimeEstimator(Estimator):
         training = self._read(with_outcome(features, y, layout_of(arguments)).copy(), repair)
         seed = check.seed_from(self.random_state)
         plan = self._plan(training)
-        complaints = doubts(training)
+        fit_warnings = table_warnings(training)
         training = learn_usage(training, seed)
         last = before.fits.get(None) if before else None
         training, fit, due = draw(training, arguments, plan, seed, type(self).__name__, last)
         name = skrel_class(self).__name__
         arguments = settled(arguments, training, seed)
         return Fitted(
-            name, arguments, tuple(features.columns), training, stored(complaints + due), fit
+            name, arguments, tuple(features.columns), training, stored(fit_warnings + due), fit
         )
 
     def _adopt(self, record: Record) -> None:

@@ -15,14 +15,13 @@ from skrel.data._time import Clock, read_horizons
 from skrel.estimators._base import LifetimeEstimator, model_kind, settled
 from skrel.estimators._estimator import Estimator, blueprint_of, restored, skrel_class
 from skrel.estimators._weibull import HierWeibull
-from skrel.fitted._doubts import doubts
 from skrel.fitted._fitting import draw, plan_of
 from skrel.fitted._modes import (
     ModesRecord,
     Part,
     common_modes,
     draw_shares,
-    mode_doubts,
+    mode_warnings,
     modes_of,
     shared_arguments,
     with_modes,
@@ -30,6 +29,7 @@ from skrel.fitted._modes import (
 from skrel.fitted._record import Record, stored
 from skrel.fitted._training import Training, layout_of
 from skrel.fitted._usage import learn_usage
+from skrel.fitted._warnings import table_warnings
 from skrel.forecast._expected import FirstFailures
 from skrel.forecast._grid import Grid
 from skrel.forecast._outlook import Outlook
@@ -136,7 +136,7 @@ class CompetingRisks(Estimator):
         frame = with_outcome(features, y, layout_of(arguments)).copy()
         training = self._read(frame, arguments, named, repairs[0])
         labels = modes_of(training).labels.tolist()
-        complaints = doubts(training) + mode_doubts(training)
+        fit_warnings = table_warnings(training) + mode_warnings(training)
 
         by_name = dict(zip(named, each, strict=True)) if named else None
         common = common_modes(modes_of(training), by_name)
@@ -157,7 +157,7 @@ class CompetingRisks(Estimator):
             last = before.fits.get(mode) if before else None
             plan = plan_of(each[leaf], part)
             part, fit, due = draw(part, each[leaf], plan, part_seed, f"{name}, {title}", last)
-            complaints += [(f"For {title}: {message}", category) for message, category in due]
+            fit_warnings += [(f"For {title}: {message}", category) for message, category in due]
             used = settled(each[leaf], part, part_seed)
             parts.append(Part(name, used, part.model, codes[k], fit, part.repair))
 
@@ -170,7 +170,7 @@ class CompetingRisks(Estimator):
             settled(arguments, training, seed),
             tuple(features.columns),
             training,
-            stored(complaints),
+            stored(fit_warnings),
             blueprint_of(unfitted),
             tuple(parts),
             *draw_shares(training, common, n_draws, seed),

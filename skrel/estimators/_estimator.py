@@ -13,10 +13,10 @@ from skrel._warn import warn
 from skrel.data._dates import date_of
 from skrel.estimators._forecasts import Forecasts
 from skrel.fitted._display import as_html, as_text
-from skrel.fitted._doubts import Complaint
 from skrel.fitted._record import Blueprint, Record, record_of
 from skrel.fitted._saving import save_record
 from skrel.fitted._summary import record_summary, usage_table
+from skrel.fitted._warnings import FitWarning
 from skrel.repair._record import Repair
 
 if TYPE_CHECKING:
@@ -141,7 +141,7 @@ def fails_again(estimator: Estimator) -> bool:
     return estimator._repair() is not None
 
 
-def fit_quietly(estimator: Estimator, X: TableLike, y: Outcome | None = None) -> list[Complaint]:
+def fit_quietly(estimator: Estimator, X: TableLike, y: Outcome | None = None) -> list[FitWarning]:
     """Fit, and return the warnings that are due."""
     record = estimator._learn(X, y, getattr(estimator, "_record", None))
     estimator._adopt(record)

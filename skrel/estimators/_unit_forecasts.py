@@ -9,7 +9,7 @@ from skrel._inputs import Horizon, Labels, Outcome, TableLike
 from skrel._typing import Floats
 from skrel.data._limits import check_limit
 from skrel.data._time import Clock, read_horizons
-from skrel.fitted._fleet_doubts import doubt_fleet
+from skrel.fitted._fleet_warnings import warn_of_fleet
 from skrel.fitted._record import HasRecord, Record, Retirement, record_of
 from skrel.forecast import _units
 from skrel.forecast._by_unit import unit_figures, unit_table
@@ -40,7 +40,7 @@ class UnitForecasts(HasRecord):
 
     def _windows(self, request: Request, horizon: Horizon, cumulative: bool = True) -> Windows:
         windows = Windows.read(horizon, request.rows.clock, cumulative)
-        doubt_fleet(record_of(self).training, request, windows.times[-1])
+        warn_of_fleet(record_of(self).training, request, windows.times[-1])
         return windows
 
     def _failing_once(self, name: str) -> Record:

@@ -14,13 +14,13 @@ from skrel.data._time import period_days
 from skrel.drift._check import ALARM, advice
 from skrel.exceptions import DataWarning, DriftWarning
 from skrel.fitted._calendar import history_of, look_for_drift, with_drift
-from skrel.fitted._doubts import Complaint, idle_arguments
 from skrel.fitted._record import Fitted, life_of_fit
 from skrel.fitted._repairs import fit_repairs, with_kind_of_repair, with_records
 from skrel.fitted._summary import row_labels
-from skrel.fitted._support import support_doubts
+from skrel.fitted._support import support_warnings
 from skrel.fitted._training import Training
 from skrel.fitted._warm_start import earlier_draws
+from skrel.fitted._warnings import FitWarning, idle_arguments
 from skrel.inference._chains import Plan
 from skrel.models._model import Arguments
 from skrel.models._sampling import Earlier, Fit, fit_model, pilot_plan, posterior_life
@@ -71,7 +71,7 @@ def draw(
     seed: int,
     title: str,
     before: Fitted | None,
-) -> tuple[Training, Fit, list[Complaint]]:
+) -> tuple[Training, Fit, list[FitWarning]]:
     """The training rows with what was learned of any repairs, the draws, and the warnings due.
 
     ``before`` is the estimator's last fit, if it has one.
@@ -80,10 +80,10 @@ def draw(
     reduce, drifts = (check.flag(name, arguments[name]) for name in ("reduce_likelihood", "drift"))
     shown = check.choice("progress", arguments["progress"], ("auto", True, False))
     period = period_days(arguments["drift_period"], training.rows.clock, "drift_period")
-    complaints = idle_arguments(arguments, training)
+    fit_warnings = idle_arguments(arguments, training)
     if training.repair is not None:
         training, messages = with_kind_of_repair(training)
-        complaints += [(message, DataWarning) for message in messages]
+        fit_warnings += [(message, DataWarning) for message in messages]
     earlier = None
     if check.flag("warm_start", arguments["warm_start"]) and before is not None:
         earlier = earlier_draws(training, before.training, before.fit)
@@ -105,8 +105,8 @@ def draw(
                 pooled = training.reader.modes is None and "mode" in training.rows.frame.columns
                 hint = " Modes that age differently can look the same: try skrel.CompetingRisks."
                 message = advice(test.dispersion, test.p_value) + hint * pooled
-                complaints.append((message, DriftWarning))
-        complaints += support_doubts(training, fit, arguments)
+                fit_warnings.append((message, DriftWarning))
+        fit_warnings += support_warnings(training, fit, arguments)
         if training.repair is not None:
             with np.errstate(all="ignore"):
                 life = training.in_cover(life_of_fit(training, fit, (), seed))
@@ -114,5 +114,5 @@ def draw(
     if not fit.converged:
         rows = row_labels(training.model.parameters, fit.posterior, groups).to_numpy()
         names = [p if g is None or len(groups) == 1 else f"{p} of group {g!r}" for p, g in rows]
-        complaints.append((fit.complaint(names), ConvergenceWarning))
-    return training, fit, complaints
+        fit_warnings.append((fit.convergence_message(names), ConvergenceWarning))
+    return training, fit, fit_warnings

@@ -28,6 +28,6 @@ def read_record(content: Stored, saved: datetime.datetime) -> Fitted:
         arguments=arguments,
         features=tuple(content["features"]),
         training=Training.read(content["table"], MODELS[name], arguments, literal=True),
-        complaints=(),
+        named_warnings=(),
         fit=restore_fit(fit),
     )

@@ -14,9 +14,9 @@ from skrel.data._labels import as_labels, respellings
 from skrel.data._modes import BLANK, Modes
 from skrel.data._values import listing
 from skrel.exceptions import DataWarning
-from skrel.fitted._doubts import Complaint
 from skrel.fitted._record import Blueprint, Fitted, Record
 from skrel.fitted._training import Training
+from skrel.fitted._warnings import FitWarning
 from skrel.lifetime._hazard_model import HazardModel
 from skrel.lifetime._modes import ModesHazard
 from skrel.models._model import Arguments, Model
@@ -100,7 +100,7 @@ def with_modes(training: Training, label: Hashable, named: list[Hashable]) -> Tr
     return replace(training, reader=reader, rows=rows._replace(mode=modes.codes(frame)))
 
 
-def mode_doubts(training: Training) -> list[Complaint]:
+def mode_warnings(training: Training) -> list[FitWarning]:
     """Labels that are spelt in two ways, and too many failures without one."""
     labels = modes_of(training).labels
     table = training.rows.table

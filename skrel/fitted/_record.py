@@ -19,11 +19,11 @@ from skrel.drift._first_format import FirstDrift, FirstMultiplier
 from skrel.drift._hazard import DriftedHazard
 from skrel.drift._multiplier import drifted
 from skrel.exceptions import DataWarning, DriftWarning, PriorWarning
-from skrel.fitted._doubts import Complaint
 from skrel.fitted._histories import process_of, unit_log_likelihoods
 from skrel.fitted._pointwise import log_likelihoods
 from skrel.fitted._training import Training
 from skrel.fitted._usage import rate_posterior_of
+from skrel.fitted._warnings import FitWarning
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._outlook import KnownHazard, Outlook, Process
 from skrel.forecast._rates import Rates
@@ -58,9 +58,9 @@ def repairable(inner: Blueprint, repair: Repair) -> Blueprint:
     )
 
 
-def stored(complaints: list[Complaint]) -> tuple[tuple[str, str], ...]:
+def stored(fit_warnings: list[FitWarning]) -> tuple[tuple[str, str], ...]:
     """Warnings with their categories by name."""
-    return tuple((message, category.__name__) for message, category in complaints)
+    return tuple((message, category.__name__) for message, category in fit_warnings)
 
 
 class _Part(NamedTuple):
@@ -78,14 +78,14 @@ class Record(ABC):
     """What every kind of fit has.
 
     ``arguments`` are those that the table was read with, and the seed used. ``features`` are the
-    columns of X, and ``complaints`` the warnings that the fit gave.
+    columns of X, and ``named_warnings`` the warnings that the fit gave.
     """
 
     estimator: str
     arguments: Arguments
     features: tuple[Hashable, ...]
     training: Training
-    complaints: tuple[tuple[str, str], ...]
+    named_warnings: tuple[tuple[str, str], ...]
 
     @property
     @abstractmethod
@@ -107,9 +107,9 @@ class Record(ABC):
         return cast(int, self.arguments["random_state"])
 
     @property
-    def warnings(self) -> list[Complaint]:
+    def warnings(self) -> list[FitWarning]:
         """The warnings that the fit gave."""
-        return [(message, _CATEGORIES[name]) for message, name in self.complaints]
+        return [(message, _CATEGORIES[name]) for message, name in self.named_warnings]
 
     @property
     def converged(self) -> bool:

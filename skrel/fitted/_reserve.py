@@ -10,9 +10,9 @@ from skrel._inputs import Horizon
 from skrel._typing import Floats
 from skrel._warn import warn
 from skrel.data._columns import find_column
-from skrel.fitted._doubts import late_report_remedy
-from skrel.fitted._fleet_doubts import doubt_fleet
+from skrel.fitted._fleet_warnings import warn_of_fleet
 from skrel.fitted._record import Record
+from skrel.fitted._warnings import late_report_remedy
 from skrel.forecast._cost import Cost, by_label, check_rate, cost_of_claims, is_label
 from skrel.forecast._pricing import Pricing
 from skrel.forecast._request import Request, Windows
@@ -53,7 +53,7 @@ def reserve(
     windows = Windows.read(
         end_of_cover(request) if horizon is None else horizon, rows.clock, cumulative
     )
-    doubt_fleet(training, request, windows.times[-1])
+    warn_of_fleet(training, request, windows.times[-1])
     failed = np.flatnonzero(rows.table.failed)
     modes = training.reader.modes
     shares = np.ones((len(failed), 1))

@@ -101,7 +101,8 @@ def store_record(record: Record) -> Stored:
         "arguments": record.arguments,
         "features": list(record.features),
         "warnings": [
-            {"message": message, "category": category} for message, category in record.complaints
+            {"message": message, "category": category}
+            for message, category in record.named_warnings
         ],
         **store_training(record.training),
     }
@@ -123,7 +124,7 @@ def restore_record(stored: Stored) -> Record:
         "arguments": stored["arguments"],
         "features": tuple(stored["features"]),
         "training": restore_training(stored),
-        "complaints": tuple((each["message"], each["category"]) for each in stored["warnings"]),
+        "named_warnings": tuple((each["message"], each["category"]) for each in stored["warnings"]),
     }
     if "lives" not in stored:
         return Fitted(**common, fit=restore_fit(stored))

@@ -5,9 +5,9 @@ import numpy as np
 from skrel._typing import Floats
 from skrel.data._values import listing
 from skrel.exceptions import PriorWarning
-from skrel.fitted._doubts import Complaint, inspections
 from skrel.fitted._recurrences import recurrences
 from skrel.fitted._training import Training
+from skrel.fitted._warnings import FitWarning, inspections
 from skrel.forecast._fleet import Fleet
 from skrel.lifetime._hazard_model import BaselineHazard, HazardModel
 from skrel.lifetime._observation import ObservationProcess
@@ -125,7 +125,7 @@ def _spared_groups(training: Training, fit: Fit, lives: SurvivalData) -> list[st
     ]
 
 
-def support_doubts(training: Training, fit: Fit, arguments: Arguments) -> list[Complaint]:
+def support_warnings(training: Training, fit: Fit, arguments: Arguments) -> list[FitWarning]:
     """The warnings that are due."""
     table = training.rows.table
     model = training.model

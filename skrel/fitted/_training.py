@@ -16,7 +16,7 @@ from skrel.data._columns import ROLES, Layout, as_frame, with_outcome
 from skrel.data._covariates import learn_covariates
 from skrel.data._dates import day_of
 from skrel.data._labels import as_labels, match_groups, read_groups
-from skrel.data._namesakes import namesake_doubts
+from skrel.data._namesakes import namesake_warnings
 from skrel.data._standing import (
     fleet_table,
     pending,
@@ -25,7 +25,7 @@ from skrel.data._standing import (
     with_unseen,
     within_cover,
 )
-from skrel.data._table import Table, pace_doubts, read_rows
+from skrel.data._table import Table, pace_warnings, read_rows
 from skrel.data._time import Clock, unit_days
 from skrel.data._usage import has_usage_limits
 from skrel.forecast._reader import Reader, Rows, merge_lives
@@ -321,7 +321,7 @@ class Training:
         if whole_lives:
             return self._grouped(frame, read_rows(frame, layout, fleet=True), self.rows.clock)
         table, clock = read_as_of_now(frame, layout, self.rows.clock.now, fleet=True)
-        for message in pace_doubts(table, frame, layout) + namesake_doubts(
+        for message in pace_warnings(table, frame, layout) + namesake_warnings(
             frame, layout, self.rows.frame.columns
         ):
             warn(message)

@@ -93,7 +93,7 @@ def claim_costs(rows: Rows, label: Hashable) -> Floats:
     return np.where(failed, values, np.nan)[table.row]
 
 
-def _doubt_open_claims(costs: Floats, days: Floats, label: Hashable) -> None:
+def _warn_of_open_claims(costs: Floats, days: Floats, label: Hashable) -> None:
     """Warn if the latest claims cost nothing far more often than the earlier half did."""
     free = costs[np.argsort(days, kind="stable")] == 0
     usual = (free[: len(free) // 2].sum() + 0.5) / (len(free) // 2 + 1)
@@ -138,7 +138,7 @@ class ClaimCosts:
                 f"Column {label!r} gives no cost for any failure by the freeze date. Fill it in, "
                 "or pass the cost of a failure as a number."
             )
-        _doubt_open_claims(costs[known], table.exit_day[known], label)
+        _warn_of_open_claims(costs[known], table.exit_day[known], label)
         costs, weights, group = costs[known], table.count[known], rows.group[known]
         mode = 0 * known if rows.mode is None or n_modes == 1 else rows.mode[table.row[known]]
         sizes = np.bincount(group, weights, rows.group.max() + 2)

@@ -20,9 +20,9 @@ from skrel.data._table import read_rows
 from skrel.estimators._estimator import Estimator, fails_again, fit_quietly, leaves
 from skrel.estimators._types import Method
 from skrel.exceptions import DriftWarning
-from skrel.fitted._doubts import Complaint
 from skrel.fitted._record import Retirement, record_of
 from skrel.fitted._training import Training, layout_of
+from skrel.fitted._warnings import FitWarning
 from skrel.forecast._request import Windows
 from skrel.lifetime._observation import ObservationProcess
 from skrel.model_selection._baseline import recent_rate, split_by_mode
@@ -179,14 +179,14 @@ def _one_origin(
     date: pd.Timestamp,
     horizon: Horizon,
     options: _Options,
-) -> tuple[Backtest, bool, list[Complaint]]:
+) -> tuple[Backtest, bool, list[FitWarning]]:
     """Also returns the warnings, which a worker process could not otherwise pass on."""
     # Times from now in the table were reckoned from its own freeze date, and tell of the future.
     for leaf in leaves(model):
         leaf.set_params(freeze_date=date, joins_col=False, leaves_col=False)
     # Whether drift is needed is what the backtest itself will show.
-    complaints = [c for c in fit_quietly(model, X) if c[1] is not DriftWarning]
-    return backtest(model, X, horizon, **options), model.converged_, complaints
+    fit_warnings = [c for c in fit_quietly(model, X) if c[1] is not DriftWarning]
+    return backtest(model, X, horizon, **options), model.converged_, fit_warnings
 
 
 def rolling_backtest(
@@ -252,8 +252,8 @@ def rolling_backtest(
         runs = Parallel(n_jobs=n_jobs)(
             delayed(_one_origin)(clone(estimator), frame, d, horizon, options) for d in dates
         )
-    for date, (*_, complaints) in zip(dates, runs, strict=True):
-        for message, category in complaints:
+    for date, (*_, fit_warnings) in zip(dates, runs, strict=True):
+        for message, category in fit_warnings:
             warn(f"At the freeze date {date}: {message}", category)
     results, converged, _ = map(list, zip(*runs, strict=True))
     return stacked(results, freeze_date=dates, converged=converged)

@@ -67,7 +67,7 @@ class Fit:
         drift = self.drift is None or self.drift.converged
         return drift and is_converged(self.diagnostics, self.divergences, self.transitions)
 
-    def complaint(self, names: list[str]) -> str:
+    def convergence_message(self, names: list[str]) -> str:
         """What is wrong with the draws and what to do. ``names`` go with the diagnostics."""
         r_hat = np.nan_to_num(self.diagnostics.r_hat, nan=np.inf)
         ess = np.nan_to_num(self.diagnostics.ess)

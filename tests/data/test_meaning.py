@@ -13,8 +13,8 @@ from scipy import stats
 import skrel
 from skrel import HierGLFP, HierWeibull, PropHazards
 from skrel.exceptions import DataWarning, PriorWarning
-from skrel.fitted._doubts import doubts
 from skrel.fitted._record import fitted
+from skrel.fitted._warnings import table_warnings
 from skrel.model_selection import backtest
 from skrel.plotting import plot_forecast
 
@@ -30,7 +30,7 @@ def exponential(table=TABLE, **settings):
 
 def said(table, **settings):
     return " ".join(
-        message for message, _ in doubts(fitted(exponential(table, **settings)).training)
+        message for message, _ in table_warnings(fitted(exponential(table, **settings)).training)
     )
 
 

@@ -9,7 +9,7 @@ from helpers import known
 
 from skrel import CumulativeDamage, HierGLFP, HierWeibull, PropHazards
 from skrel.data._columns import as_frame
-from skrel.fitted import _doubts
+from skrel.fitted import _warnings
 
 ESTIMATORS = [HierWeibull, HierGLFP, CumulativeDamage, PropHazards]
 CLEAN = pd.DataFrame(
@@ -271,13 +271,13 @@ def test_ages_that_do_not_keep_pace_with_their_dates_give_a_warning():
     dates = {"entry_date": "2021-01-01", "exit_date": ["2021-02-01", "2021-03-01", "2022-01-01"]}
     days = pd.DataFrame({"duration": [31, 59, 365], "event": [1, 1, 0], **dates})
 
-    def doubts(table, time_unit):
+    def table_warnings(table, time_unit):
         setup = HierWeibull(time_unit=time_unit)._read(table)
-        return [message for message, _ in _doubts.doubts(setup)]
+        return [message for message, _ in _warnings.table_warnings(setup)]
 
-    assert "aged 30.4 times as fast" in doubts(days, "month")[0]
-    assert "aged 0.0417 times as fast" in doubts(days, "hour")[0]
-    assert doubts(days, "day") == doubts(days.assign(use_rate=1 / 24), "hour") == []
+    assert "aged 30.4 times as fast" in table_warnings(days, "month")[0]
+    assert "aged 0.0417 times as fast" in table_warnings(days, "hour")[0]
+    assert table_warnings(days, "day") == table_warnings(days.assign(use_rate=1 / 24), "hour") == []
     model = known(HierWeibull(time_unit="day"), days, quantile=200, sigma=1)
     with pytest.warns(UserWarning, match="aged 24 times as fast"):
         model.predict_interval(1, days.assign(duration=24 * days["duration"]))
@@ -361,7 +361,9 @@ def test_a_freeze_date_inside_an_inspection_interval_is_doubted():
         }
     )
     setup = HierWeibull(time_unit="day", freeze_date="2021-12-01")._read(table)
-    assert [doubt[:30] for doubt, _ in _doubts.doubts(setup)] == ["50 failures lie in intervals t"]
+    assert [doubt[:30] for doubt, _ in _warnings.table_warnings(setup)] == [
+        "50 failures lie in intervals t"
+    ]
 
 
 def test_a_category_first_seen_after_the_freeze_date_is_no_part_of_the_model():

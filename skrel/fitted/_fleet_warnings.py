@@ -15,7 +15,7 @@ _START = re.compile(
 )
 
 
-def doubt_fleet(training: Training, request: Request, last: float) -> None:
+def warn_of_fleet(training: Training, request: Request, last: float) -> None:
     """Warn of dates of sale that are not read, and of limits that ``last`` would have reached."""
     frame, table = request.rows.frame, request.rows.table
     layout = training.layout

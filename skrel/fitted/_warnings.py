@@ -6,9 +6,9 @@ import pandas as pd
 from skrel._typing import Floats
 from skrel.data._dates import to_days
 from skrel.data._labels import respellings
-from skrel.data._namesakes import inverted_doubts, namesake_doubts, used_columns
+from skrel.data._namesakes import inverted_warnings, namesake_warnings, used_columns
 from skrel.data._standing import past_limits, straddling
-from skrel.data._table import pace_doubts, read_rows
+from skrel.data._table import pace_warnings, read_rows
 from skrel.data._values import listing
 from skrel.exceptions import DataWarning
 from skrel.fitted._training import Training
@@ -16,7 +16,7 @@ from skrel.lifetime._delay import EstimatedDelay
 from skrel.models._model import Arguments
 
 #: A message and its category.
-Complaint = tuple[str, type[Warning]]
+FitWarning = tuple[str, type[Warning]]
 
 #: The standard error, in the logarithm, past which the share of prompt reports is in doubt.
 _SHAKY_DELAY = 0.25
@@ -25,7 +25,7 @@ _PROMPT = 0.05
 _ROWS_SEARCHED, _MOST_INSPECTIONS = 20_000, 30
 
 
-def idle_arguments(arguments: Arguments, training: Training) -> list[Complaint]:
+def idle_arguments(arguments: Arguments, training: Training) -> list[FitWarning]:
     """Refuse an argument that can have no effect. Warn of one that another has switched off."""
 
     def idle(needs: dict[str, tuple[str, object]]) -> list[str]:
@@ -52,7 +52,7 @@ def idle_arguments(arguments: Arguments, training: Training) -> list[Complaint]:
     return [(message, DataWarning) for message in idle(switched)]
 
 
-def _delay_doubts(training: Training) -> list[str]:
+def _delay_warnings(training: Training) -> list[str]:
     delay = training.reader.observation.delay
     label = training.layout.report_col
     if not isinstance(delay, EstimatedDelay) or delay.error <= _SHAKY_DELAY:
@@ -82,7 +82,7 @@ def late_report_remedy(training: Training) -> str:
     return remedy
 
 
-def _unused_report_doubts(training: Training) -> list[str]:
+def _unused_report_warnings(training: Training) -> list[str]:
     """Report dates that show late reports, in a model that takes every failure to be on record."""
     frame, table = training.rows.frame, training.rows.table
     if training.reader.observation.delay is not None or "report_date" not in frame.columns:
@@ -130,7 +130,7 @@ def inspections(training: Training) -> Floats:
     return ages if shared and sparse else ages[:0]
 
 
-def _outcome_doubts(training: Training) -> list[str]:
+def _outcome_warnings(training: Training) -> list[str]:
     """No survivors, groups that are outcomes, or an inspection taken for the time of failure."""
     table = training.rows.table
     group = training.rows.group
@@ -170,7 +170,7 @@ def _outcome_doubts(training: Training) -> list[str]:
     return []
 
 
-def _repeat_doubts(training: Training) -> list[str]:
+def _repeat_warnings(training: Training) -> list[str]:
     """A column that is not read, and whose rows follow one another like the episodes of a unit."""
     frame, table = training.rows.frame, training.rows.table
     layout = training.layout
@@ -194,7 +194,7 @@ def _repeat_doubts(training: Training) -> list[str]:
     return []
 
 
-def _limit_doubts(training: Training) -> list[str]:
+def _limit_warnings(training: Training) -> list[str]:
     """Claims that stop at the age limit, or all but stop, or limits in another unit."""
     frame, table = training.rows.frame, training.rows.table
     layout = training.layout
@@ -221,20 +221,20 @@ def _limit_doubts(training: Training) -> list[str]:
     return []
 
 
-def doubts(training: Training) -> list[Complaint]:
+def table_warnings(training: Training) -> list[FitWarning]:
     """The warnings that are due. A table that could only mislead is refused."""
     frame, table = training.rows.frame, training.rows.table
     layout = training.layout
-    messages = namesake_doubts(frame, layout) + inverted_doubts(frame, layout)
+    messages = namesake_warnings(frame, layout) + inverted_warnings(frame, layout)
     messages += (
-        pace_doubts(table, frame, layout) + _delay_doubts(training) + _repeat_doubts(training)
+        pace_warnings(table, frame, layout) + _delay_warnings(training) + _repeat_warnings(training)
     )
     messages += (
-        _limit_doubts(training)
-        + _outcome_doubts(training)
+        _limit_warnings(training)
+        + _outcome_warnings(training)
         + respellings(training.groups.name, training.groups)
     )
-    messages += _unused_report_doubts(training)
+    messages += _unused_report_warnings(training)
     for covariate in training.reader.covariates:
         messages += respellings(covariate.label, covariate.levels or ())
     freeze = layout.freeze_day
