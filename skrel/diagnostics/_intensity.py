@@ -89,7 +89,7 @@ class Intensity(NamedTuple):
 def follow_up_share(fit: Fitted) -> float:
     """The share of a life's failures that are follow-ups."""
     repair = fit.training.repair
-    return 0.0 if repair is None or repair.follow_ups is None else repair.follow_ups.chance
+    return 0.0 if repair is None or repair.follow_ups is None else repair.follow_ups.probability
 
 
 def follow_up_dispersion(record: Record) -> float:
@@ -109,7 +109,7 @@ class RepairedFleet:
         self.count = rows.table.count[rows.table.last]
         self.group = rows.group[rows.table.last]
         #: The rows, with the failures of the modes that the record is of.
-        self.table = record.training.own_table(rows)
+        self.table = record.training.table_of_modes(rows)
         self.intensities: list[Intensity] = []
         self._records: list[tuple[Fitted, Recurrences]] = []
         unread = replace(rows.table, rate=np.zeros(len(rows.table)))
@@ -121,7 +121,7 @@ class RepairedFleet:
             life = fit.life()
             x = rows.x[:, record.training.reader.columns_of(fit.arguments)]
             mode_rows = rows._replace(table=unread, x=x)
-            origins = training.repair.origins(training.own_table(mode_rows), rows.group)
+            origins = training.repair.origins(training.table_of_modes(mode_rows), rows.group)
             records = recurrences(
                 training, mode_rows, episodes=life.needs_episodes, dated=dated, origins=origins
             )

@@ -96,7 +96,7 @@ def prior_sensitivity(
     if not isinstance(factor, Real) or not 0 < factor < np.inf:
         raise ValueError(f"factor must be a positive number, not {factor!r}.")
     record = record_of(model)
-    if record.training.own:
+    if record.training.mode_codes:
         raise ValueError(
             "This is the life of one mode, and the others take units away too. Pass the "
             "CompetingRisks model, with by='mode'."

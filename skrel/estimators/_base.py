@@ -97,7 +97,7 @@ class LifetimeEstimator(Estimator):
         The priors in force, keyed by argument name without ``_prior``.
     converged_ : bool
         Whether every R-hat is at most 1.01, every bulk and tail effective sample size at least
-        400, and under 0.5% of the transitions diverged; and whether any drift settled.
+        400, and under 0.5% of the transitions diverged; and whether any drift's fit converged.
     divergence_rate_ : float
         The share of transitions after warm-up that diverged.
     likelihood_error_ : float
@@ -182,7 +182,7 @@ class LifetimeEstimator(Estimator):
         last = before.fits.get(None) if before else None
         training, fit, due = draw(training, arguments, plan, seed, type(self).__name__, last)
         name = skrel_class(self).__name__
-        arguments = settled(arguments, training, seed)
+        arguments = resolved(arguments, training, seed)
         return Fitted(
             name, arguments, tuple(features.columns), training, stored(fit_warnings + due), fit
         )
@@ -209,7 +209,7 @@ def model_kind(estimator: LifetimeEstimator) -> type[Model]:
     return estimator._kind
 
 
-def settled(arguments: Arguments, training: Training, seed: int) -> dict[str, object]:
+def resolved(arguments: Arguments, training: Training, seed: int) -> dict[str, object]:
     """The arguments, with what could mean something else tomorrow as it was meant at the fit."""
     kept = deepcopy(dict(arguments)) | {"random_state": seed}
     if not isinstance(arguments["distribution"], str):

@@ -12,7 +12,7 @@ from skrel import _arguments as check
 from skrel._inputs import Horizon, Outcome, TableLike
 from skrel.data._columns import as_frame, with_outcome
 from skrel.data._time import Clock, read_horizons
-from skrel.estimators._base import LifetimeEstimator, model_kind, settled
+from skrel.estimators._base import LifetimeEstimator, model_kind, resolved
 from skrel.estimators._estimator import Estimator, blueprint_of, restored, skrel_class
 from skrel.estimators._weibull import HierWeibull
 from skrel.fitted._fitting import draw, plan_of
@@ -158,16 +158,16 @@ class CompetingRisks(Estimator):
             plan = plan_of(each[leaf], part)
             part, fit, due = draw(part, each[leaf], plan, part_seed, f"{name}, {title}", last)
             fit_warnings += [(f"For {title}: {message}", category) for message, category in due]
-            used = settled(each[leaf], part, part_seed)
+            used = resolved(each[leaf], part, part_seed)
             parts.append(Part(name, used, part.model, codes[k], fit, part.repair))
 
         unfitted = clone(self)
         for estimator in unfitted._leaves():
-            estimator.set_params(**settled(estimator.get_params(deep=False), training, seed))
+            estimator.set_params(**resolved(estimator.get_params(deep=False), training, seed))
         n_draws = max(part.fit.n_draws for part in parts)
         return ModesRecord(
             "CompetingRisks",
-            settled(arguments, training, seed),
+            resolved(arguments, training, seed),
             tuple(features.columns),
             training,
             stored(fit_warnings),

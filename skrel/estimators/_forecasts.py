@@ -203,7 +203,7 @@ class Forecasts(UnitForecasts):
         levels = check.bound_levels(level, side)
         windows = self._windows(request, horizon, cumulative)
         simulation = count, check.flag("replace", replace), num_simulations
-        training = record_of(self).training.own_rows()
+        training = record_of(self).training.rows_of_modes()
         return cost_table(request, training, windows, levels, cost, discount_rate, *simulation)
 
     def predict_reserve(
@@ -290,7 +290,7 @@ class Forecasts(UnitForecasts):
         """
         request = self._request(X, future, retirement, by, fixed, renew=replace)
         windows = self._windows(request, horizon, cumulative)
-        training = record_of(self).training.own_rows()
+        training = record_of(self).training.rows_of_modes()
         if cost is None and "cost" in training.frame and training.frame["cost"].notna().any():
             cost = "cost"
         pricing = None
@@ -317,7 +317,7 @@ class Forecasts(UnitForecasts):
         count: Counted = "failures",
         fixed: Fixed = None,
     ) -> pd.DataFrame:
-        """The spares to stock so that, with a chance of ``service_level``, none is lacking.
+        """The spares to stock so that, with probability ``service_level``, none is lacking.
 
         Parameters
         ----------

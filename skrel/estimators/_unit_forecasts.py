@@ -59,7 +59,7 @@ class UnitForecasts(HasRecord):
         future: TableLike | None = None,
         retirement: Retirement = None,
     ) -> Floats:
-        """Each row's chance of failing within the horizon, given survival so far.
+        """Each row's probability of failing within the horizon, given survival so far.
 
         It is averaged over the draws, and is 0 for a unit that has failed or left, and for the
         episodes before a unit's last.
@@ -86,7 +86,7 @@ class UnitForecasts(HasRecord):
         future: TableLike | None = None,
         retirement: Retirement = None,
     ) -> pd.DataFrame:
-        """Each unit's chance of failing within the horizon: which to look at first.
+        """Each unit's probability of failing within the horizon: which to look at first.
 
         Returns
         -------
@@ -104,7 +104,7 @@ class UnitForecasts(HasRecord):
     def predict_survival_function(
         self, X: TableLike, *, times: Horizon, future: TableLike | None = None
     ) -> pd.DataFrame:
-        """Each row's chance of surviving from new to the ages ``times``, averaged over the draws.
+        """Each row's probability of surviving from new to the ages ``times``, over all the draws.
 
         Returns
         -------

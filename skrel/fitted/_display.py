@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def _modes(record: Record) -> dict[str, str]:
     table = record.training.rows.table
     modes = record.training.reader.modes
-    codes = record.training.own
+    codes = record.training.mode_codes
     if modes is None:
         return {}
     labels = modes.labels.tolist()
@@ -56,8 +56,8 @@ def _repairs(record: Record) -> dict[str, str]:
             if repair.frail:
                 text += f"; frailty variance {np.median(part.fit.posterior['frailty']):.2g}"
             if (raised := repair.follow_ups) is not None:
-                text += f"; {raised.chance:.0%} of failures bring another"
-                wait = raised.wait(np.zeros(1), -np.log1p(-np.full(1, raised.chance / 2)))[0]
+                text += f"; {raised.probability:.0%} of failures bring another"
+                wait = raised.wait(np.zeros(1), -np.log1p(-np.full(1, raised.probability / 2)))[0]
                 unit = f" {record.time_unit}s" if record.time_unit else ""
                 text += f", half of them within {wait:.2g}{unit}"
             lines["Repair" if mode is None else f"Repair of {mode}"] = text

@@ -27,7 +27,7 @@ _SCORED_DRAWS = 200
 
 def _origins_now(training: Training, rows: Rows) -> Floats:
     assert training.repair is not None
-    table = training.own_table(rows)
+    table = training.table_of_modes(rows)
     origins = training.repair.origins(table, rows.group)
     return np.where(table.failed, table.exit, origins)[table.last]
 
@@ -88,7 +88,7 @@ def unit_records(training: Training, rows: Rows, life: HazardModel) -> UnitRecor
     known = place >= 0
     known_until = np.where(known, fitted.exit[fitted.last][place], -1.0)[unit]
 
-    table = training.own_table(rows)
+    table = training.table_of_modes(rows)
     newer = table.failed & (table.exit > known_until * (1 + 1e-9))
     before = newer.cumsum() - newer
     unrepaired = known[unit] & (before == before[table.first][unit])

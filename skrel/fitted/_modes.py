@@ -27,7 +27,7 @@ from skrel.repair._record import Repair
 _ENOUGH = 10
 _FEWEST = 3
 _TELLING_SHARE = 0.1
-#: A rare mode need not age as the others do, so its share is in doubt by this, in the logarithm.
+#: A rare mode need not age as the others do, so its share is uncertain by this, in the logarithm.
 _AGEING_DOUBT = 0.5
 #: Past this share of failures without a mode, the split between modes is much less sure than shown.
 _MANY_BLANK = 0.25
@@ -39,7 +39,7 @@ class Part(NamedTuple):
     estimator: str
     arguments: Arguments
     model: Model
-    own: tuple[int, ...]
+    mode_codes: tuple[int, ...]
     fit: Fit
     repair: Repair | None = None
 

@@ -152,7 +152,7 @@ class Record(ABC):
     def modes(self) -> pd.Index | None:
         """The modes that a forecast can be split by."""
         modes = self.training.reader.modes
-        return None if modes is None or self.training.own else modes.labels
+        return None if modes is None or self.training.mode_codes else modes.labels
 
     def mode_weights(self) -> Floats:
         """Each mode's failures for one of each of ``fits``, shaped (mode, fit, draw)."""

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from skrel._typing import Bools, Floats, Ints
-from skrel.data._standing import lag
+from skrel.data._risk_set import lag
 from skrel.data._table import Table
 from skrel.fitted._pointwise import watched_hazards
 from skrel.fitted._training import Training
@@ -82,17 +82,17 @@ class Recurrences(NamedTuple):
         return self.lives._replace(count=self.lives.count * self.count[self.unit] * weight)
 
 
-def _stretches(spells: Table, first: Bools, *, joined: bool) -> tuple[Ints, Floats]:
+def _stretches(intervals: Table, first: Bools, *, joined: bool) -> tuple[Ints, Floats]:
     """The rows that begin a stretch at risk, and the age at which each ends.
 
     Episodes that follow on are ``joined``, if asked, where nothing sets them apart.
     """
-    jumps = np.abs(spells.day - np.roll(spells.exit_day, 1)) > 1e-6
-    changes_pace = np.abs(spells.pace - np.roll(spells.pace, 1)) > 1e-9
-    follows = (spells.entry == np.roll(spells.exit, 1)) & joined
+    jumps = np.abs(intervals.day - np.roll(intervals.exit_day, 1)) > 1e-6
+    changes_pace = np.abs(intervals.pace - np.roll(intervals.pace, 1)) > 1e-9
+    follows = (intervals.entry == np.roll(intervals.exit, 1)) & joined
     starts = np.flatnonzero(first | ~follows | jumps | changes_pace)
-    ends = np.maximum.reduceat(spells.exit, starts)
-    watched = ends > spells.entry[starts]
+    ends = np.maximum.reduceat(intervals.exit, starts)
+    watched = ends > intervals.entry[starts]
     return starts[watched], ends[watched]
 
 
@@ -127,20 +127,20 @@ def on_record(training: Training, rows: Rows, ages: Floats) -> Floats:
     return probability
 
 
-def _apart(training: Training, table: Table, spells: Table) -> tuple[Table, Ints]:
+def _apart(training: Training, table: Table, intervals: Table) -> tuple[Table, Ints]:
     """The stretches at risk and then the failures, each as a unit of its own; and their rows."""
-    starts, ends = _stretches(spells, table.first, joined=not training.reader.covariates)
+    starts, ends = _stretches(intervals, table.first, joined=not training.reader.covariates)
     failed = np.flatnonzero(table.failed)
     row = np.append(starts, failed)
-    failure_days = table.day_at(table.exit - (spells.exit - spells.lower))[failed]
+    failure_days = table.day_at(table.exit - (intervals.exit - intervals.lower))[failed]
     apart = replace(
-        spells.take(row),
+        intervals.take(row),
         unit=np.arange(len(row)),
-        entry=np.append(spells.entry[starts], spells.lower[failed]),
-        lower=np.append(ends, spells.lower[failed]),
-        upper=np.append(np.full(len(starts), np.inf), spells.upper[failed]),
+        entry=np.append(intervals.entry[starts], intervals.lower[failed]),
+        lower=np.append(ends, intervals.lower[failed]),
+        upper=np.append(np.full(len(starts), np.inf), intervals.upper[failed]),
         count=np.ones(len(row)),
-        day=np.append(spells.day[starts], failure_days),
+        day=np.append(intervals.day[starts], failure_days),
     )
     return apart, row
 
@@ -157,15 +157,17 @@ def recurrences(
     repair, reader = training.repair, training.reader
     assert repair is not None
     rates = _rates_of_use(rows.table) if training.layout.usage else None
-    rows = rows._replace(table=training.own_table(rows), mode=None)
+    rows = rows._replace(table=training.table_of_modes(rows), mode=None)
     table = rows.table
-    spells = repair.spells(table, repair.origins(table, rows.group) if origins is None else origins)
-    apart, row = _apart(training, table, spells)
+    intervals = repair.intervals(
+        table, repair.origins(table, rows.group) if origins is None else origins
+    )
+    apart, row = _apart(training, table, intervals)
     rows_apart = rows._replace(table=apart, group=rows.group[row])
     if reader.remembers and any(covariate.varies for covariate in reader.covariates):
         # Damage builds up over all the episodes since the unit was new, or was last renewed.
         cycle = (table.first | (repair.renews & np.roll(table.failed, 1))).cumsum() - 1
-        cycles = rows._replace(table=replace(spells, unit=cycle))
+        cycles = rows._replace(table=replace(intervals, unit=cycle))
         paths = reader.lives(cycles, episodes=True, dated=dated).paths.take(cycle[row])
         lives = reader.lives(rows_apart)._replace(paths=paths)
     else:

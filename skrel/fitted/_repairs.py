@@ -36,7 +36,7 @@ _PLAIN_RENEWAL = 20.0
 def with_kind_of_repair(training: Training) -> tuple[Training, list[str]]:
     """Decide whether repairs renew, if the user left that to the data. Also return any warning."""
     assert training.repair is not None
-    table = training.own_table(training.rows)
+    table = training.table_of_modes(training.rows)
     steps = table.exit - table.entry
     repair = replace(training.repair, shortest=float(steps[steps > 0].min()) / 2)
     if repair.choice == "minimal":
@@ -46,7 +46,7 @@ def with_kind_of_repair(training: Training) -> tuple[Training, list[str]]:
         pilot, gain, decided = weigh_repairs(table, training.rows.group, len(training.groups))
     if obstacle is None:
         renews = decided or repair.choice == "renewal"
-        repair = replace(repair, screen=pilot if renews else None, gain=gain)
+        repair = replace(repair, pilot=pilot if renews else None, gain=gain)
     elif decided and gain > _PLAIN_RENEWAL:
         message = (
             "Repairs are taken as minimal, though the failures look as if each repair renews the "

@@ -32,7 +32,7 @@ def reserve(
 ) -> tuple[pd.DataFrame, list[Floats]]:
     """The table of ``predict_reserve``, and each cell's simulations, shaped (row, simulation)."""
     training, rows = record.training, request.rows
-    if training.own:
+    if training.mode_codes:
         raise ValueError("This is the life of one mode. Ask the CompetingRisks model, by='mode'.")
     check_rate(rate, rows.clock.unit_days)
     costs = cost_of_claims(by_label(cost, request), request, training.rows)

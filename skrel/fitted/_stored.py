@@ -77,7 +77,7 @@ def _store_life(part: Part) -> Stored:
         "estimator": part.estimator,
         "arguments": part.arguments,
         "model": store_model(part.model),
-        "mode_codes": list(part.own),
+        "mode_codes": list(part.mode_codes),
         "repair": part.repair and store_repair(part.repair),
         **_store_fit(part.fit),
     }
@@ -88,7 +88,7 @@ def _restore_life(stored: Stored) -> Part:
         estimator=stored["estimator"],
         arguments=stored["arguments"],
         model=restore_model(stored["model"]),
-        own=tuple(stored["mode_codes"]),
+        mode_codes=tuple(stored["mode_codes"]),
         fit=restore_fit(stored),
         repair=stored["repair"] and restore_repair(stored["repair"]),
     )

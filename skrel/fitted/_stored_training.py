@@ -130,7 +130,7 @@ def store_training(training: Training) -> Stored:
         "reading": _store_reading(training.reader),
         "data": _store_data(training),
         "model": store_model(training.model),
-        "mode_codes": list(training.own),
+        "mode_codes": list(training.mode_codes),
         "life_index": training.part,
         "usage": training.usage and store_usage(training.usage),
         "repair": training.repair and store_repair(training.repair),
@@ -147,6 +147,6 @@ def restore_training(stored: Stored) -> Training:
         past_cover=stored["data"]["survivors_past_cover"],
         usage=stored["usage"] and restore_usage(stored["usage"]),
         part=stored["life_index"],
-        own=tuple(stored["mode_codes"]),
+        mode_codes=tuple(stored["mode_codes"]),
         repair=stored["repair"] and restore_repair(stored["repair"]),
     )

@@ -17,7 +17,7 @@ from skrel.data._covariates import learn_covariates
 from skrel.data._dates import day_of
 from skrel.data._labels import as_labels, match_groups, read_groups
 from skrel.data._namesakes import namesake_warnings
-from skrel.data._standing import (
+from skrel.data._risk_set import (
     fleet_table,
     pending,
     read_as_of_now,
@@ -101,7 +101,7 @@ class Training:
     usage: Usage | None = None
     part: int = 0
     #: The failure modes that count as failures here, if not all do.
-    own: tuple[int, ...] = ()
+    mode_codes: tuple[int, ...] = ()
     #: For units that fail again.
     repair: Repair | None = None
 
@@ -185,7 +185,7 @@ class Training:
         self,
         arguments: Arguments,
         model: Model,
-        own: tuple[int, ...],
+        mode_codes: tuple[int, ...],
         part: int,
         repair: Repair | None,
     ) -> Self:
@@ -200,7 +200,7 @@ class Training:
             rows=rows,
             usage=usage,
             model=model,
-            own=own,
+            mode_codes=mode_codes,
             part=part,
             repair=repair,
         )
@@ -215,20 +215,22 @@ class Training:
         shares = modes.of(marks.mode[failed], lives.paths.group[failed], lives.upper[failed])
         return np.round([shares[:, list(codes)].sum(axis=1) for codes in owned], 12).T
 
-    def own_table(self, rows: Rows) -> Table:
+    def table_of_modes(self, rows: Rows) -> Table:
         """A repairable fleet's rows, in which other modes' failures do not count.
 
         A failure without a mode gets one at random, since a renewal cannot be shared out.
         """
         table = rows.table
         modes = self.reader.modes
-        if not self.own or modes is None or rows.mode is None:
+        if not self.mode_codes or modes is None or rows.mode is None:
             return table
         failed = np.flatnonzero(table.failed)
         shares = modes.of(rows.mode[table.row[failed]], rows.group[failed], table.upper[failed])
-        chance = uniform_by_content(table, failed, np.random.default_rng(0), 1)
+        uniform = uniform_by_content(table, failed, np.random.default_rng(0), 1)
         upper = table.upper.copy()
-        upper[failed[~np.isin((shares.cumsum(axis=1) < chance).sum(axis=1), self.own)]] = np.inf
+        upper[failed[~np.isin((shares.cumsum(axis=1) < uniform).sum(axis=1), self.mode_codes)]] = (
+            np.inf
+        )
         return replace(table, upper=upper)
 
     def unit_lives(
@@ -238,28 +240,30 @@ class Training:
         episodes = episodes or self.model.needs_episodes
         lives = self.reader.lives(rows or self.rows, episodes=episodes, dated=dated)
         return (
-            cause_specific(lives, self.mode_shares(lives, [self.own])[:, 0]) if self.own else lives
+            cause_specific(lives, self.mode_shares(lives, [self.mode_codes])[:, 0])
+            if self.mode_codes
+            else lives
         )
 
-    def own_rows(self) -> Rows:
+    def rows_of_modes(self) -> Rows:
         """The training rows, in which only the failures that are marked as this life's count."""
         table, mode = self.rows.table, self.rows.mode
-        if not self.own or mode is None:
+        if not self.mode_codes or mode is None:
             return self.rows
-        other = table.failed & ~np.isin(mode[table.row], self.own)
+        other = table.failed & ~np.isin(mode[table.row], self.mode_codes)
         return self.rows._replace(table=replace(table, count=table.count * ~other))
 
     def unit_of_life(self) -> Ints:
         """The unit of each of the training table's :meth:`unit_lives`."""
         units = np.arange(self.rows.table.last.sum())
-        if not self.own:
+        if not self.mode_codes:
             return units
         lives = self.reader.lives(self.rows)
-        share = self.mode_shares(lives, [self.own])[:, 0]
+        share = self.mode_shares(lives, [self.mode_codes])[:, 0]
         return np.append(units, units[np.isfinite(lives.upper)][(share > 0) & (share < 1)])
 
     def in_cover(self, life: HazardModel, *, as_fitted: bool = False) -> HazardModel:
-        """The life as the claims see it. ``as_fitted`` leaves out the doubt about the rates."""
+        """The life as the claims see it. ``as_fitted`` takes the rates' distribution as known."""
         if self.usage is None:
             return life
         return UsageHazard.of(life, self.usage, self.part, as_fitted=as_fitted)
@@ -400,9 +404,11 @@ class Training:
         share = min(1.0, failures / max(table.failed.sum(), 1))
         if self.repair is not None:
             share = min(share, survivors / len(table))
-        chance = np.where(failed, share, min(share, survivors / len(failed)))
-        kept = np.flatnonzero((np.random.default_rng([seed, 4]).random(len(failed)) < chance)[unit])
-        table = replace(table.take(kept), count=table.count[kept] * share / chance[unit[kept]])
+        probability = np.where(failed, share, min(share, survivors / len(failed)))
+        kept = np.flatnonzero(
+            (np.random.default_rng([seed, 4]).random(len(failed)) < probability)[unit]
+        )
+        table = replace(table.take(kept), count=table.count[kept] * share / probability[unit[kept]])
         return replace(self, rows=rows._replace(table=table, group=rows.group[kept]))
 
     def in_service(self) -> pd.DataFrame:

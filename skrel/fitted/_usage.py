@@ -8,7 +8,7 @@ import numpy as np
 from skrel._blas import one_blas_thread
 from skrel._refusals import Refusal, refuse_combination
 from skrel._typing import Floats, Ints
-from skrel.data._standing import lag
+from skrel.data._risk_set import lag
 from skrel.data._usage import refuse_ages_cut_by_usage
 from skrel.fitted._training import Training
 from skrel.forecast._reader import Rows

@@ -7,7 +7,7 @@ from skrel._typing import Floats
 from skrel.data._dates import to_days
 from skrel.data._labels import respellings
 from skrel.data._namesakes import inverted_warnings, namesake_warnings, used_columns
-from skrel.data._standing import past_limits, straddling
+from skrel.data._risk_set import past_limits, straddling
 from skrel.data._table import pace_warnings, read_rows
 from skrel.data._values import listing
 from skrel.exceptions import DataWarning
@@ -18,7 +18,7 @@ from skrel.models._model import Arguments
 #: A message and its category.
 FitWarning = tuple[str, type[Warning]]
 
-#: The standard error, in the logarithm, past which the share of prompt reports is in doubt.
+#: The standard error, in the logarithm, past which the share of prompt reports is uncertain.
 _SHAKY_DELAY = 0.25
 #: Reports count as prompt if no more than this share of them are late.
 _PROMPT = 0.05

@@ -45,7 +45,7 @@ class Amounts(NamedTuple):
         second, third, fourth = (weights @ (ratios - 1) ** k / n for k in (2, 3, 4))
         leaning = 0.0 if usual is None else _LEANING
         variance = (n * second + leaning * (usual or 0.0)) / max(n - 1 + leaning, 1.0)
-        # A heavy tail leaves the variance itself in doubt, as if there were fewer costs.
+        # A heavy tail leaves the variance itself uncertain, as if there were fewer costs.
         degrees = max(4.0, min(n, 2 * n * second**2 / max(fourth - second**2, 1e-300)))
         skewness = max(third / max(second, 1e-12) ** 1.5, 2 * np.sqrt(variance))
         return cls(mean, ratios, weights / n, variance, skewness, np.sqrt(variance / n), degrees)
@@ -70,17 +70,20 @@ class Amounts(NamedTuple):
         return np.maximum(total, 0.0)
 
 
-def _relativities(ratios: Floats, weights: Floats, own: Ints, size: int) -> Floats:
+def _relativities(ratios: Floats, weights: Floats, classes: Ints, size: int) -> Floats:
     """Each class's mean ratio and the deviation of its logarithm, by Bühlmann's credibility."""
-    n = np.bincount(own, weights, size)
-    means, seen = np.bincount(own, weights * ratios, size) / np.maximum(n, 1e-300), (n > 0).sum()
+    n = np.bincount(classes, weights, size)
+    means = np.bincount(classes, weights * ratios, size) / np.maximum(n, 1e-300)
+    seen = (n > 0).sum()
     if seen < 2 or n.sum() <= seen:
         return np.array([np.ones(size), np.zeros(size)])
-    within = weights @ (ratios - means[own]) ** 2 / (n.sum() - seen)
+    within = weights @ (ratios - means[classes]) ** 2 / (n.sum() - seen)
     between = max(n @ (means - 1) ** 2 - (seen - 1) * within, 0) / (n.sum() - n @ n / n.sum())
-    trust = n * between / np.maximum(n * between + within, 1e-300)
-    shrunk = 1 + trust * (means - 1)
-    return np.array([shrunk * n.sum() / (n @ shrunk), np.sqrt(np.log1p(between * (1 - trust)))])
+    credibility = n * between / np.maximum(n * between + within, 1e-300)
+    shrunk = 1 + credibility * (means - 1)
+    return np.array(
+        [shrunk * n.sum() / (n @ shrunk), np.sqrt(np.log1p(between * (1 - credibility)))]
+    )
 
 
 def claim_costs(rows: Rows, label: Hashable) -> Floats:
@@ -144,24 +147,27 @@ class ClaimCosts:
         sizes = np.bincount(group, weights, rows.group.max() + 2)
         classes = np.minimum(np.argsort(np.argsort(-sizes, kind="stable")), _MOST_CLASSES)
         parts = [np.flatnonzero(mode == k) for k in range(n_modes)]
-        plain = [Amounts.of(costs[own], weights[own]) for own in parts if len(own)]
-        freedom = np.array([weights[own].sum() - 1 for own in parts if len(own)])
+        plain = [Amounts.of(costs[claims], weights[claims]) for claims in parts if len(claims)]
+        freedom = np.array([weights[claims].sum() - 1 for claims in parts if len(claims)])
         # With next to no costs, their deviation is taken to equal their mean.
-        usual = (freedom @ [own.variance for own in plain] + 1e-9) / (freedom.sum() + 1e-9)
+        usual = (freedom @ [each.variance for each in plain] + 1e-9) / (freedom.sum() + 1e-9)
         pooled = Amounts.of(costs, weights, usual)
         stand_in = pooled._replace(error=np.sqrt(np.log1p(pooled.variance)))
-        amounts = [Amounts.of(costs[o], weights[o], usual) if len(o) else stand_in for o in parts]
+        amounts = [
+            Amounts.of(costs[claims], weights[claims], usual) if len(claims) else stand_in
+            for claims in parts
+        ]
         if (mode < 0).any() and (mode >= 0).any():
             # Claims without a mode may cost otherwise than the rest, and count in the total.
             factor = pooled.mean / max(
                 np.average(costs[mode >= 0], weights=weights[mode >= 0]), 1e-300
             )
-            amounts = [own._replace(mean=own.mean * factor) for own in amounts]
+            amounts = [each._replace(mean=each.mean * factor) for each in amounts]
         relative = [
             _relativities(
-                a.ratios[: len(own)], weights[own], classes[group[own]], classes.max() + 1
+                a.ratios[: len(claims)], weights[claims], classes[group[claims]], classes.max() + 1
             )
-            for a, own in zip(amounts, parts, strict=True)
+            for a, claims in zip(amounts, parts, strict=True)
         ]
         return cls(amounts, classes, np.array(relative))
 
@@ -178,5 +184,5 @@ class ClaimCosts:
         """Draws of the mean cost, shaped (class, mode, draw)."""
         rng = np.random.default_rng([seed, 8])
         ratio, sd = self.relative.T.swapaxes(0, 1)[..., None]
-        own = rng.lognormal(-(sd**2) / 2, sd, (*sd.shape[:2], size))
-        return np.asarray(np.array([a.means(size, rng) for a in self.amounts]) * ratio * own)
+        error = rng.lognormal(-(sd**2) / 2, sd, (*sd.shape[:2], size))
+        return np.asarray(np.array([a.means(size, rng) for a in self.amounts]) * ratio * error)

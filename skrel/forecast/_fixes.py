@@ -27,12 +27,13 @@ def _built_since(rows: Rows, fleet: Fleet, start: object) -> Bools:
     frame, table, _, clock = rows[:4]
     named = isinstance(start, tuple) and len(start) == 2
     label, date = start if isinstance(start, tuple) and named else (_BUILT, start)
-    day, own = day_of(date, "fixed") - 1e-3, table.row[table.last]
+    day = day_of(date, "fixed") - 1e-3
+    last_rows = table.row[table.last]
     if named or label in frame.columns:
         days = to_days(column := find_column(frame, label, "fixed"))
-        needed = np.isin(np.arange(len(frame)), own[fleet.count > 0])
+        needed = np.isin(np.arange(len(frame)), last_rows[fleet.count > 0])
         refuse(column, needed & np.isnan(days), "is missing", "Give each unit in service its date.")
-        return days[own] >= day
+        return days[last_rows] >= day
     if clock.now is None or clock.unit_days is None:
         raise ValueError(
             f"fixed needs to know when units were built. Add a {_BUILT!r} column, or name yours, "

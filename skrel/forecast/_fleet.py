@@ -161,11 +161,11 @@ class Fleet:
         marks = Marks(self.usage_limit, self.rate, np.broadcast_to(-1, len(self)))
         if not life.needs_episodes:
             return Paths(self.group, None, marks)
-        context, own = self.context, np.arange(len(self))
+        context, cohorts = self.context, np.arange(len(self))
         # An idle unit gains no age, so any finite pace will do for it.
         pace = context.unit_days / np.where(self.use_rate > 0, self.use_rate, 1.0)
         day = context.now + (self.joins - self.lag) * context.unit_days
-        parts: list[tuple[Floats, ...]] = [(own, self.age, self.x, day, pace)]
+        parts: list[tuple[Floats, ...]] = [(cohorts, self.age, self.x, day, pace)]
         if context.pasts is not None and (self.past >= 0).any():
             unit, rows = _rows_of(context.pasts, self.past)
             parts.insert(0, (unit, *(column[rows] for column in context.pasts[1:])))

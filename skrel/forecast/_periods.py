@@ -1,6 +1,6 @@
 """A horizon cut into periods that people count in, and their names."""
 
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,10 @@ from skrel._typing import Floats
 from skrel.data._dates import date_of
 from skrel.data._time import Clock, read_horizons
 from skrel.forecast._request import Windows
-from skrel.lifetime._calendar import Calendar
+from skrel.lifetime._calendar import Calendar, Frequency
 
 #: Calendar periods, each after the longest horizon in days that is cut into them.
-_CALENDAR: Final = (21, "D"), (85, "W"), (800, "M"), (2_000, "Q"), (11_000, "Y")
+_CALENDAR: dict[Frequency, int] = {"D": 21, "W": 85, "M": 800, "Q": 2_000, "Y": 11_000}
 
 
 class Periods(NamedTuple):
@@ -78,8 +78,8 @@ def round_step(length: float, most: int) -> float:
 
 def _cuts(end: float, clock: Clock) -> Floats:
     now, days = clock
-    if now is not None and days is not None and 2 <= end * days <= _CALENDAR[-1][0]:
-        frequency = next(name for longest, name in _CALENDAR if end * days <= longest)
+    if now is not None and days is not None and 2 <= end * days <= _CALENDAR["Y"]:
+        frequency = next(name for name, longest in _CALENDAR.items() if end * days <= longest)
         calendar = Calendar.civil(now, now + end * days, frequency)
         cuts = (calendar.edges[1:] - 1 - now) / days
         return cuts[(cuts * days > 1e-6) & ((end - cuts) * days > 1 - 1e-6)]
@@ -101,5 +101,5 @@ def read_periods(horizon: Horizon, clock: Clock) -> Periods:
     if given.scalar:
         horizons = [*_cuts(given.times[0], clock).tolist(), float(given.times[0])]
     windows = Windows.read(horizons, clock, cumulative=False)
-    own = windows.position
-    return Periods(horizons, windows.starts[own], windows.times[own], clock)
+    position = windows.position
+    return Periods(horizons, windows.starts[position], windows.times[position], clock)

@@ -15,8 +15,8 @@ from skrel.data._covariates import Covariate, design_matrix, read_future, refuse
 from skrel.data._labels import as_labels
 from skrel.data._limits import check_limit
 from skrel.data._modes import Modes
+from skrel.data._risk_set import lag, pending, time_since, with_joined
 from skrel.data._schedule import Schedule, read_schedule
-from skrel.data._standing import lag, pending, time_since, with_joined
 from skrel.data._table import Table
 from skrel.data._time import Clock
 from skrel.forecast._fleet import Context, Fleet
@@ -75,15 +75,17 @@ class Reader:
     def narrowed(self, arguments: Mapping[str, object], remembers: bool) -> "Reader":
         """The reader of an estimator that uses only some of the covariates, or no seasons."""
         by_label = {covariate.label: covariate for covariate in self.covariates}
-        own = tuple(by_label[label] for label in as_labels(arguments.get("covariates")))
+        covariates = tuple(by_label[label] for label in as_labels(arguments.get("covariates")))
         seasonal = arguments.get("seasonal") is not None
-        return replace(self, covariates=own, seasonal=seasonal, remembers=remembers)
+        return replace(self, covariates=covariates, seasonal=seasonal, remembers=remembers)
 
     def columns_of(self, arguments: Mapping[str, object]) -> Ints:
         """Where that estimator's covariates are in the design matrix."""
         labels = [covariate.label for covariate in self.covariates for _ in covariate.names]
         wanted = as_labels(arguments.get("covariates"))
-        return np.array([k for w in wanted for k, own in enumerate(labels) if own == w], dtype=int)
+        return np.array(
+            [k for w in wanted for k, label in enumerate(labels) if label == w], dtype=int
+        )
 
     def rows(
         self, frame: pd.DataFrame, table: Table, group: Ints, clock: Clock, *, pasts: bool = True

@@ -32,7 +32,7 @@ def end_of_cover(request: Request) -> float:
 def _reported(
     request: Request, costs: ClaimCosts, label: Hashable | None, shares: Floats
 ) -> Floats:
-    """The cost of the failures on the books, by cell and part. One without a cost has the mean."""
+    """The cost of the failures on record, by cell and part. One without a cost has the mean."""
     rows, (cell, labels) = request.rows, request.unit_cells
     failed = np.flatnonzero(rows.table.failed)
     values = shares * costs.expected[costs.class_of(rows.group[failed])]

@@ -33,9 +33,13 @@ def summarize(
         units = np.arange(part.start, part.stop)
         values, total, kept = prepare(units), 0.0, []
         for batch in slices(len(draws), len(units) * (shape[1] + 1)):
-            own = values(draws[batch])
-            total = total + own.sum(axis=-1, keepdims=True)
-            kept += [own[..., -batch.start % step :: step].astype(np.float32)] if levels else []
+            batch_values = values(draws[batch])
+            total = total + batch_values.sum(axis=-1, keepdims=True)
+            kept += (
+                [batch_values[..., -batch.start % step :: step].astype(np.float32)]
+                if levels
+                else []
+            )
         bounds = list(np.quantile(np.dstack(kept), levels, axis=-1)) if levels else []
         return np.dstack([total / len(draws), *bounds])
 
@@ -46,7 +50,7 @@ def summarize(
 
 
 def _survival(life: HazardModel, paths: Paths, ages: Floats, draws: Ints, n_threads: int) -> Floats:
-    """The mean chance of surviving from each unit's first age to its later ones."""
+    """The mean probability of surviving from each unit's first age to its later ones."""
 
     def prepare(units: Ints) -> ByDraw:
         hazards = life.hazards(paths.take(units), ages[units])
@@ -56,7 +60,7 @@ def _survival(life: HazardModel, paths: Paths, ages: Floats, draws: Ints, n_thre
 
 
 def survival_from_new(life: HazardModel, fleet: Fleet, ages: Floats, n_threads: int) -> Floats:
-    """Each unit's chance of reaching ascending ages."""
+    """Each unit's probability of reaching ascending ages."""
     if not life.needs_episodes:
         fleet = replace(fleet, age=np.zeros(len(fleet)))
     cohorts, inverse = fleet.merged()
@@ -94,10 +98,12 @@ def solve_increasing(
             )
             new = np.where(stray & (np.abs(y) < tolerance), x, new)
             result[rows] = np.where(new > _NEVER, np.inf, np.exp(new))
-            settled = ((np.abs(y) < tolerance) | (high - low < tolerance)) | (np.abs(new) > _NEVER)
-            if settled.all():
+            converged = ((np.abs(y) < tolerance) | (high - low < tolerance)) | (
+                np.abs(new) > _NEVER
+            )
+            if converged.all():
                 break
-            rows, x, y, new, low, high = (a[~settled] for a in (rows, x, y, new, low, high))
+            rows, x, y, new, low, high = (a[~converged] for a in (rows, x, y, new, low, high))
             reached = np.log(function(rows, np.exp(new))) - goal[rows]
             slope, x, y = (reached - y) / (new - x), new, reached
             slope = np.where(np.isfinite(slope), slope, np.nan)

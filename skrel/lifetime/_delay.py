@@ -34,16 +34,18 @@ class EstimatedDelay:
         return float(np.diff(self.shares, prepend=0.0) @ self.delays)
 
 
-def estimate_delay(delay: Floats, room: Floats, count: Floats) -> EstimatedDelay:
-    """Lynden-Bell's estimator, for delays that are seen only if they are at most ``room``.
+def estimate_delay(delay: Floats, truncation: Floats, count: Floats) -> EstimatedDelay:
+    """Lynden-Bell's estimator, for delays that are seen only if they are at most ``truncation``.
 
-    It is Kaplan-Meier in reverse time: among the reports that took at most x and had room to take
-    x, the share that took exactly x estimates P(delay = x | delay <= x).
+    It is Kaplan-Meier in reverse time: among the reports that took at most x and could have
+    taken x, the share that took exactly x estimates P(delay = x | delay <= x).
     """
     delays, index = np.unique(delay, return_inverse=True)
     exactly = np.bincount(index, count)
-    cramped = np.bincount(np.searchsorted(delays, room, side="right"), count, len(delays) + 1)
-    possible = exactly.cumsum() - cramped.cumsum()[:-1]
+    truncated = np.bincount(
+        np.searchsorted(delays, truncation, side="right"), count, len(delays) + 1
+    )
+    possible = exactly.cumsum() - truncated.cumsum()[:-1]
     longer = exactly.cumsum() - exactly >= exactly.sum() / 2
     with np.errstate(divide="ignore"):
         greenwood = exactly / (possible * (possible - exactly))

@@ -13,7 +13,7 @@ from skrel.lifetime._paths import Clocks, SurvivalData
 class Exposure(NamedTuple):
     """Stretches (lower, upper] in order of unit and age.
 
-    ``weight`` is the number of units, times the chance that a failure there would be on the books.
+    ``weight`` is the number of units, times the probability that a failure there is on record.
     """
 
     unit: Ints
@@ -40,7 +40,7 @@ def cut_at_ages(lower: Floats, upper: Floats, edges: Floats) -> tuple[Ints, Ints
 def on_record(
     lives: SurvivalData, unit: Ints, lower: Floats, upper: Floats, observation: ObservationProcess
 ) -> Floats:
-    """The chance that a failure in each of the units' stretches would be on the books by now."""
+    """The probability that a failure in each of the units' stretches would be on record by now."""
     if lives.clocks is None:
         return np.ones(len(unit))
     ages = lower[:, None] + (upper - lower)[:, None] * (np.arange(8) + 0.5) / 8

@@ -124,17 +124,19 @@ def tally(
     )
 
 
-def _crowded(cell: Ints) -> Bools:
+def _worth_reducing(cell: Ints) -> Bools:
     return np.bincount(cell, minlength=1)[cell] > _WORTH_REDUCING
 
 
 def is_reducible(data: Tally) -> bool:
     """Whether reduction would change any term."""
-    return any(_crowded(part.cell).any() for part in (data.risk, data.failures, data.intervals))
+    return any(
+        _worth_reducing(part.cell).any() for part in (data.risk, data.failures, data.intervals)
+    )
 
 
 def _reduce_points(points: Rule, panels: Panels | None) -> Rule:
-    many = _crowded(points.cell)
+    many = _worth_reducing(points.cell)
     if panels is None or not many.any():
         return points
     rule = point_rule(panels, points.cell[many], points.x[many], points.weight[many])
@@ -144,7 +146,7 @@ def _reduce_points(points: Rule, panels: Panels | None) -> Rule:
 def _reduce_risk(risk: Steps, panels: Panels | None) -> tuple[Rule, Intervals]:
     """Split the exposure into quadrature nodes and spans that are taken exactly."""
     first = risk.first
-    many = _crowded(risk.cell) & (panels is not None)
+    many = _worth_reducing(risk.cell) & (panels is not None)
     # The integral from age 0 has no end in log age, so the first step is always a span.
     exact = np.flatnonzero((first | ~many) & (risk.at_risk > 0))
     lower = np.where(first[exact], -np.inf, risk.x[exact - 1])
@@ -166,7 +168,7 @@ def _reduce_intervals(
     parts = [Intervals(points.cell, np.full_like(points.x, -np.inf), points.x, points.weight)]
     inner = Intervals(*(column[~left] for column in data))
     weight = inner.weight.copy()
-    many = np.flatnonzero(_crowded(inner.cell))
+    many = np.flatnonzero(_worth_reducing(inner.cell))
     if len(many):
         kept, new = thin_pairs(panels, *(column[many] for column in inner))
         weight[many] = 0

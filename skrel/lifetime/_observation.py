@@ -1,6 +1,6 @@
 """Failures that the records miss: of units retired unseen, or not yet reported.
 
-A failure at age s is on the books at age t only if the unit was not retired first and the report
+A failure at age s is on record at age t only if the unit was not retired first and the report
 has arrived, that is if s < C = min(R, t - D) for the retirement age R and the reporting delay D. So
 an apparent survivor is really censored at the random age C, and has the likelihood E[S(C)], as in
 Xu, Hong and Meeker (2015). C does not depend on the parameters, so its quadrature rule is made
@@ -105,7 +105,7 @@ class ObservationProcess:
 
 
 def hidden_stretches(lives: SurvivalData) -> tuple[Ints, Floats, Floats, SurvivalData]:
-    """The units whose last stretch is in doubt, its ends, and what is certain about every unit."""
+    """The units whose last stretch is uncertain, its ends, and what is certain about every unit."""
     survivor = np.isinf(lives.upper)
     start = np.where(survivor, lives.entry, lives.lower)
     end = np.where(survivor, lives.lower, lives.upper)
@@ -118,7 +118,7 @@ class HiddenTerms(NamedTuple):
     """The ordinary terms, and the stretches that end at a random age."""
 
     certain: Terms
-    doubtful: Blocks | None
+    uncertain: Blocks | None
 
 
 class HiddenData:
@@ -138,8 +138,10 @@ class HiddenData:
         self._traits = [column[distinct] for column in traits]
         self._end = end[distinct]
         self._count = np.bincount(inverse, lives.count[unit]).astype(float)
-        self._example, self._crowd = merge_rows(*self._traits)
-        self._many = (np.bincount(self._crowd)[self._crowd] > _WORTH_REDUCING) & ~self._traits[1]
+        self._example, self._stratum = merge_rows(*self._traits)
+        self._many = (np.bincount(self._stratum)[self._stratum] > _WORTH_REDUCING) & ~self._traits[
+            1
+        ]
 
     @property
     def reducible(self) -> bool:
@@ -156,10 +158,10 @@ class HiddenData:
             return HiddenTerms(self._certain.terms(level), None)
         if level is not None and many.any():
             # Survivors that differ only in age: their term is a smooth function of it.
-            crowds, cell = np.unique(self._crowd[many], return_inverse=True)
+            strata, cell = np.unique(self._stratum[many], return_inverse=True)
             x = np.log(end[many])
             nodes = point_rule(Panels(cell_maximum(cell, x), level), cell, x, count[many])
-            rows = np.append(rows[~many], self._example[crowds[nodes.cell]])
+            rows = np.append(rows[~many], self._example[strata[nodes.cell]])
             end = np.append(end[~many], np.exp(nodes.x))
             count = np.append(count[~many], nodes.weight)
         group, failed, start, lag, use_rate = (column[rows] for column in self._traits)
@@ -171,12 +173,12 @@ class HiddenData:
         x = np.pad(np.log(ages / unit), pad, "edge")
         weights = np.pad(weights, pad)
         first = np.log(np.where(start > 0, start, end))
-        doubtful = to_blocks(group, count, first, start == 0, x, weights, unseen, failed)
-        return HiddenTerms(self._certain.terms(level), doubtful)
+        uncertain = to_blocks(group, count, first, start == 0, x, weights, unseen, failed)
+        return HiddenTerms(self._certain.terms(level), uncertain)
 
 
 def log_mixture(hazard: Array, weights: Array, unseen: Array, failed: Array) -> Array:
-    """log P(a failure is on the books), or log P(none is), from the hazard up to each node."""
+    """log P(a failure is on record), or log P(none is), from the hazard up to each node."""
     xp = namespace(hazard)
     recorded = (weights * -xp.expm1(-hazard)).sum(axis=-1)
     # Taken relative to the first node, so that a survival too small for a float keeps its
@@ -196,14 +198,14 @@ class HiddenLikelihood:
         xp = namespace(theta)
         parameters = self.curve.parameters(shared, theta)
         total = _likelihood.log_likelihood(self.curve, parameters, terms.certain)
-        if terms.doubtful is None:
+        if terms.uncertain is None:
             return total
-        start, from_zero, x, weights, unseen, failed = terms.doubtful.columns
-        by_block = block_parameters(parameters, terms.doubtful)
+        start, from_zero, x, weights, unseen, failed = terms.uncertain.columns
+        by_block = block_parameters(parameters, terms.uncertain)
         before = xp.where(from_zero, 0.0, self.curve.cumulative_hazard(by_block, start))
         hazard = (
             self.curve.cumulative_hazard(tuple(p[..., None] for p in by_block), x)
             - before[..., None]
         )
         values = log_mixture(hazard, weights, unseen, failed)
-        return total + block_total(values, terms.doubtful, len(theta))
+        return total + block_total(values, terms.uncertain, len(theta))

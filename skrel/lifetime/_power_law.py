@@ -85,9 +85,9 @@ def _gauss(rule: Rule, n_cells: int) -> Rule:
     # Radau's node at the oldest age: without one there, a steep hazard could hide beyond the last.
     pivot = -jacobi[:, 0, 0]
     for k in range(1, _NODES):
-        pull = jacobi[:, k, k - 1] ** 2 / np.maximum(pivot, 1e-12)
-        pivot = -jacobi[:, k, k] - pull
-    jacobi[:, _NODES - 1, _NODES - 1] = -pull
+        correction = jacobi[:, k, k - 1] ** 2 / np.maximum(pivot, 1e-12)
+        pivot = -jacobi[:, k, k] - correction
+    jacobi[:, _NODES - 1, _NODES - 1] = -correction
     nodes, vectors = np.linalg.eigh(jacobi[:, :_NODES, :_NODES])
     weight = mass[:, None] * vectors[:, 0] ** 2
     return Rule(np.nonzero(weight > 0)[0], nodes[weight > 0], weight[weight > 0])

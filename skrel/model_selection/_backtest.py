@@ -107,7 +107,7 @@ def backtest(
     """
     record = record_of(model)
     training = record.training
-    if training.own:
+    if training.mode_codes:
         raise ValueError(
             "This is the life of one mode, and the others take units away too. Backtest the "
             "CompetingRisks model, with by='mode'."

@@ -64,7 +64,9 @@ def _modes(training: Training) -> Floats:
     rows = training.rows
     if rows.mode is None:
         return np.zeros(0)
-    return np.append(rows.mode[rows.table.row[rows.table.failed]], np.array(training.own, float))
+    return np.append(
+        rows.mode[rows.table.row[rows.table.failed]], np.array(training.mode_codes, float)
+    )
 
 
 def _delays(training: Training) -> Floats:

@@ -11,7 +11,7 @@ from skrel._warn import warn
 from skrel.data._columns import find_column
 from skrel.data._dates import dates_of
 from skrel.data._modes import UNSEEN
-from skrel.data._standing import as_of
+from skrel.data._risk_set import as_of
 from skrel.data._table import SAME_DATE, Table
 from skrel.data._values import refuse
 from skrel.forecast._fleet import Fleet

@@ -96,8 +96,8 @@ class Fit:
 
 def central_life(model: Model, fit: Fit) -> HazardModel:
     """The model at its most central draw, without drift."""
-    shared, anchor = central_draw(*model.parameters.coordinates(fit.posterior))
-    return model.life(shared[None], anchor[None])
+    shared, theta = central_draw(*model.parameters.coordinates(fit.posterior))
+    return model.life(shared[None], theta[None])
 
 
 def posterior_life(model: Model, fit: Fit) -> HazardModel:

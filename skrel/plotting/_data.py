@@ -36,7 +36,7 @@ def _lines(record: Record) -> tuple[SurvivalData, Ints, Floats]:
         lives = lives._replace(paths=Paths(lives.paths.group), clocks=None)
         return telling(merge_lives(lives, dated=False)[0]), np.zeros(0, dtype=np.int64), np.zeros(0)
     rows = distinct_units(training)[0]
-    table = training.own_table(rows)
+    table = training.table_of_modes(rows)
     last = table.take(table.last)
     entry = table.entry[table.first]
     lives = SurvivalData(Paths(rows.group[table.last]), entry, last.lower, last.upper, last.count)

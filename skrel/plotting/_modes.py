@@ -20,7 +20,7 @@ def mode_column(model: Estimator) -> Hashable:
     """What ``by`` takes to split the model's forecasts by mode, or None if they cannot be."""
     training = record_of(model).training
     modes = training.reader.modes
-    return None if modes is None or training.own else modes.labels.name
+    return None if modes is None or training.mode_codes else modes.labels.name
 
 
 def _layers(parts: pd.DataFrame, name: Hashable) -> list[tuple[str, np.ndarray]]:

@@ -14,7 +14,7 @@ from skrel._warn import warn
 from skrel.data._columns import Layout, as_frame, find_column, with_outcome
 from skrel.data._dates import day_of
 from skrel.data._labels import factorize
-from skrel.data._standing import read_as_of_now
+from skrel.data._risk_set import read_as_of_now
 from skrel.data._time import unit_days
 from skrel.data._values import listing
 from skrel.lifetime._months import MONTH_NAMES, age_by_month, month_of

@@ -5,7 +5,7 @@ from scipy.special import gamma, gammaln
 
 from skrel._typing import Bools, Floats, Ints
 from skrel.data._table import Table
-from skrel.repair._screen import Screen, Spells, fit_screen
+from skrel.repair._pilot import AtRisk, PilotFit, fit_pilot
 
 #: A unit that entered within this share of the mean time between failures is taken as unrepaired.
 #: For as long after a repair, failures may be follow-ups, and do not bear on the kind of repair.
@@ -49,15 +49,15 @@ def last_repairs(table: Table, gap: float) -> Floats:
     return marks[np.flatnonzero(changes)[changes.cumsum() - 1]]
 
 
-def guess_repairs(table: Table, group: Ints, repairs: Floats, screen: Screen) -> Floats:
+def guess_repairs(table: Table, group: Ints, repairs: Floats, pilot: PilotFit) -> Floats:
     """Fill in each unknown age at repair with a draw from its posterior.
 
     Either the unit had no repair, or it was being repaired at the steady rate of its frailty z,
     which goes as z^(1 / shape). The rest of its record tells of z, which is
     integrated out.
     """
-    spell = (_stretch_starts(table) | np.roll(table.failed, 1)).cumsum() - 1
-    first = np.flatnonzero(np.diff(spell, prepend=-1))
+    cycle = (_stretch_starts(table) | np.roll(table.failed, 1)).cumsum() - 1
+    first = np.flatnonzero(np.diff(cycle, prepend=-1))
     unknown = np.isnan(repairs[first])
     if not unknown.any():
         return repairs
@@ -66,54 +66,52 @@ def guess_repairs(table: Table, group: Ints, repairs: Floats, screen: Screen) ->
     entry = table.entry[first[unknown], None]
     offset = uniform_by_content(table, last, rng, 1)
     edges = (
-        np.expm1(np.log1p(entry / screen.scale * 4) * np.arange(_GUESSES + 1) / _GUESSES)
-        * screen.scale
+        np.expm1(np.log1p(entry / pilot.scale * 4) * np.arange(_GUESSES + 1) / _GUESSES)
+        * pilot.scale
         / 4
     )
     ago = np.hstack([edges[:, :-1] + np.diff(edges) * offset, entry]) + 1e-12
     age = ago + table.exit[last, None] - entry
     failed = table.failed[last, None]
-    gained = screen.hazard(group, table.exit - repairs) - screen.hazard(
-        group, table.entry - repairs
-    )
+    gained = pilot.hazard(group, table.exit - repairs) - pilot.hazard(group, table.entry - repairs)
     shape, rate = (
-        1 / screen.variance + np.bincount(table.unit, np.nan_to_num(by_row))[table.unit[last], None]
+        1 / pilot.variance + np.bincount(table.unit, np.nan_to_num(by_row))[table.unit[last], None]
         for by_row in (table.failed & ~np.isnan(repairs), gained)
     )
-    hazard = screen.hazard(group[last, None], age)
-    power = np.append(np.full(_GUESSES, 1 / screen.shape), 0)
+    hazard = pilot.hazard(group[last, None], age)
+    power = np.append(np.full(_GUESSES, 1 / pilot.shape), 0)
     shape = shape + failed + power
     logs = gammaln(shape) - shape * np.log(rate + hazard) + failed * np.log(hazard / age + 1e-300)
-    steady = screen.hazard(group[last, None], np.diff(edges)) ** (1 / screen.shape) / gamma(
-        1 + 1 / screen.shape
+    steady = pilot.hazard(group[last, None], np.diff(edges)) ** (1 / pilot.shape) / gamma(
+        1 + 1 / pilot.shape
     )
     logs[:, :-1] += np.log(steady + 1e-300)
     gumbel = -np.log(-np.log(uniform_by_content(table, last, rng, logs.shape[1])))
     pick = (logs + gumbel).argmax(axis=1)
     guesses = np.zeros(len(first))
     guesses[unknown] = np.maximum(entry[:, 0] - ago[np.arange(len(pick)), pick], 0.0)
-    return np.where(np.isnan(repairs), guesses[spell], repairs)
+    return np.where(np.isnan(repairs), guesses[cycle], repairs)
 
 
-def weigh_repairs(table: Table, group: Ints, n_groups: int) -> tuple[Screen, float, bool]:
-    """The screen under renewal, its gain over minimal repair, and whether that decides for it."""
+def weigh_repairs(table: Table, group: Ints, n_groups: int) -> tuple[PilotFit, float, bool]:
+    """The pilot fit under renewal, its gain over minimal repair, and whether that decides."""
     gap = usual_gap(table)
     table, group = some_units(table, group)
     watched = table.count * (table.exit - table.entry)
     repairs = last_repairs(table, gap)
     known = ~np.isnan(repairs)
 
-    def screen(rows: Bools, origin: Floats, start: Floats) -> Screen:
+    def pilot(rows: Bools, origin: Floats, start: Floats) -> PilotFit:
         ages = start - origin, np.maximum(table.exit - origin, 1e-3 * gap)
         columns = table.unit, group, *ages, table.failed, table.count
-        return fit_screen(Spells(*(column[rows] for column in columns)), n_groups, gap)
+        return fit_pilot(AtRisk(*(column[rows] for column in columns)), n_groups, gap)
 
     start = np.maximum(table.entry, np.where(repairs > 0, repairs + SOON * gap, 0.0))
     telling = known & (table.exit > start)
     gain = np.nan
     if table.count @ (telling & table.failed) >= 10:
-        gain = screen(telling, repairs, start).log_likelihood
-        gain -= screen(telling, 0 * start, start).log_likelihood
+        gain = pilot(telling, repairs, start).log_likelihood
+        gain -= pilot(telling, 0 * start, start).log_likelihood
     used = known if table.count @ (known & table.failed) >= 10 else np.ones_like(known)
     decided = gain > _EVIDENCE and watched @ known > _KNOWN_SHARE * watched.sum()
-    return screen(used, np.nan_to_num(repairs), table.entry), float(gain), bool(decided)
+    return pilot(used, np.nan_to_num(repairs), table.entry), float(gain), bool(decided)

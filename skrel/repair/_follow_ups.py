@@ -53,7 +53,7 @@ class FollowUps:
         return np.append(0, (self.rates * np.diff(self.edges)).cumsum())
 
     @property
-    def chance(self) -> float:
+    def probability(self) -> float:
         """That of a failure bringing a follow-up."""
         return float(-np.expm1(-self._hazards[-1]))
 
@@ -74,10 +74,10 @@ class FollowUps:
     def _chains(self) -> tuple[Floats, Floats, Floats]:
         """By a gain in age: a failure's follow-ups, and those of one that came evenly within it."""
         gain = np.append(0, np.geomspace(self.edges[1] / 20, 1e4 * self.edges[-1], 240))
-        waits = self.wait(0 * _SHARES, -np.log1p(-self.chance * _SHARES))
+        waits = self.wait(0 * _SHARES, -np.log1p(-self.probability * _SHARES))
         mean = 0 * gain
         for _ in range(30):
-            mean = self.chance * np.interp(gain[:, None] - waits, gain, 1 + mean, left=0).mean(
+            mean = self.probability * np.interp(gain[:, None] - waits, gain, 1 + mean, left=0).mean(
                 axis=1
             )
         area = np.append(0, (np.diff(gain) * (mean[1:] + mean[:-1]) / 2).cumsum())
@@ -89,10 +89,10 @@ class FollowUps:
 
     def pending(self, since: Floats, gain: Floats) -> Floats:
         """The mean number of follow-ups of the last failure, within a gain in age."""
-        chance = -np.expm1(-self.hazard(since, gain))
-        waits = self.wait(since[..., None], -np.log1p(-chance[..., None] * _SHARES))
+        probability = -np.expm1(-self.hazard(since, gain))
+        waits = self.wait(since[..., None], -np.log1p(-probability[..., None] * _SHARES))
         further = np.interp(gain[..., None] - waits, *self._chains[:2], left=0).mean(axis=-1)
-        return np.asarray(chance * (1 + further))
+        return np.asarray(probability * (1 + further))
 
     def _at_ends(self, table: Table) -> Floats:
         """k at the end of each row."""
@@ -181,4 +181,4 @@ def learn_follow_ups(
     cap = min(1.0, -np.log1p(-_LARGEST) / (rates @ np.diff(edges)))
     # The integral of k is inverted to draw a wait, so it must rise in every band.
     follow_ups = replace(follow_ups, rates=cap * rates + 1e-13 / longest)
-    return (follow_ups, share) if follow_ups.chance > _SMALLEST else (None, failed)
+    return (follow_ups, share) if follow_ups.probability > _SMALLEST else (None, failed)

@@ -8,12 +8,12 @@ from skrel._typing import Floats, Ints
 from skrel.data._table import Table
 from skrel.repair._ages import guess_repairs, last_repairs
 from skrel.repair._follow_ups import FollowUps
-from skrel.repair._screen import Screen
+from skrel.repair._pilot import PilotFit
 
 
 @dataclass(frozen=True)
 class Repair:
-    """The first three are the user's. A ``screen`` is kept if repairs renew a unit.
+    """The first three are the user's. A ``pilot`` fit is kept if repairs renew a unit.
 
     ``gain`` is the log-likelihood of renewal over minimal repair, and ``shortest`` stands for no
     time between two failures. ``failures`` and ``expected`` are by the training table's number for
@@ -25,7 +25,7 @@ class Repair:
     frail: bool
     seeks_follow_ups: bool = False
     follow_ups: FollowUps | None = None
-    screen: Screen | None = None
+    pilot: PilotFit | None = None
     gain: float = np.nan
     shortest: float = 0.0
     failures: Floats | None = None
@@ -35,15 +35,15 @@ class Repair:
     @property
     def renews(self) -> bool:
         """Whether a repair makes a unit as good as new."""
-        return self.screen is not None
+        return self.pilot is not None
 
     def origins(self, table: Table, group: Ints) -> Floats:
         """The age at the last repair before each row, or 0."""
-        if self.screen is None:
+        if self.pilot is None:
             return np.nan_to_num(last_repairs(table, 0.0))
-        return guess_repairs(table, group, last_repairs(table, self.screen.scale), self.screen)
+        return guess_repairs(table, group, last_repairs(table, self.pilot.scale), self.pilot)
 
-    def spells(self, table: Table, origins: Floats) -> Table:
+    def intervals(self, table: Table, origins: Floats) -> Table:
         """Each episode as a unit of its own, with its ages counted from any renewal."""
         origins = origins * self.renews
         end = np.maximum(table.exit - origins, 0.0)

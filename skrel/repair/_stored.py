@@ -2,8 +2,8 @@
 
 from skrel.io._schema import Stored, by_field, by_key
 from skrel.repair._follow_ups import FollowUps
+from skrel.repair._pilot import PilotFit
 from skrel.repair._record import Repair
-from skrel.repair._screen import Screen
 
 # Each of these maps a key of the format to the field that holds it now.
 _PILOT_FIT = {
@@ -29,15 +29,15 @@ _REPAIR = {
 def store_repair(repair: Repair) -> Stored:
     """``Repairable``'s arguments and what it learned, as plain data."""
     stored: Stored = by_key(repair, _REPAIR) | {"renewal": None, "self_excitation": None}
-    if repair.screen is not None:
-        stored["renewal"] = by_key(repair.screen, _PILOT_FIT)
+    if repair.pilot is not None:
+        stored["renewal"] = by_key(repair.pilot, _PILOT_FIT)
     if repair.follow_ups is not None:
         stored["self_excitation"] = by_key(repair.follow_ups, _SELF_EXCITATION)
     return stored
 
 
-def _restore_pilot_fit(stored: Stored) -> Screen:
-    return Screen(**by_field(stored, _PILOT_FIT))
+def _restore_pilot_fit(stored: Stored) -> PilotFit:
+    return PilotFit(**by_field(stored, _PILOT_FIT))
 
 
 def _restore_self_excitation(stored: Stored) -> FollowUps:
@@ -48,19 +48,19 @@ def restore_repair(stored: Stored) -> Repair:
     """The inverse of :func:`store_repair`."""
     excitation = stored["self_excitation"]
     return Repair(
-        screen=stored["renewal"] and _restore_pilot_fit(stored["renewal"]),
+        pilot=stored["renewal"] and _restore_pilot_fit(stored["renewal"]),
         follow_ups=excitation and _restore_self_excitation(excitation),
         **by_field(stored, _REPAIR),
     )
 
 
-def _pilot_fit_from_format_2(screen: Stored) -> Stored:
+def _pilot_fit_from_format_2(pilot: Stored) -> Stored:
     return {
-        "scale": screen["scale"],
-        "shape": screen["shape"],
-        "level": screen["level"],
-        "frailty_variance": screen["variance"],
-        "log_likelihood": screen["log_likelihood"],
+        "scale": pilot["scale"],
+        "shape": pilot["shape"],
+        "level": pilot["level"],
+        "frailty_variance": pilot["variance"],
+        "log_likelihood": pilot["log_likelihood"],
     }
 
 

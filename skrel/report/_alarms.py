@@ -34,10 +34,10 @@ def alarms(subject: Subject, keys: pd.DataFrame | None) -> Section:
         return Section(_TITLE, [Text(why)])
     name = keys.columns[0]
     try:
-        found = alarms_of(subject.record, keys, [name])
+        batches = alarms_of(subject.record, keys, [name])
     except ValueError as error:
         return Section(_TITLE, [Text(f"No batches were compared. {error}")])
-    table = found.sort_values(["alarm", "p_value"], ascending=[False, True], kind="stable")
+    table = batches.sort_values(["alarm", "p_value"], ascending=[False, True], kind="stable")
     columns = [
         Column("Month" if name == ENTRY_MONTH else str(name), table[name].tolist()),
         Column("Units", table["units"].tolist(), "count", detail=True),
@@ -57,7 +57,7 @@ def alarms(subject: Subject, keys: pd.DataFrame | None) -> Section:
     )
     chart = subject.chart(
         "Claims per thousand units of each batch, by age. A batch that is too young has no point.",
-        partial(draw_batches, subject.model, keys, found, None),
+        partial(draw_batches, subject.model, keys, batches, None),
     )
     most = min(max(raised, _WORST), 3 * MOST_ROWS)
     listed = Table("Batches, the most suspect first", columns, most, table["alarm"].tolist())

@@ -55,8 +55,8 @@ def _one_origin(subject: Subject, day: float, length: float, unit: float) -> pd.
         raise ValueError("It is too recent for its outcome to be known.")
     # The estimator's arguments may have been changed since the fit, and the record's have not.
     estimator = built(subject.record.blueprint)
-    for own in leaves(estimator):
-        own.set_params(progress=False)
+    for leaf in leaves(estimator):
+        leaf.set_params(progress=False)
     frame = subject.record.training.rows.frame
     result = rolling_backtest(
         estimator, frame, [date_of(day)], [length / unit], risk_set="frozen", level=subject.level
@@ -87,7 +87,7 @@ def _results(subject: Subject, table: pd.DataFrame) -> tuple[Text, list[Block]]:
             "of the units then in service. So few tests can show a poor model, but cannot prove a "
             "good one."
         ),
-        Table("Past forecasts of failures", columns, marked=[not own for own in held]),
+        Table("Past forecasts of failures", columns, marked=[not holds for holds in held]),
     ]
     if unsettled := [written(date) for date in table["freeze_date"][~table["converged"]]]:
         blocks.append(Text(f"The fit did not converge at {', '.join(unsettled)}.", alert=True))
@@ -107,7 +107,7 @@ def backtest(subject: Subject, days: Sequence[float] | None, progress: Progress)
     training, (now, unit) = subject.record.training, subject.record.clock
     if now is None or unit is None or not training.spans_time:
         return not_run("It needs data with dates.")
-    if training.own:
+    if training.mode_codes:
         return not_run("It needs the model of all failure modes, and this is that of one.")
     if not (plan := _plan(subject, days, now, unit)):
         return not_run("The failures on record span too short a time.")

@@ -36,7 +36,7 @@ def data(record: Record) -> Section:
     """How the table was read, and what became of the claims and the sales."""
     table = record.training.rows.table
     rows = {"All units": table.last, "Failed": table.failed, "In service": table.in_service}
-    units = [Column(name, [table.count[own].sum()], "count") for name, own in rows.items()]
+    units = [Column(name, [table.count[part].sum()], "count") for name, part in rows.items()]
     blocks: list[Block] = [Table("Units", units)]
     for name, counts in _tallies(record).items():
         columns = [
@@ -52,7 +52,7 @@ def data(record: Record) -> Section:
 
 def convergence(record: Record) -> Section:
     """Whether the draws can be trusted."""
-    fits = [own.fit for own in record.fits.values()]
+    fits = [part.fit for part in record.fits.values()]
     columns = [
         Column("Fit", ["All failures" if mode is None else mode for mode in record.fits]),
         Column("Converged", [bool(fit.converged) for fit in fits]),

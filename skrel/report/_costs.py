@@ -128,7 +128,7 @@ def _by_period(subject: Subject, cost: Cost) -> Block:
 
 def _priced(subject: Subject, cost: Cost) -> tuple[Section, list[Estimate]]:
     model, periods, level = subject.model, subject.periods, subject.level
-    if (found := _reserve(subject, cost)) is None:
+    if (reserve := _reserve(subject, cost)) is None:
         total = model.predict_cost(periods.end, cost=cost, level=level)
         words = (
             "This is the cost of future failures up to the horizon, and not a full reserve, which "
@@ -136,7 +136,7 @@ def _priced(subject: Subject, cost: Cost) -> tuple[Section, list[Estimate]]:
         )
         headline = estimate(f"Cost of failures {subject.until}", total, money=True)
         return Section("Cost", [Text(words), Text(_TERMS), _by_period(subject, cost)]), [headline]
-    horizon, total = found
+    horizon, total = reserve
     reach = "to the end of cover" if horizon is None else f"for failures {subject.until}"
     blocks = [*_reserve_blocks(subject, horizon, cost, total), _by_period(subject, cost)]
     return Section(_TITLE, blocks), [estimate(f"Reserve {reach}", total, money=True)]

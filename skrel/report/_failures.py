@@ -14,11 +14,11 @@ _MOST_PERIODS = 60
 def totals(subject: Subject) -> list[Estimate]:
     """The failures to the horizon, and those that have happened and are not yet reported."""
     model, level = subject.model, subject.level
-    found = [estimate(f"Failures {subject.until}", subject.total)]
+    figures = [estimate(f"Failures {subject.until}", subject.total)]
     if model.reporting_delay_ is not None:
         unreported = model.predict_interval(0, level=level, count="backlog")
-        found.append(estimate("Past failures not yet reported", unreported))
-    return found
+        figures.append(estimate("Past failures not yet reported", unreported))
+    return figures
 
 
 def _at_risk(table: pd.DataFrame, *, detail: bool = False) -> Column:

@@ -77,7 +77,7 @@ class UsageHazard(TermHazard):
 
     @classmethod
     def of(cls, base: HazardModel, usage: Usage, mode: int, *, as_fitted: bool = False) -> Self:
-        """Wrap a life. ``as_fitted`` leaves out the doubt about the rates."""
+        """Wrap a life. ``as_fitted`` leaves out the uncertainty about the rates."""
         sets = usage.sets_of_draws(base.n_draws)
         return cls(base.tables, base, usage, mode, 0 * sets if as_fitted else sets)
 

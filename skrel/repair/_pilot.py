@@ -12,7 +12,7 @@ from scipy.special import digamma, gammaln
 from skrel._typing import Bools, Floats, Ints
 
 
-class Spells(NamedTuple):
+class AtRisk(NamedTuple):
     """Stretches of age (start, stop] of the units numbered ``unit``, which ascend."""
 
     unit: Ints
@@ -23,7 +23,7 @@ class Spells(NamedTuple):
     count: Floats  # type: ignore[assignment]
 
 
-class Screen(NamedTuple):
+class PilotFit(NamedTuple):
     """H(t) = level[group] (t / scale)^shape, times a frailty with this ``variance``."""
 
     scale: float
@@ -38,16 +38,18 @@ class Screen(NamedTuple):
         return np.asarray(level * (age / self.scale) ** self.shape)
 
 
-def fit_screen(spells: Spells, n_groups: int, scale: float) -> Screen:
+def fit_pilot(at_risk: AtRisk, n_groups: int, scale: float) -> PilotFit:
     """The groups' log levels lean on each other with a deviation of 2."""
-    first = np.flatnonzero(np.diff(spells.unit, prepend=-1))
-    group = spells.group[first]
-    count = spells.count[first]
-    n = np.add.reduceat(1.0 * spells.failed, first)
-    ends = np.log(np.maximum([spells.start, spells.stop], 1e-300) / scale)
-    log_ages = (spells.count * spells.failed) @ ends[1]
+    first = np.flatnonzero(np.diff(at_risk.unit, prepend=-1))
+    group = at_risk.group[first]
+    count = at_risk.count[first]
+    n = np.add.reduceat(1.0 * at_risk.failed, first)
+    ends = np.log(np.maximum([at_risk.start, at_risk.stop], 1e-300) / scale)
+    log_ages = (at_risk.count * at_risk.failed) @ ends[1]
     failures = count @ n
-    rough = np.log((failures + 0.5) / (spells.count @ (spells.stop - spells.start) / scale + 1e-9))
+    rough = np.log(
+        (failures + 0.5) / (at_risk.count @ (at_risk.stop - at_risk.start) / scale + 1e-9)
+    )
     # Each coordinate is scaled by about its deviation, which is what makes the search quick.
     step = (
         np.append([failures, failures / 10], np.bincount(group, count * n, n_groups)) + 1
@@ -78,6 +80,6 @@ def fit_screen(spells: Spells, n_groups: int, scale: float) -> Screen:
 
     best = minimize(misfit, np.zeros(len(step)), jac=True, method="L-BFGS-B", tol=1e-11)
     x = best.x * step
-    return Screen(
+    return PilotFit(
         scale, float(np.exp(x[0])), np.exp(rough + x[2:]), float(np.exp(-x[1])), -best.fun
     )
