@@ -184,6 +184,8 @@ def test_with_only_rare_modes_one_life_is_shared():
 
 
 @slow
+# A covariate that is made from the outcome leaves the pump's curve a poor fit.
+@pytest.mark.filterwarnings("ignore::skrel.exceptions.DriftWarning")
 def test_modes_may_differ_in_their_model(fleet, model, tmp_path):
     table = fleet.table().assign(hot=lambda t: (t["mode"] == "pump") | (t.index % 2 == 0))
     common = {"time_unit": "day", "random_state": 0}
@@ -317,7 +319,7 @@ def test_what_is_refused(fleet, model):
         ({"pump": life, "board": HierWeibull()}, table, "agree on time_unit"),
         (life, table.drop(columns="mode"), "mode_col names the column"),
         (life, table.assign(mode=None), "no mode for any failure"),
-        (HierWeibull(hidden_retirement=stats.expon(scale=900)), table, "not defined for competing"),
+        (HierWeibull(hidden_retirement=stats.expon(scale=900)), table, "is refused"),
     ]:
         with pytest.raises(ValueError, match=message):
             CompetingRisks(estimator).fit(rows)
@@ -336,7 +338,7 @@ def test_what_is_refused(fleet, model):
         with pytest.raises(ValueError, match=message):
             call()
     with pytest.raises(TypeError, match=r"estimators_\[mode\]"):
-        observed_vs_expected(model)
+        skrel.plotting.plot_groups(model)
     with pytest.warns(DataWarning, match="leaves out the claims not yet reported"):
         known(HierWeibull(), table.assign(report_date=1), quantile=900, sigma=1).predict_reserve()
 

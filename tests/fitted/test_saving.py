@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import known, slow
+from helpers import known, slow, within_error
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -23,6 +23,8 @@ from skrel.fitted._record import fitted
 
 SAVED = Path(__file__).parents[1] / "saved"
 NAMES = ["HierWeibull", "HierGLFP", "CumulativeDamage", "PropHazards", "drift", "late_reports"]
+#: These have follow-ups or renewals, so both releases simulated so many futures of them.
+SIMULATED, FUTURES = ["minimal_repair", "renewal"], 20_000
 TABLE = pd.DataFrame(
     {"duration": [2.0, 5.0, 7.0, 9.0], "event": [1, 1, 0, 0], "count": [1, 2, 5, 9]}
 )
@@ -51,7 +53,12 @@ def test_files_of_every_format_still_give_their_forecasts(version, name, tmp_pat
         )
         # The terms of the joint drift are added up in single precision.
         slack = 1e-5 if (version, name) == ("v2", "drift") else 1e-9
-        assert table["mean"].tolist() == pytest.approx(expected["mean"], rel=slack)
+        if name in SIMULATED:
+            counts = model.predict_distribution([1, 2], by="group")
+            error = np.sqrt([2 * count.var() / FUTURES for count in counts])
+            assert within_error(table["mean"], expected["mean"], error)
+        else:
+            assert table["mean"].tolist() == pytest.approx(expected["mean"], rel=slack)
         assert model.summary()["median"].tolist() == pytest.approx(expected["posterior"], rel=1e-12)
 
 

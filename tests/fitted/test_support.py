@@ -9,7 +9,9 @@ from skrel import HierWeibull
 from skrel.exceptions import PriorWarning
 
 
+# The spared group's shape runs up against a wall, which the sampler does not always get past.
 @slow
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_a_group_that_cannot_fail_gets_a_warning_whose_advice_is_right():
     rng = np.random.default_rng(0)
     has_part = rng.random(4000) < 0.5

@@ -97,14 +97,10 @@ def choose_features(rng, chosen):
         f.dates = "both"
     if not f.overreach:
         f.late_entry &= not (f.estimator == "CumulativeDamage" and f.episodes)
-        if stressed:
-            f.hidden = f.delay = None
         if f.future and f.route in ("pipeline", "reordered"):
             f.route = "direct"
     if not f.delay:
         f.count = "failures"
-    if f.count == "backlog":
-        f.replace &= f.overreach
     if f.replace:
         f.method = "exact"
     if f.by == "group" and f.groups == 1:
@@ -471,7 +467,7 @@ class Comparison:
         rate = 1.002 ** (1 / case.day) - 1 if f.discount else 0.0
         arguments = self.windows | {"cost": cost, "discount_rate": rate, "level": 0.8}
         arguments["num_simulations"] = COST_RUNS
-        if f.count == "backlog" and (f.discount or f.cost != "constant"):
+        if f.count == "backlog" and (f.discount or f.replace or f.cost != "constant"):
             with pytest.raises(ValueError, match="backlog"):
                 self.model.predict_cost(case.horizons, self.X, **arguments)
             return
@@ -536,16 +532,15 @@ class Comparison:
 def check(case):
     f = case.f
     unknown_damage = f.estimator == "CumulativeDamage" and f.late_entry and f.episodes
-    uncorrected = f.estimator in ("CumulativeDamage", "PropHazards") and (f.hidden or f.delay)
-    if unknown_damage or uncorrected:
-        with pytest.raises(ValueError, match=r"hidden_retirement|reporting_delay|after age 0"):
+    if unknown_damage:
+        with pytest.raises(ValueError, match="after age 0"):
             case.model().fit(case.training)
         return
     comparison = Comparison(case)
     untransformed = f.future and f.route in ("pipeline", "reordered")
     for forecast in comparison.forecasts():
-        if untransformed or (f.count == "backlog" and f.replace):
-            with pytest.raises(ValueError, match=r"future|backlog"):
+        if untransformed:
+            with pytest.raises(ValueError, match="future"):
                 comparison.interval()
             return
         forecast()

@@ -26,7 +26,7 @@ def exponential(rate):
 
 
 def life(**arguments):
-    return HierWeibull(time_unit="day", num_samples=250, random_state=0, **arguments)
+    return HierWeibull(time_unit="day", random_state=0, **{"num_samples": 250} | arguments)
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +46,7 @@ def constant():
     modes = {"board": MODES["board"]}
     fleet = CombinedFleet.simulate(500, 1, modes=modes, usage_limit=None, mean_delay=1e-9)
     table = from_claims(*fleet.files(), repeats=True, **fleet.terms)
-    estimator = life(shape_prior=1, reporting_delay=DELAY, drift=False)
+    estimator = life(shape_prior=1, reporting_delay=DELAY, num_samples=None)
     return Repairable(estimator, repair="minimal", follow_ups=False).fit(table)
 
 
