@@ -1,6 +1,7 @@
 """Models with chosen parameters, and reference calculations that share no code with skrel."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -53,9 +54,15 @@ def real_data(name):
     return pd.read_csv(real_path(name))
 
 
-def known(estimator, table, draws=1, **values):
-    """The estimator as if fitted to the table, with a chosen posterior and no sampling."""
+def known(estimator, table, draws=1, *, delay_known=False, **values):
+    """The estimator as if fitted to the table, with a chosen posterior and no sampling.
+
+    With ``delay_known``, an estimated delay is ``reporting_delay_`` for every group, day and draw.
+    """
     setup = estimator._read(table)
+    if delay_known:
+        observation = replace(setup.reader.observation, fitted=None)
+        setup = replace(setup, reader=replace(setup.reader, observation=observation))
     parameters, posterior = setup.model.parameters, {}
     for name, value in values.items():
         shape = [len(labels) for labels in axes_of(parameters, name, setup.groups).values()]

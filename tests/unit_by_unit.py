@@ -202,14 +202,10 @@ def retires(rng, distribution, unit, since, size):
 
 
 @dataclass
-class EstimatedDelay:
-    """The product-limit estimate in reverse time, from delays and the longest each could be."""
+class Sampled:
+    """Draws from a distribution that has only a quantile function."""
 
-    seen: np.ndarray
-    longest: np.ndarray
+    distribution: object
 
     def rvs(self, size, random_state):
-        values, ties = np.unique(self.seen, return_counts=True)
-        at_risk = ((self.seen <= values[:, None]) & (values[:, None] <= self.longest)).sum(axis=1)
-        cdf = np.r_[np.cumprod((1 - ties / at_risk)[:0:-1])[::-1], 1]
-        return values[np.searchsorted(cdf, stats.uniform.rvs(size=size, random_state=random_state))]
+        return self.distribution.ppf(stats.uniform.rvs(size=size, random_state=random_state))

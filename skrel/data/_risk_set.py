@@ -18,6 +18,8 @@ from skrel.data._values import refuse, to_spans
 
 #: Where more failures than this are expected, to see none has a probability below 5%.
 _TELLING_SILENCE = 3
+#: Its multiples spread evenly over the unit interval, however many are taken.
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 def as_of(table: Table, day: float, coming: Bools | bool = False, *, gaps: bool = False) -> Table:
@@ -192,10 +194,10 @@ def fleet_table(table: Table, frame: pd.DataFrame, layout: Layout, counted: Bool
     return rows
 
 
-def read_delays(
+def read_reports(
     frame: pd.DataFrame, label: str, table: Table, clock: Clock
-) -> tuple[Floats, Floats, Floats]:
-    """Each report's delay, its truncation time (from the failure until now), and its count."""
+) -> tuple[Bools, Floats, Floats]:
+    """Which rows have a report, and for those the days of the failure and of the report."""
     column = find_column(frame, label, "reporting_delay")
     known = table.failed & (table.count > 0)
     if not table.dated or clock.now is None or clock.unit_days is None:
@@ -214,8 +216,10 @@ def read_delays(
         raise ValueError(
             f"Column {label!r} has no report by the freeze date to estimate delays from."
         )
-    delay, truncation_time = (
-        np.round(np.maximum(day - table.exit_day, 0), 6)[known]
-        for day in (table.reported, clock.now)
-    )
-    return delay / clock.unit_days, truncation_time / clock.unit_days, table.count[known]
+    # A failure in an interval came on any of its days alike, but not after its report.
+    opens = table.day_at(table.lower)[known]
+    reported = np.maximum(table.reported[known], opens)
+    closes = np.minimum(table.exit_day[known], reported)
+    place = np.argsort(np.lexsort((reported, closes, opens))) * _GOLDEN_RATIO % 1
+    failed = closes - np.floor(place * (closes - opens))
+    return known, failed, reported

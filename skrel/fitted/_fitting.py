@@ -14,6 +14,7 @@ from skrel.data._time import period_days
 from skrel.drift._check import ALARM, advice
 from skrel.exceptions import DataWarning, DriftWarning
 from skrel.fitted._calendar import history_of, look_for_drift, with_drift
+from skrel.fitted._late_reports import with_delay_uncertainty
 from skrel.fitted._record import Fitted, life_of_fit
 from skrel.fitted._repairs import fit_repairs, with_kind_of_repair, with_records
 from skrel.fitted._summary import row_labels
@@ -106,6 +107,8 @@ def draw(
                 hint = " Modes that age differently can look the same: try skrel.CompetingRisks."
                 message = advice(test.dispersion, test.p_value) + hint * pooled
                 fit_warnings.append((message, DriftWarning))
+        with np.errstate(all="ignore"):
+            fit = with_delay_uncertainty(training, fit)
         fit_warnings += support_warnings(training, fit, arguments)
         if training.repair is not None:
             with np.errstate(all="ignore"):

@@ -62,6 +62,7 @@ def _reading(reader: Stored) -> Stored:
         "needs_history": reader["remembers"],
         "hidden_retirement": reader["censoring"]["retirement"],
         "reporting_delay": reader["censoring"]["delay"],
+        "report_hazard": None,
         "modes": modes
         and {
             "labels": modes["labels"],
@@ -141,6 +142,7 @@ def _model(model: Stored) -> Stored:
         "frailty": None,
         "hidden_retirement": observation["retirement"],
         "reporting_delay": observation["delay"],
+        "report_hazard": None,
     }
 
 

@@ -241,7 +241,8 @@ class Record(ABC):
         fleet = replace(fleet, unit=np.arange(len(fleet)))
         if rates is not None:
             fleet = replace(fleet, history=np.where(fleet.rate > 0, 0, rates.posterior.history))
-        outlook = Outlook(life, retiring, self.training.reader.observation, processes, rates)
+        observation = self.training.reader.observation.at(rows.clock.now)
+        outlook = Outlook(life, retiring, observation, processes, rates)
         return Request(rows, fleet, outlook, self.seed, check.thread_count(n_jobs), self.modes)
 
     def log_likelihoods(

@@ -120,7 +120,8 @@ def on_record(training: Training, rows: Rows, ages: Floats) -> Floats:
     probability = np.ones_like(ages)
     if observation.delay is not None:
         lags = _lags(rows, np.arange(len(table)), table.exit)
-        clocks = Clocks(lags, rows.schedule.use_rate[table.row])
+        reporter = observation.reporting.reporter_of(rows.group)
+        clocks = Clocks(lags, rows.schedule.use_rate[table.row], reporter)
         probability = observation.seen(table.entry, ages, table.exit, clocks)
     if training.layout.usage:
         probability *= ages * table.unit_rate[:, None] <= table.usage_limit[:, None]

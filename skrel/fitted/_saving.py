@@ -8,6 +8,8 @@ from scipy import stats
 
 from skrel import priors
 from skrel._inputs import FilePath
+from skrel.delay._record import FittedDelay
+from skrel.delay._stored import restore_report_hazard, store_report_hazard
 from skrel.fitted import _format1, _format2
 from skrel.fitted._record import Fitted, Record
 from skrel.fitted._stored import restore_record, store_record
@@ -55,6 +57,7 @@ _CODECS: dict[str, Codec] = {
         lambda v: _scipy_family(v[0])(*v[1], **v[2]),
     ),
     "estimated_delay": (EstimatedDelay, store_delay, restore_delay),
+    "report_hazard": (FittedDelay, store_report_hazard, restore_report_hazard),
 }
 
 

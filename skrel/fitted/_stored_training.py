@@ -76,6 +76,7 @@ def _store_reading(reader: Reader) -> Stored:
         "needs_history": reader.remembers,
         "hidden_retirement": reader.observation.retirement,
         "reporting_delay": reader.observation.delay,
+        "report_hazard": reader.observation.fitted,
         "modes": reader.modes and by_key(reader.modes, _MODES),
     }
 
@@ -87,7 +88,9 @@ def _restore_reading(stored: Stored) -> Reader:
         seasonal=stored["seasonal"],
         remembers=stored["needs_history"],
         observation=ObservationProcess(
-            retirement=stored["hidden_retirement"], delay=stored["reporting_delay"]
+            retirement=stored["hidden_retirement"],
+            delay=stored["reporting_delay"],
+            fitted=stored["report_hazard"],
         ),
         modes=stored["modes"] and Modes(**by_field(stored["modes"], _MODES)),
     )

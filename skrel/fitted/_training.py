@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skrel import _arguments as check
+from skrel._blas import one_blas_thread
 from skrel._inputs import Outcome, TableLike
 from skrel._refusals import Refusal, refuse_combination
 from skrel._typing import Floats, Ints
@@ -21,15 +22,16 @@ from skrel.data._risk_set import (
     fleet_table,
     pending,
     read_as_of_now,
-    read_delays,
+    read_reports,
     with_unseen,
     within_cover,
 )
 from skrel.data._table import Table, pace_warnings, read_rows
 from skrel.data._time import Clock, unit_days
 from skrel.data._usage import has_usage_limits
+from skrel.delay._fit import fit_delay
 from skrel.forecast._reader import Reader, Rows, merge_lives
-from skrel.lifetime._delay import estimate_delay
+from skrel.lifetime._delay import product_limit
 from skrel.lifetime._hazard_model import HazardModel
 from skrel.lifetime._modes import cause_specific
 from skrel.lifetime._observation import ObservationProcess
@@ -59,16 +61,32 @@ def layout_of(arguments: Arguments) -> Layout:
     return Layout(columns, unit_days(arguments["time_unit"]), day, tuple(labels), report_col)
 
 
-def _observation(
-    arguments: Arguments, frame: pd.DataFrame, table: Table, clock: Clock
-) -> ObservationProcess:
+def _observation(arguments: Arguments) -> ObservationProcess:
+    """The distributions that are given."""
     retirement, delay = arguments["hidden_retirement"], arguments["reporting_delay"]
-    hidden = None if retirement is None else check.distribution("hidden_retirement", retirement)
-    if isinstance(delay, str):
-        return ObservationProcess(hidden, estimate_delay(*read_delays(frame, delay, table, clock)))
     return ObservationProcess(
-        hidden, None if delay is None else check.distribution("reporting_delay", delay)
+        None if retirement is None else check.distribution("hidden_retirement", retirement),
+        None if isinstance(delay, str | None) else check.distribution("reporting_delay", delay),
     )
+
+
+def _with_estimated_delay(reader: Reader, rows: Rows, label: str, n_groups: int) -> Reader:
+    """Estimate the delay from a column of report dates. Format 1 had the product limit alone."""
+    table, (now, unit_days) = rows.table, rows.clock
+    known, failed, reported = read_reports(rows.frame, label, table, rows.clock)
+    assert now is not None
+    assert unit_days is not None
+    count = table.count[known]
+    if reader.layout.literal:
+        closes = table.exit_day[known]
+        delay, truncation = (np.round(np.maximum(day - closes, 0), 6) for day in (reported, now))
+        summary = product_limit(delay / unit_days, truncation / unit_days, count)
+        return replace(reader, observation=replace(reader.observation, delay=summary))
+    with np.errstate(all="ignore"), one_blas_thread():
+        reports = failed, reported, rows.group[known], count
+        fitted = fit_delay(*reports, n_groups=n_groups, now=now, unit_days=unit_days)
+    observation = replace(reader.observation, delay=fitted.distribution(), fitted=fitted)
+    return replace(reader, observation=observation)
 
 
 def _describe(
@@ -121,7 +139,7 @@ class Training:
         table, clock = read_as_of_now(frame, layout)
         table, past_cover = (table, 0.0) if literal else within_cover(table, frame, layout)
         table = with_unseen(table, frame, layout, clock)
-        observation = _observation(arguments, frame, table, clock)
+        observation = _observation(arguments)
         watched = table.last & (table.count > 0) & (table.exit > table.unit_entry)
         if not watched.any():
             raise ValueError(
@@ -133,15 +151,11 @@ class Training:
         seasonal = check.choice("seasonal", arguments.get("seasonal"), (None, "month")) is not None
         covariates = tuple(learn_covariates(frame, layout.reserved, table, literal))
         reader = Reader(layout, covariates, seasonal, kind.remembers, observation)
+        rows = reader.rows(frame, table, group, clock)
+        if isinstance(label := arguments["reporting_delay"], str):
+            reader = _with_estimated_delay(reader, rows, label, len(groups))
         model = _describe(kind, arguments, reader, len(groups), age)
-        return cls(
-            reader,
-            reader.rows(frame, table, group, clock),
-            groups,
-            model,
-            past_cover,
-            repair=repair,
-        )
+        return cls(reader, rows, groups, model, past_cover, repair=repair)
 
     @property
     def layout(self) -> Layout:

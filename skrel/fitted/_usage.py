@@ -22,16 +22,15 @@ from skrel.usage._strata import learn_strata
 _FEWEST_READINGS = 3
 
 
-def _clocks(rows: Rows) -> Clocks:
+def _clocks(rows: Rows, reporter: Ints) -> Clocks:
     """How long each row's reports have had. Without dates, its unit's later rows tell."""
     table, unit = rows.table, rows.unit_of_row
     use_rate = rows.schedule.use_rate[table.row]
     waited = lag(table, rows.clock)
     later = np.zeros(len(table))
     np.divide(table.exit[table.last][unit] - table.exit, use_rate, out=later, where=use_rate > 0)
-    return Clocks(
-        np.where(np.isfinite(table.day), waited, waited[table.last][unit] + later), use_rate
-    )
+    lags = np.where(np.isfinite(table.day), waited, waited[table.last][unit] + later)
+    return Clocks(lags, use_rate, reporter)
 
 
 def _shares(training: Training, rows: Rows, mode_codes: Sequence[tuple[int, ...]]) -> Floats:
@@ -70,6 +69,7 @@ def _records(
     last = rows.table.last
     unit = rows.unit_of_row
     observation = training.reader.observation
+    reporter = observation.reporting.reporter_of(rows.group)
     units = Units(
         segment=segment,
         limit=table.usage_limit[last],
@@ -87,7 +87,7 @@ def _records(
         lower=table.exit,
         upper=np.full(len(table), np.inf),
         count=np.ones(len(table)),
-        clocks=None if observation.delay is None else _clocks(rows),
+        clocks=None if observation.delay is None else _clocks(rows, reporter),
     )
     return Records(units, claims, watched, unit, observation)
 

@@ -7,19 +7,18 @@ from skrel._typing import Floats
 from skrel.data._dates import to_days
 from skrel.data._labels import respellings
 from skrel.data._namesakes import inverted_warnings, namesake_warnings, used_columns
-from skrel.data._risk_set import past_limits, straddling
+from skrel.data._risk_set import past_limits, straddling, time_since
 from skrel.data._table import pace_warnings, read_rows
 from skrel.data._values import listing
 from skrel.exceptions import DataWarning
 from skrel.fitted._training import Training
-from skrel.lifetime._delay import EstimatedDelay
 from skrel.models._model import Arguments
 
 #: A message and its category.
 FitWarning = tuple[str, type[Warning]]
 
-#: The standard error, in the logarithm, past which the share of prompt reports is uncertain.
-_SHAKY_DELAY = 0.25
+#: Past this share of delays longer than the history, the prior decides how many are unreported.
+_UNSEEN_DELAYS = 0.05
 #: Reports count as prompt if no more than this share of them are late.
 _PROMPT = 0.05
 _ROWS_SEARCHED, _MOST_INSPECTIONS = 20_000, 30
@@ -55,19 +54,21 @@ def idle_arguments(arguments: Arguments, training: Training) -> list[FitWarning]
 def _delay_warnings(training: Training) -> list[str]:
     delay = training.reader.observation.delay
     label = training.layout.report_col
-    if not isinstance(delay, EstimatedDelay) or delay.error <= _SHAKY_DELAY:
+    if training.reader.observation.fitted is None or delay is None:
+        return []
+    table = training.rows.table
+    history = time_since(table, training.rows.clock)[table.failed].max()
+    if delay.cdf(history) >= 1 - _UNSEEN_DELAYS:
         return []
     finding = (
-        f"The delays in {label!r}, of up to {delay.delays[-1]:g}, cannot be estimated well: too "
+        f"The delays in {label!r} cannot be estimated well: too "
         "few failures are old enough to show how common the long ones are"
     )
     remedy = (
         "Pass reporting_delay as a distribution from what you know of past reports, such as "
         "scipy.stats.expon(scale=mean_delay)."
     )
-    if np.isinf(delay.error):
-        raise ValueError(f"{finding}. {remedy}")
-    return [f"{finding}, so the count of unreported failures may be far off. {remedy}"]
+    return [f"{finding}, so the count of unreported failures rests on the prior. {remedy}"]
 
 
 def late_report_remedy(training: Training) -> str:

@@ -130,9 +130,14 @@ class Expected(ABC):
     def of(self, fleet: Fleet) -> ByDraw:
         """The count expected of a unit, shaped (cohort, part and window, draw)."""
         cells = self.cells(fleet)
-        weights = self.grid.weights
         most = 1.0 if self.once else np.inf
-        return lambda draws: np.minimum(np.concatenate(weights @ cells(draws), axis=1), most)
+
+        def evaluate(picks: Picks) -> Floats:
+            draws = np.arange(self.outlook.life.n_draws)[picks]
+            counted = self.grid.counted(fleet, cells(picks), draws)
+            return np.minimum(np.concatenate(counted, axis=1), most)
+
+        return evaluate
 
     def suited_to(self, fleet: Fleet) -> Self:
         """The same, on cells as fine as this fleet needs."""
@@ -213,11 +218,12 @@ class FirstFailures(Expected):
     def cells(self, fleet: Fleet) -> ByDraw:
         hazards = self.hazards(fleet)
         retirement = self.retirement(fleet)
-        unreported = 1 - self.grid.on_record
 
-        def evaluate(draws: Picks) -> Floats:
-            failed, retired, kept = outcomes(hazards(draws), retirement(draws), once=True)
-            silent = (unreported @ failed).sum(axis=0) + retired.sum(axis=1) + kept[:, -1]
+        def evaluate(picks: Picks) -> Floats:
+            failed, retired, kept = outcomes(hazards(picks), retirement(picks), once=True)
+            draws = np.arange(self.outlook.life.n_draws)[picks]
+            unreported = self.grid.unreported(fleet, failed.sum(axis=0), draws).sum(axis=1)
+            silent = unreported + retired.sum(axis=1) + kept[:, -1]
             return np.asarray(failed / np.maximum(silent, 1e-300)[:, None])
 
         return evaluate

@@ -1,8 +1,8 @@
 """The cells of time on which a forecast is worked out, and the share of each that it counts.
 
 Cells run from the oldest failure that may be unreported to the last horizon. This is the one place
-where a forecast allows for late reports: with G the cdf of the delay, a failure at the time s from
-now is on record by the time t with the probability G(t - s).
+where a forecast allows for late reports: a failure at the time s from now is on record by the time
+t with the probability G(s, t), which may go by the unit's group and by the posterior draw.
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ import numpy as np
 from skrel._typing import Floats, Ints
 from skrel.forecast._fleet import Fleet
 from skrel.lifetime._observation import ObservationProcess
+from skrel.lifetime._reporting import Reporting
 
 COUNTS = ("failures", "reports", "backlog")
 #: The failures, and in the first window those incurred but not reported (IBNR).
@@ -79,39 +80,73 @@ class Grid:
         ages = fleet.ages_at(np.maximum(self.edges, start))
         return ages - (ages - fleet.entry[:, None]) * np.clip(start - self.edges, 0, 1)
 
+    @property
+    def reporting(self) -> Reporting:
+        """When failures come to be on record."""
+        return self.observation.reporting
+
+    @cached_property
+    def _on_record(self) -> Floats:
+        return self.reporting.shares(self.edges, 0.0)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        """The share of each cell's failures that count, shaped (reporter, window, cell, set)."""
+        happened = (self.edges[1:] <= self.times[:, None])[None, ..., None]
+        on_record = self._on_record[:, None]
+        if self.count in ("failures", OUTSTANDING):
+            weights = 1.0 * (happened & (self.edges[:-1] >= self.starts[:, None])[..., None])
+            if self.count == "failures":
+                return weights
+            first = (np.arange(len(self.times)) == 0)[:, None, None]
+            return np.asarray(weights + first * ((self.edges[1:] <= 0)[:, None] - on_record))
+        reported = np.stack([self.reporting.shares(self.edges, t) for t in self.times], axis=1)
+        if self.count == "backlog":
+            return np.asarray(happened - reported)
+        if self.cumulative:
+            return np.asarray(reported - on_record)
+        return np.diff(reported, axis=1, prepend=on_record)
+
     @cached_property
     def on_record(self) -> Floats:
-        """The share of each cell's failures that would have been reported by now."""
-        return self.observation.reported(self.edges, 0.0)
+        """The usual share of each cell's failures that would have been reported by now."""
+        return np.asarray(self._on_record.mean(axis=(0, 2)))
 
     @cached_property
     def weights(self) -> Floats:
-        """The share of each cell's failures that count in each window, shaped (window, cell)."""
-        happened = self.edges[1:] <= self.times[:, None]
-        if self.count in ("failures", OUTSTANDING):
-            weights = 1.0 * (happened & (self.edges[:-1] >= self.starts[:, None]))
-            if self.count == OUTSTANDING:
-                weights[0] += (self.edges[1:] <= 0) - self.on_record
-            return weights
-        reported = np.array([self.observation.reported(self.edges, time) for time in self.times])
-        if self.count == "backlog":
-            return np.asarray(happened - reported)
-        before = self.on_record if self.cumulative else np.vstack([self.on_record, reported[:-1]])
-        return np.asarray(reported - before)
+        """The usual share of each cell's failures that count, shaped (window, cell)."""
+        return np.asarray(self._weights.mean(axis=(0, 3)))
 
-    def reported_by_now(self, times: Floats) -> Floats:
+    def unreported(self, fleet: Fleet, cells: Floats, draws: Ints) -> Floats:
+        """Of the failures in ``cells`` (part, cohort, cell, draw), those not on record by now."""
+        reporter = self.reporting.reporter_of(fleet.group)
+        shares = 1 - self._on_record[..., self.reporting.set_of(draws)]
+        return np.asarray(cells * (shares if len(shares) == 1 else shares[reporter]))
+
+    def counted(self, fleet: Fleet, cells: Floats, draws: Ints) -> Floats:
+        """Of the same, those that count, shaped (part, cohort, window, draw)."""
+        if self._weights.size == self.weights.size:
+            return np.asarray(self.weights @ cells)
+        reporter = self.reporting.reporter_of(fleet.group)
+        sets = self.reporting.set_of(draws)
+        counted = np.empty((*cells.shape[:2], len(self.times), len(draws)))
+        for k in np.unique(reporter):
+            cohorts = slice(None) if len(self._weights) == 1 else np.flatnonzero(reporter == k)
+            by_draw = np.ascontiguousarray(np.moveaxis(cells[:, cohorts], -1, 1))
+            counted[:, cohorts] = np.moveaxis(by_draw @ self._weights[k].T[sets], 1, -1)
+        return counted
+
+    def reported_by_now(self, times: Floats, group: Ints, draw: Ints) -> Floats:
         """The probability that a failure at each of ``times`` would be on record."""
-        delay = self.observation.delay
-        return np.where(times < 0, 1.0 if delay is None else delay.cdf(-times), 0.0)
+        reporter, sets = self.reporting.reporter_of(group), self.reporting.set_of(draw)
+        return np.asarray((times < 0) * self.reporting.on_record(-times, reporter, sets))
 
-    def report_times(self, times: Floats, rng: np.random.Generator) -> Floats:
+    def report_times(
+        self, times: Floats, group: Ints, draw: Ints, rng: np.random.Generator
+    ) -> Floats:
         """When failures at ``times`` are reported, given that they are not yet on record."""
-        delay = self.observation.delay
-        if delay is None:
-            return times
-        unreported = 1 - self.reported_by_now(times)
-        shares = np.minimum(1 - unreported * rng.random(len(times)), 1 - 1e-12)
-        return np.maximum(times + delay.ppf(shares), 0.0)
+        reporter, sets = self.reporting.reporter_of(group), self.reporting.set_of(draw)
+        return self.reporting.report_times(times, reporter, sets, rng)
 
     def periods(self, times: Floats, reports: Floats) -> tuple[Ints, Ints]:
         """The first window in which each claim counts, and the first in which it no longer does.

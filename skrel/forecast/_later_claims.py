@@ -286,7 +286,7 @@ class LaterClaims:
             from_new = from_new.take(fails)
             age = from_new.inverse(hazard[fails], reach[fails], total[fails])
             time = np.minimum(new.time_at(age), ends[place])
-            report = self.grid.report_times(time, rng)
+            report = self.grid.report_times(time, new.group, draws[claims.future], rng)
             claims = claims._replace(
                 mode=from_new.mode(age, rng), age=age, time=time, report=report
             )
@@ -309,10 +309,10 @@ class LaterClaims:
             age = claims.age + waits
             time = units.time_at(age)
             going = np.flatnonzero((time <= ends) & (age <= units.age_limit))
-            report = self.grid.report_times(time[going], rng)
-            claims = claims.take(going)._replace(age=age[going], time=time[going], report=report)
+            units, ends, claims = units.take(going), ends[going], claims.take(going)
+            report = self.grid.report_times(time[going], units.group, draws[claims.future], rng)
+            claims = claims._replace(age=age[going], time=time[going], report=report)
             later.append(claims)
-            units, ends = units.take(going), ends[going]
             waits = model.wait(np.zeros(len(going)), rng.exponential(size=len(going)))
         return later
 
@@ -332,12 +332,14 @@ class LaterClaims:
             hazard = rng.exponential(size=len(unsettled))
             age[unsettled] = origin[unsettled] + process.follow_ups.wait(0 * hazard, hazard)
             past = unsettled[age[unsettled] <= units.age[unsettled]]
-            on_record = self.grid.reported_by_now(units.take(past).time_at(age[past]))
+            time = units.take(past).time_at(age[past])
+            on_record = self.grid.reported_by_now(time, units.group[past], draws[future[past]])
             unsettled = past[rng.random(len(past)) < on_record]
         time = units.time_at(age)
         rows = np.flatnonzero(np.isfinite(age) & (age <= units.age_limit))
         units = units.take(rows)
         rows = rows[time[rows] <= self._ends(units, units.age, draws[future[rows]], rng)]
-        report = self.grid.report_times(time[rows], rng)
+        group = fleet.group[cohort[rows]]
+        report = self.grid.report_times(time[rows], group, draws[future[rows]], rng)
         modes = np.full(len(rows), mode)
         return Claims(cohort[rows], future[rows], modes, age[rows], time[rows], report)

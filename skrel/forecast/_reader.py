@@ -148,7 +148,8 @@ class Reader:
             waited = (
                 lag(table, rows.clock) if self.observation.delay is not None else 0 * table.lower
             )
-            clocks = Clocks(waited[last], rows.schedule.use_rate[table.row[last]])
+            reporter = self.observation.reporting.reporter_of(paths.group)
+            clocks = Clocks(waited[last], rows.schedule.use_rate[table.row[last]], reporter)
         return SurvivalData(
             paths, entry, table.lower[last], table.upper[last], table.count[last], clocks
         )

@@ -63,18 +63,24 @@ class Means(NamedTuple):
 
 @dataclass(frozen=True)
 class Sampler:
-    """Draws a fleet's claims in slots, which have ``shares`` (slot, cell) of the cells."""
+    """Draws a fleet's claims in slots: the grid's windows, or with ``by_cell`` its cells."""
 
     expected: Expected
     fleet: Fleet
-    shares: Floats
+    by_cell: bool = False
 
     def on(self, fleet: Fleet) -> Self:
         """The same for other cohorts."""
         return replace(self, fleet=fleet)
 
-    def _in_slots(self, cells: Floats) -> Floats:
-        slots = defined(self.shares @ cells).transpose(1, 3, 0, 2)
+    def _in_slots(self, cells: Floats, draws: Ints) -> Floats:
+        grid = self.expected.grid
+        if self.by_cell:
+            in_time = grid.edges[1:, None] <= grid.times[-1]
+            slots = grid.unreported(self.fleet, cells * in_time, draws)
+        else:
+            slots = grid.counted(self.fleet, cells, draws)
+        slots = defined(slots).transpose(1, 3, 0, 2)
         return slots.reshape(*slots.shape[:2], -1)
 
     @cached_property
@@ -86,7 +92,7 @@ class Sampler:
 
             def once(draws: Ints, _: np.random.Generator) -> Means:
                 distinct, column = np.unique(draws, return_inverse=True)
-                return Means(self._in_slots(cells(distinct)), column, None)
+                return Means(self._in_slots(cells(distinct), distinct), column, None)
 
             return once
         probability, intensities = expected.prepare(fleet)
@@ -102,8 +108,8 @@ class Sampler:
                 retirement = retirement[..., column]
             each = [p.repeated(column) for p in each]
             realised = expected.realised(fleet, probability, each, retirement, rng)
-            slots = self._in_slots(expected.by_part(fleet, realised, draws))
-            return Means(self._in_slots(mean), column, np.minimum(slots, 1e14))
+            slots = self._in_slots(expected.by_part(fleet, realised, draws), draws)
+            return Means(self._in_slots(mean, distinct), column, np.minimum(slots, 1e14))
 
         return repaired
 
@@ -122,8 +128,9 @@ class Sampler:
         with_rest = np.concatenate([probability, 0 * probability[..., :1]], axis=2)
         return rng.multinomial(units, with_rest[:, means.column])[..., :-1]
 
-    def one_by_one(self, means: Means, rng: np.random.Generator) -> tuple[Claims, Ints]:
-        """The claims, and the cell of each, if the slots are the cells."""
+    def one_by_one(self, draws: Ints, rng: np.random.Generator) -> tuple[Claims, Ints]:
+        """The claims of a future under each draw, and their cells, which are the slots."""
+        means = self.means(draws, rng)
         if means.realised is not None:
             reached = means.realised.cumsum(axis=2)
             column = np.arange(len(means.column))
@@ -142,13 +149,14 @@ class Sampler:
         cohort, future = np.divmod(np.repeat(np.arange(number.size), number.ravel()), len(column))
         row = cohort * reached.shape[1] + column[future]
         slot = choose(reached.reshape(-1, reached.shape[2]), row, rng)
-        mode, cell = np.divmod(slot, len(self.shares))
         grid, ages = self.expected.grid, self.ages
+        mode, cell = np.divmod(slot, len(grid.middles))
         share = rng.random(len(cell))
         age = ages[cohort, cell] + share * np.diff(ages)[cohort, cell]
         first, last = self._exposed
         time = first[cohort, cell] + share * (last - first)[cohort, cell]
-        return Claims(cohort, future, mode, age, time, grid.report_times(time, rng)), cell
+        report = grid.report_times(time, self.fleet.group[cohort], draws[future], rng)
+        return Claims(cohort, future, mode, age, time, report), cell
 
     @cached_property
     def ages(self) -> Floats:

@@ -187,7 +187,8 @@ class _Run(ABC):
     def condensed(self, sampler: Sampler) -> Sampler:
         """The same on a few cohorts, which keep each period's number of claims and their worth."""
         pricing, expected = self.simulator.pricing, sampler.expected
-        weights = replace(self.simulator.grid, cells=expected.grid.edges).weights
+        grid = replace(self.simulator.grid, cells=expected.grid.edges)
+        weights = grid.weights
 
         def means(fleet: Fleet) -> ByDraw:
             cells = expected.cells(fleet)
@@ -199,9 +200,9 @@ class _Run(ABC):
 
             def evaluate(draws: Picks) -> Floats:
                 values = cells(draws)
-                figures = list(weights @ values)
-                if worth is not None:
-                    figures.append(weights @ (worth * values).sum(axis=0))
+                worths = [] if worth is None else [(worth * values).sum(axis=0)]
+                numbers = np.arange(self.n_draws)[draws]
+                figures = list(grid.counted(fleet, np.stack([*values, *worths]), numbers))
                 if self.renews:
                     # A replacement's failures go with the time left to it, and with its place's.
                     total = values.sum(axis=0)
@@ -212,7 +213,7 @@ class _Run(ABC):
             return evaluate
 
         simulator = self.simulator
-        coarse = replace(expected, grid=replace(simulator.grid, cells=expected.grid.edges))
+        coarse = replace(expected, grid=grid)
         condenser = Condenser(
             coarse, means, self.cohorts, simulator.n_cells, simulator.n_threads, self.rough
         )
@@ -266,11 +267,13 @@ class _InBulk(_Run):
     @cached_property
     def sampler(self) -> Sampler:
         expected = replace(self.expected, grid=self._steps)
-        return self.condensed(Sampler(expected, self.cohorts, self._steps.weights))
+        return self.condensed(Sampler(expected, self.cohorts))
 
     @property
     def size(self) -> int:
-        work = len(self.sampler.fleet) * (self.expected.work + self.sampler.shares.shape[0])
+        work = len(self.sampler.fleet) * (
+            self.expected.work + self.sampler.expected.grid.times.size
+        )
         rounds = _BULK_BUDGET / self.simulator.n_cells / work / self.n_draws
         fewest, most = -(-_FEWEST // self.n_draws), -(-_MOST // self.n_draws)
         return self.n_draws * int(np.clip(rounds, fewest, most))
@@ -340,8 +343,7 @@ class _OneByOne(_Run):
         pricing = self.simulator.pricing
         steps = timed_steps(self.expected, self.cohorts, pricing.rate if pricing else 0, _FINE_STEP)
         grid = self.expected.grid.cut_at(steps)
-        unreported = (1 - grid.on_record) * (grid.edges[1:] <= grid.times[-1])
-        sampler = Sampler(replace(self.expected, grid=grid), self.cohorts, np.diag(unreported))
+        sampler = Sampler(replace(self.expected, grid=grid), self.cohorts, by_cell=True)
         often = self.claims > _MOSTLY_FIRST * self.cohorts.count.sum()
         if not self.simulator.condenses or (often and isinstance(self.expected, NextRenewals)):
             return sampler
@@ -370,7 +372,7 @@ class _OneByOne(_Run):
 
         def simulate(batch: slice) -> tuple[slice, list[tuple[Fleet, Claims]]]:
             rng, some = self.rng(batch), draws[chosen[batch]]
-            claims, cell = self.sampler.one_by_one(self.sampler.means(some, rng), rng)
+            claims, cell = self.sampler.one_by_one(some, rng)
             return batch, self._later.with_later(claims, cell, some, rng)
 
         return in_threads(simulate, slices(size, self._work / 8), self.simulator.n_threads)

@@ -1,4 +1,4 @@
-"""The distribution of reporting delays, estimated from the reports that have arrived."""
+"""An estimated distribution of reporting delays, and the estimator that format 1 relies on."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from skrel._typing import Floats
 
 @dataclass(frozen=True)
 class EstimatedDelay:
-    """A distribution on the observed ``delays``, whose cdf there is ``shares``.
+    """A distribution on the given ``delays``, whose cdf there is ``shares``.
 
     ``error`` is the standard error of the log of the cdf at the median report's delay.
     """
@@ -34,7 +34,7 @@ class EstimatedDelay:
         return float(np.diff(self.shares, prepend=0.0) @ self.delays)
 
 
-def estimate_delay(delay: Floats, truncation: Floats, count: Floats) -> EstimatedDelay:
+def product_limit(delay: Floats, truncation: Floats, count: Floats) -> EstimatedDelay:
     """Lynden-Bell's estimator, for delays that are seen only if they are at most ``truncation``.
 
     It is Kaplan-Meier in reverse time: among the reports that took at most x and could have

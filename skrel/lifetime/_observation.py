@@ -7,8 +7,8 @@ Xu, Hong and Meeker (2015). C does not depend on the parameters, so its quadratu
 once.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from skrel.lifetime._likelihood import CurveData, Terms, block_parameters, block
 from skrel.lifetime._numerics import namespace
 from skrel.lifetime._paths import Clocks, SurvivalData
 from skrel.lifetime._quadrature import Panels, cell_maximum, narrow_rule, point_rule
+from skrel.lifetime._reporting import KnownDelay, Reporting
 
 #: Shares of a stretch at which C's distribution is read. A delay acts on the last sliver only.
 _MESH = np.unique(
@@ -34,21 +35,28 @@ _SMOOTH_NODES = 4
 
 @dataclass(frozen=True)
 class ObservationProcess:
-    """The distributions of the hidden retirement age and of the reporting delay, or None."""
+    """The distributions of the hidden retirement age and of the reporting delay, or None.
+
+    Where the delay's hazard was ``fitted``, by group and date, ``delay`` is its summary.
+    """
 
     retirement: FrozenDistribution | None = None
     delay: Distribution | None = None
+    fitted: Reporting | None = None
+
+    @property
+    def reporting(self) -> Reporting:
+        """When failures come to be on record."""
+        return self.fitted or KnownDelay(self.delay)
 
     @property
     def longest_delay(self) -> float:
-        """A delay that all but one report in a million beats."""
-        return 0.0 if self.delay is None else float(self.delay.ppf(1 - 1e-6))
+        """A delay that next to no report exceeds."""
+        return self.reporting.longest
 
-    def reported(self, edges: Floats, time: float) -> Floats:
-        """Of failures spread evenly between successive times, the share reported by ``time``."""
-        ago = time - (edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(32) + 0.5) / 32)
-        shares = (ago > 0) * (1.0 if self.delay is None else self.delay.cdf(ago))
-        return np.asarray(shares).mean(axis=1)
+    def at(self, now: float | None) -> Self:
+        """The same, seen from another day."""
+        return replace(self, fitted=self.fitted and self.fitted.at(now))
 
     def rule(
         self, start: Floats, end: Floats, clocks: Clocks, *, smooth: bool = False
@@ -61,7 +69,7 @@ class ObservationProcess:
         chunks = []
         for first in range(0, len(start), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
-            some = Clocks(clocks.lag[rows], clocks.use_rate[rows])
+            some = Clocks(*(column[rows] for column in clocks))
             chunks.append(self._rule(start[rows], end[rows], some, smooth))
         width = max(ages.shape[1] for ages, _, _ in chunks)
         ages = np.vstack(
@@ -79,7 +87,8 @@ class ObservationProcess:
                 seen *= np.nan_to_num(np.exp(log_kept))
             if self.delay is not None:
                 waited = np.nan_to_num((end[:, None] - ages) / clocks.use_rate[:, None], nan=np.inf)
-                seen *= self.delay.cdf(waited + clocks.lag[:, None])
+                waited += clocks.lag[:, None]
+                seen *= self.reporting.on_record(waited, clocks.reporter[:, None])
         return seen
 
     def _rule(
@@ -131,9 +140,9 @@ class HiddenData:
         unit, start, end, certain = hidden_stretches(lives)
         self._observation, self._age_unit = observation, age_unit
         self._certain = CurveData(certain, n_groups)
-        lag, use_rate = (column[unit] for column in lives.clocks)
-        lag = np.minimum(lag, observation.longest_delay)
-        traits = lives.paths.group[unit], np.isfinite(lives.upper[unit]), start, lag, use_rate
+        lag, use_rate, reporter = (column[unit] for column in lives.clocks)
+        clocks = np.minimum(lag, observation.longest_delay), use_rate, reporter
+        traits = lives.paths.group[unit], np.isfinite(lives.upper[unit]), start, *clocks
         distinct, inverse = merge_rows(*traits, end)
         self._traits = [column[distinct] for column in traits]
         self._end = end[distinct]
@@ -164,11 +173,9 @@ class HiddenData:
             rows = np.append(rows[~many], self._example[strata[nodes.cell]])
             end = np.append(end[~many], np.exp(nodes.x))
             count = np.append(count[~many], nodes.weight)
-        group, failed, start, lag, use_rate = (column[rows] for column in self._traits)
+        group, failed, start, *clocks = (column[rows] for column in self._traits)
         unit = self._age_unit
-        ages, weights, unseen = self._observation.rule(
-            start * unit, end * unit, Clocks(lag, use_rate)
-        )
+        ages, weights, unseen = self._observation.rule(start * unit, end * unit, Clocks(*clocks))
         pad = (0, 0), (0, -ages.shape[1] % 8)
         x = np.pad(np.log(ages / unit), pad, "edge")
         weights = np.pad(weights, pad)

@@ -74,10 +74,11 @@ class Paths(NamedTuple):
 
 
 class Clocks(NamedTuple):
-    """For each unit, the time since its record ended, and the age it gained per unit of time."""
+    """For each unit, the time since its record ended, its age per unit of time, its reporter."""
 
     lag: Floats
     use_rate: Floats
+    reporter: Ints
 
 
 class SurvivalData(NamedTuple):

@@ -38,9 +38,9 @@ class _Nodes(NamedTuple):
 def _nodes(
     observation: ObservationProcess, start: Floats, end: Floats, clocks: Clocks, smooth: bool
 ) -> _Nodes:
-    lag = np.minimum(clocks.lag, observation.longest_delay)
-    example, inverse = merge_rows(start, end, lag, clocks.use_rate)
-    clocks = Clocks(lag[example], clocks.use_rate[example])
+    clocks = clocks._replace(lag=np.minimum(clocks.lag, observation.longest_delay))
+    example, inverse = merge_rows(start, end, *clocks)
+    clocks = Clocks(*(column[example] for column in clocks))
     rule = observation.rule(start[example], end[example], clocks, smooth=smooth)
     return _Nodes(*(column[inverse] for column in rule))
 

@@ -25,6 +25,7 @@ from skrel.fitted._training import Training, layout_of
 from skrel.fitted._warnings import FitWarning
 from skrel.forecast._request import Windows
 from skrel.lifetime._observation import ObservationProcess
+from skrel.lifetime._reporting import KnownDelay
 from skrel.model_selection._baseline import recent_rate, split_by_mode
 from skrel.model_selection._follow_up import FollowUp
 from skrel.model_selection._scores import Backtest, Trial, stacked
@@ -129,7 +130,7 @@ def backtest(
         _warn_if_incomplete(training.reader.observation, windows, follow_up.last_seen)
         if np.isnan(rows.table.reported).all():
             # Without report dates, the table shows who was really working at the freeze.
-            observation = replace(request.outlook.observation, delay=None)
+            observation = replace(request.outlook.observation, delay=None, fitted=None)
             request = replace(request, outlook=replace(request.outlook, observation=observation))
     failures = request.fleet.count[outcomes.cohort, None]
     if request.mode_label is not None:
@@ -164,7 +165,7 @@ def _warn_if_incomplete(
 ) -> None:
     """Warn if many of the last period's failures are still unreported when the table ends."""
     last_period = np.array([windows.starts[-1], windows.times[-1]])
-    share = observation.reported(last_period, last_seen).item()
+    share = KnownDelay(observation.delay).shares(last_period, last_seen).item()
     if share < _COMPLETE:
         warn(
             f"By the end of observed, only {share:.0%} of the failures in the last period "

@@ -20,7 +20,11 @@ MODELS: dict[str, type[Model]] = {
 _MODEL = {"family": "family", "age_unit": "age_unit"}
 _ONE_LEVEL = {"quantile": "p"}
 _GLFP_LEVELS = {"early_quantile": "early_p", "wearout_quantile": "wearout_p"}
-_OBSERVATION = {"hidden_retirement": "retirement", "reporting_delay": "delay"}
+_OBSERVATION = {
+    "hidden_retirement": "retirement",
+    "reporting_delay": "delay",
+    "report_hazard": "fitted",
+}
 _PARAMETER = {
     "name": "name",
     "spread_prior": "spread",

@@ -32,7 +32,11 @@ def repaired_lives(rows):
     age, entry, lower, upper, count = np.array(rows, dtype=float).T
     size = len(rows)
     episodes = Episodes(np.arange(size + 1), 0 * age, np.zeros((size, 0)), NOW - age, np.ones(size))
-    clocks = Clocks(lag=age - np.where(np.isfinite(upper), upper, lower), use_rate=np.ones(size))
+    clocks = Clocks(
+        lag=age - np.where(np.isfinite(upper), upper, lower),
+        use_rate=np.ones(size),
+        reporter=np.zeros(size, int),
+    )
     paths = Paths(np.zeros(size, dtype=int), episodes)
     return SurvivalData(paths, entry, lower, upper, count, clocks, repeats=True)
 

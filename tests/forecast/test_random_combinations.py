@@ -22,10 +22,10 @@ from unit_by_unit import (
     FAMILIES,
     Damage,
     Defective,
-    EstimatedDelay,
     Hazards,
     Mode,
     Plain,
+    Sampled,
     Unit,
     World,
 )
@@ -230,13 +230,6 @@ class Case:
         return kind and stats.weibull_min(2.5, scale=at)
 
     def make_delay(self):
-        if self.f.delay == "column":
-            seen = self.training.query("event == 1 and reported <= @NOW")
-            spans = seen["reported"] - seen["exit_date"], NOW - seen["exit_date"]
-            weights = seen.get("count", 1)
-            return EstimatedDelay(
-                *(np.repeat(s.dt.days.to_numpy(), weights) * self.day for s in spans)
-            )
         return {
             "short": stats.expon(scale=2 * self.day),
             "long": stats.lognorm(0.8, scale=120 * self.day),
@@ -302,7 +295,8 @@ class Case:
             arguments["seasonal"] = "month"
         draws = MANY_DRAWS if f.method == "simulation" else 2
         values = {name: np.repeat(value, draws // 2, 0) for name, value in self.values.items()}
-        return known(getattr(skrel, f.estimator)(**arguments), self.training, draws, **values)
+        estimator = getattr(skrel, f.estimator)(**arguments)
+        return known(estimator, self.training, draws, delay_known=True, **values)
 
     def retirement_argument(self):
         if self.f.retirement != "fitted":
@@ -336,7 +330,8 @@ class Case:
     def simulate(self, model, replace):
         reference = model.covariate_reference_["load"] if self.f.covariates else 0.0
         lives = [[self.life(d, g, reference) for g in range(self.f.groups)] for d in range(2)]
-        world = World(lives, self.hidden, self.delay, self.retirement, replace)
+        delay = Sampled(model.reporting_delay_) if self.f.delay == "column" else self.delay
+        world = World(lives, self.hidden, delay, self.retirement, replace)
         return world.simulate(self.rng, self.units, RUNS, self.until)
 
 

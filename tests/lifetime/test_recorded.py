@@ -23,7 +23,9 @@ LIVES = SurvivalData(
     lower=np.array([12.0, 7.0, 3.0, 5.0]),
     upper=np.array([np.inf, np.inf, 8.0, 5.0]),
     count=np.array([3.0, 1.0, 2.0, 1.0]),
-    clocks=Clocks(lag=np.array([0.0, 0.7, 0.2, 1.0]), use_rate=np.ones(4)),
+    clocks=Clocks(
+        lag=np.array([0.0, 0.7, 0.2, 1.0]), use_rate=np.ones(4), reporter=np.zeros(4, int)
+    ),
 )
 
 
