@@ -10,7 +10,7 @@ from skrel._typing import Bools, Floats, Ints
 from skrel.forecast._expected import Expected
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._grid import Grid
-from skrel.forecast._outlook import Outlook, Process, mode_hazards
+from skrel.forecast._outlook import Outlook, mode_hazards
 from skrel.forecast._repairs import NextRenewals, frailty
 from skrel.forecast._units import solve_increasing
 from skrel.lifetime._hazard_model import HazardModel
@@ -82,6 +82,18 @@ class _HazardFrom(NamedTuple):
         return np.asarray((rng.random(len(age)) * reached[-1] > reached[:-1]).sum(axis=0))
 
 
+class _Waits(NamedTuple):
+    """The age from a failure to its follow-up, whose hazard has a multiplier in each future."""
+
+    follow_ups: FollowUps
+    multiplier: Floats
+
+    def draw(self, future: Ints, rng: np.random.Generator) -> Floats:
+        """A wait in each of these futures, infinite where no follow-up comes."""
+        hazard = rng.exponential(size=len(future)) / self.multiplier[future]
+        return self.follow_ups.wait(np.zeros(len(future)), hazard)
+
+
 def _unfixed(fleet: Fleet, claims: Claims) -> Claims:
     """Without the claims of modes that were fixed by then."""
     if not fleet.fixed_from.shape[1]:
@@ -124,14 +136,16 @@ class LaterClaims:
             later = self._renewals(units, claims, draws, np.ones(len(units)), rng)
             return [(self.fleet, Claims.joined([claims, *later]))]
         lots, chains = [], [claims]
-        for mode, process in self._followed:
-            assert process.follow_ups is not None
-            first = claims.take(claims.mode == mode)
-            chains += self._follow_ups(self.fleet, first, draws, process.follow_ups, rng)
-        for mode, process, recent in self._recent:
-            assert process.follow_ups is not None
-            first = self._pending(recent, process, mode, draws, rng)
-            chain = self._follow_ups(recent, first, draws, process.follow_ups, rng)
+        waits = {
+            member: _Waits(follow_ups, follow_ups.multipliers(len(draws), rng))
+            for member, follow_ups in self._excited.items()
+        }
+        for member, wait in waits.items():
+            first = claims.take(self._member_of_mode[claims.mode] == member)
+            chains += self._follow_ups(self.fleet, first, draws, wait, rng)
+        for member, recent in self._recent.items():
+            first = self._pending(recent, member, draws, waits[member], rng)
+            chain = self._follow_ups(recent, first, draws, waits[member], rng)
             lots.append((recent, Claims.joined([first, *chain])))
         lots.insert(0, (self.fleet, Claims.joined(chains)))
         return [(fleet, _unfixed(fleet, lot)) for fleet, lot in lots]
@@ -153,26 +167,26 @@ class LaterClaims:
         return expected.process.life if isinstance(expected, NextRenewals) else self.outlook.life
 
     @cached_property
-    def _followed(self) -> list[tuple[int, Process]]:
-        """The modes that have follow-ups, and whose. A rare mode has those of the first life."""
-        if not self.outlook.processes:
-            return []
-        lives = self.outlook.weights.mean(axis=2).argmax(axis=1)
-        each = enumerate(self.outlook.processes[life] for life in lives)
-        return [(mode, process) for mode, process in each if process.follow_ups is not None]
+    def _excited(self) -> dict[int, FollowUps]:
+        """The follow-ups of each process that has any."""
+        each = enumerate(process.follow_ups for process in self.outlook.processes)
+        return {member: follow_ups for member, follow_ups in each if follow_ups is not None}
 
     @cached_property
-    def _recent(self) -> list[tuple[int, Process, Fleet]]:
-        """For each process with follow-ups, its main mode and the units that may yet have one."""
-        each = []
-        modes = self.outlook.weights.mean(axis=2).argmax(axis=0)
+    def _member_of_mode(self) -> Ints:
+        """The process whose follow-ups each mode has. A rare mode has those of the first."""
+        return np.asarray(self.outlook.weights.mean(axis=2).argmax(axis=1))
+
+    @cached_property
+    def _recent(self) -> dict[int, Fleet]:
+        """For each process with follow-ups, the units that may yet have one."""
+        recent = {}
         waited = self.outlook.observation.longest_delay * self.units.use_rate
-        for mode, process in zip(modes, self.outlook.processes, strict=False):
-            if process.follow_ups is not None:
-                origin = process.origin[self.units.unit]
-                soon = self.units.age - origin < process.follow_ups.edges[-1] + waited
-                each.append((mode, process, self.units.take((origin > 0) & soon)))
-        return each
+        for member, follow_ups in self._excited.items():
+            origin = self.outlook.processes[member].origin[self.units.unit]
+            soon = self.units.age - origin < follow_ups.edges[-1] + waited
+            recent[member] = self.units.take((origin > 0) & soon)
+        return recent
 
     @cached_property
     def _rates_reached(self) -> Floats:
@@ -297,10 +311,10 @@ class LaterClaims:
         )
 
     def _follow_ups(
-        self, fleet: Fleet, claims: Claims, draws: Ints, model: FollowUps, rng: np.random.Generator
+        self, fleet: Fleet, claims: Claims, draws: Ints, wait: _Waits, rng: np.random.Generator
     ) -> list[Claims]:
         """The chain of follow-ups that each claim brings, of the same mode."""
-        waits = model.wait(np.zeros(len(claims.age)), rng.exponential(size=len(claims.age)))
+        waits = wait.draw(claims.future, rng)
         claims, waits = claims.take(np.isfinite(waits)), waits[np.isfinite(waits)]
         units = fleet.take(claims.cohort)
         ends = self._ends(units, claims.age, draws[claims.future], rng)
@@ -313,24 +327,27 @@ class LaterClaims:
             report = self.grid.report_times(time[going], units.group, draws[claims.future], rng)
             claims = claims._replace(age=age[going], time=time[going], report=report)
             later.append(claims)
-            waits = model.wait(np.zeros(len(going)), rng.exponential(size=len(going)))
+            waits = wait.draw(claims.future, rng)
         return later
 
     def _pending(
-        self, fleet: Fleet, process: Process, mode: int, draws: Ints, rng: np.random.Generator
+        self,
+        fleet: Fleet,
+        member: int,
+        draws: Ints,
+        wait: _Waits,
+        rng: np.random.Generator,
     ) -> Claims:
         """The follow-up of each unit's last reported failure, given that none has been reported."""
-        assert process.follow_ups is not None
         count = fleet.count.astype(np.int64)
         cohort, future = np.divmod(np.arange(count.sum() * len(draws)), len(draws))
         cohort = np.repeat(np.arange(len(fleet)), count)[cohort]
         units = fleet.take(cohort)
-        origin = np.minimum(process.origin[units.unit], units.age)
+        origin = np.minimum(self.outlook.processes[member].origin[units.unit], units.age)
         age = np.full(len(units), np.inf)
         unsettled = np.arange(len(units))
         while len(unsettled):
-            hazard = rng.exponential(size=len(unsettled))
-            age[unsettled] = origin[unsettled] + process.follow_ups.wait(0 * hazard, hazard)
+            age[unsettled] = origin[unsettled] + wait.draw(future[unsettled], rng)
             past = unsettled[age[unsettled] <= units.age[unsettled]]
             time = units.take(past).time_at(age[past])
             on_record = self.grid.reported_by_now(time, units.group[past], draws[future[past]])
@@ -341,5 +358,6 @@ class LaterClaims:
         rows = rows[time[rows] <= self._ends(units, units.age, draws[future[rows]], rng)]
         group = fleet.group[cohort[rows]]
         report = self.grid.report_times(time[rows], group, draws[future[rows]], rng)
-        modes = np.full(len(rows), mode)
+        main_mode = self.outlook.weights[:, member].mean(axis=1).argmax()
+        modes = np.full(len(rows), main_mode)
         return Claims(cohort[rows], future[rows], modes, age[rows], time[rows], report)

@@ -42,11 +42,21 @@ class Background(NamedTuple):
 
 @dataclass(frozen=True)
 class FollowUps:
-    """k is ``rates`` between ``edges``. ``variance`` is that of the frailty beside it."""
+    """k is ``rates`` between ``edges``. ``variance`` is that of the frailty beside it.
+
+    k was learnt from ``number`` follow-ups, and is known if that is infinite.
+    """
 
     edges: Floats
     rates: Floats
     variance: float
+    number: float = np.inf
+
+    def multipliers(self, size: int, rng: np.random.Generator) -> Floats:
+        """Posterior draws of k over its estimate: Gamma(n, n), as for any Poisson rate."""
+        if np.isinf(self.number):
+            return np.ones(size)
+        return rng.gamma(self.number, 1 / self.number, size)
 
     @cached_property
     def _hazards(self) -> Floats:
@@ -180,5 +190,6 @@ def learn_follow_ups(
             return None, failed
     cap = min(1.0, -np.log1p(-_LARGEST) / (rates @ np.diff(edges)))
     # The integral of k is inverted to draw a wait, so it must rise in every band.
-    follow_ups = replace(follow_ups, rates=cap * rates + 1e-13 / longest)
+    rates = cap * rates + 1e-13 / longest
+    follow_ups = replace(follow_ups, rates=rates, number=float(table.count @ (failed - share)))
     return (follow_ups, share) if follow_ups.probability > _SMALLEST else (None, failed)

@@ -1,5 +1,7 @@
 """The kind of repair, and each unit's record, in a saved model."""
 
+import math
+
 from skrel.io._schema import Stored, by_field, by_key
 from skrel.repair._follow_ups import FollowUps
 from skrel.repair._pilot import PilotFit
@@ -13,7 +15,12 @@ _PILOT_FIT = {
     "frailty_variance": "variance",
     "log_likelihood": "log_likelihood",
 }
-_SELF_EXCITATION = {"edges": "edges", "rates": "rates", "frailty_variance": "variance"}
+_SELF_EXCITATION = {
+    "edges": "edges",
+    "rates": "rates",
+    "frailty_variance": "variance",
+    "follow_ups_seen": "number",
+}
 _REPAIR = {
     "repair": "choice",
     "frailty": "frail",
@@ -69,6 +76,7 @@ def _self_excitation_from_format_2(follow_ups: Stored) -> Stored:
         "edges": follow_ups["edges"],
         "rates": follow_ups["rates"],
         "frailty_variance": follow_ups["screen"]["variance"],
+        "follow_ups_seen": math.inf,
     }
 
 

@@ -234,6 +234,25 @@ def test_simulated_futures_agree_with_the_exact_ones_for_a_changing_fleet(follow
         assert one.std() == pytest.approx(other.std(), rel=0.04)
 
 
+def test_the_share_of_follow_ups_is_as_uncertain_as_their_number_leaves_it():
+    """n geometric clusters give the rate of failures a squared relative error of (1 + p) / n."""
+    rng = np.random.default_rng(0)
+    clusters, follow_up, span = 200, 0.5, 10_000.0
+    size = rng.geometric(1 - follow_up, clusters)
+    unit = np.repeat(np.arange(clusters), size)
+    waits = pd.Series(rng.uniform(0.5, 1.5, len(unit))).groupby(unit).cumsum()
+    ages = rng.uniform(0, span - 50, clusters)[unit] + waits
+    failures = pd.DataFrame({"unit": rng.integers(20, size=clusters)[unit], "duration": ages})
+    ends = pd.DataFrame({"unit": np.arange(20), "duration": span, "event": 0})
+    table = pd.concat([failures.assign(event=1), ends]).sort_values(["unit", "duration"])
+    table["entry"] = table.groupby("unit")["duration"].shift(fill_value=0.0).to_numpy()
+    model = Repairable(life(shape_prior=1), repair="minimal", frailty=False).fit(table)
+    new = pd.DataFrame({"unit": [-1], "entry": 0.0, "duration": 0.0, "event": 0, "count": 200})
+    count = model.predict_distribution(span, new)
+    relative_variance = (1 + follow_up) * (1 / clusters + 1 / (10 * clusters))
+    assert count.var() / count.mean() ** 2 == pytest.approx(relative_variance, rel=0.15)
+
+
 def test_costs_spares_and_times(model):
     some = model.fleet_.query("unit < 100")
     count = model.predict_distribution(100, some)
