@@ -161,18 +161,17 @@ def test_a_time_to_a_count_is_a_quantile_beside_an_age_limit():
 
 
 @pytest.mark.parametrize("old_and_prompt", [0, 1])
-def test_a_delay_that_the_reports_cannot_show_is_not_guessed(old_and_prompt):
+def test_one_old_and_late_report_does_not_outweigh_thirty_prompt_ones(old_and_prompt):
+    """A failure every two days, reported after four, leaves a Poisson backlog with mean 2."""
     ago = np.array([200, *[150] * old_and_prompt, *range(10, 70, 2)])
     report = NOW - days(ago - np.append(90, np.full(len(ago) - 1, 4)))
     failures = pd.DataFrame({"duration": 365 - ago, "event": 1, "count": 1, "report": report})
     table = pd.concat([failures, pd.DataFrame([{"duration": 365, "event": 0, "count": 2000}])])
     table["entry_date"] = NOW - days(365)
     estimator = HierWeibull(time_unit="day", reporting_delay="report", random_state=0)
-    expected = pytest.warns(UserWarning) if old_and_prompt else pytest.raises(ValueError)  # noqa: PT011, PT030
-    with expected as caught:
-        estimator.fit(table)
-    message = caught[0].message if old_and_prompt else caught.value
-    assert "Pass reporting_delay as a distribution" in str(message)
+    backlog = estimator.fit(table).predict_interval(0, count="backlog").iloc[0]
+    assert backlog["lower"] <= 2 <= backlog["upper"]
+    assert backlog["mean"] < stats.poisson(2).ppf(0.975)
 
 
 def test_kaplan_meier_bridges_a_gap_in_the_risk_set():
