@@ -218,7 +218,7 @@ def test_every_warning_is_in_the_report_and_none_is_raised(tmp_path):
         record.fit,
         diagnostics=Diagnostics(1.5 * record.fit.diagnostics.r_hat, *record.fit.diagnostics[1:]),
     )
-    model._adopt(replace(record, fit=fit, fit_warnings=(("From the <fit>.", "DataWarning"),)))
+    model._adopt(replace(record, fit=fit, named_warnings=(("From the <fit>.", "DataWarning"),)))
     model.save(tmp_path / "m")
     filters = list(warnings.filters)
     page = Page(skrel.load(tmp_path / "m"), tmp_path, 30)
