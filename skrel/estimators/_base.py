@@ -1,5 +1,6 @@
 """The base class of the four estimators: the arguments, and what describes a fit."""
 
+from collections.abc import Hashable
 from copy import deepcopy
 from dataclasses import dataclass
 from inspect import cleandoc
@@ -69,6 +70,18 @@ class LifetimeEstimator(Estimator):
         age. Needs dates. Without it, intervals for a real fleet are usually too narrow.
     drift_period : number or Timedelta, optional
         How long a passing shock lasts. By default about a seventieth of the history.
+    batches : bool or str
+        With ``drift``, whether a bad or mended span of production keeps its own rate in forecasts.
+        A string names the column of the batches, whose dates are taken by the month. True takes a
+        column named for production, or else the month of entry into service.
+    arrival : bool
+        Whether the first days of service may have claims that the curve of age does not explain.
+        Needs ``time_unit``.
+    expiry_rush : bool
+        Whether claims may crowd into the last stretch before each unit's ``age_limit``.
+    cost_model : {"auto", "full", "flat"}
+        Whether claims' costs may change with the date and the age, and have a long tail. "auto"
+        allows for what the claims plainly show, and "full" for what they may well hide too.
     num_chains : int
         The number of chains.
     num_warmup : int, optional
@@ -142,6 +155,10 @@ class LifetimeEstimator(Estimator):
     reporting_delay: FrozenDistribution | str | None = None
     drift: bool = False
     drift_period: TimeLike | None = None
+    batches: Hashable = False
+    arrival: bool = False
+    expiry_rush: bool = False
+    cost_model: Literal["auto", "full", "flat"] = "auto"
     num_chains: int = 4
     num_warmup: int | None = None
     num_samples: int | None = None

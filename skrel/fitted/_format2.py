@@ -48,6 +48,7 @@ def _reading(reader: Stored) -> Stored:
         "as_format_1": layout["literal"],
         "usage_limits": layout["usage"],
         "repeats": layout["repeats"],
+        "reads_expiry": False,
         "covariates": [
             {
                 "column": covariate["label"],

@@ -170,7 +170,10 @@ def shared_arguments(each: Sequence[Arguments]) -> dict[str, object]:
             )
     covariates = dict.fromkeys(c for of_mode in each for c in as_labels(of_mode.get("covariates")))
     seasonal = next((of_mode["seasonal"] for of_mode in each if of_mode.get("seasonal")), None)
-    return {**each[0], "covariates": list(covariates) or None, "seasonal": seasonal}
+    expiry_rush = any(of_mode["expiry_rush"] for of_mode in each)
+    batches = next((of_mode["batches"] for of_mode in each if of_mode["batches"]), False)
+    of_any_mode = {"seasonal": seasonal, "expiry_rush": expiry_rush, "batches": batches}
+    return {**each[0], "covariates": list(covariates) or None, **of_any_mode}
 
 
 def _plain(value: object) -> str:

@@ -78,6 +78,7 @@ def _store_reading(reader: Reader) -> Stored:
         "reporting_delay": reader.observation.delay,
         "report_hazard": reader.observation.fitted,
         "modes": reader.modes and by_key(reader.modes, _MODES),
+        "reads_expiry": reader.expires,
     }
 
 
@@ -93,6 +94,7 @@ def _restore_reading(stored: Stored) -> Reader:
             fitted=stored["report_hazard"],
         ),
         modes=stored["modes"] and Modes(**by_field(stored["modes"], _MODES)),
+        expires=stored["reads_expiry"],
     )
 
 

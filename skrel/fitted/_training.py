@@ -150,7 +150,8 @@ class Training:
         group, groups = read_groups(frame, layout, table.row, table.failed)
         seasonal = check.choice("seasonal", arguments.get("seasonal"), (None, "month")) is not None
         covariates = tuple(learn_covariates(frame, layout.reserved, table, literal))
-        reader = Reader(layout, covariates, seasonal, kind.remembers, observation)
+        expires = check.flag("expiry_rush", arguments.get("expiry_rush", False))
+        reader = Reader(layout, covariates, seasonal, kind.remembers, observation, expires=expires)
         rows = reader.rows(frame, table, group, clock)
         if isinstance(label := arguments["reporting_delay"], str):
             reader = _with_estimated_delay(reader, rows, label, len(groups))

@@ -36,7 +36,8 @@ class Fleet:
     ``rate`` is the rate of use, or 0 if there is no reading: the cohort then has that ``history``
     in the posterior of the rates. ``fixed_from`` (cohort, mode) is the time from which it is free
     of a mode. A repaired cohort has ``failures`` and ``expected`` (cohort, process) so far, the age
-    ``origin`` that a renewal took off its own, and a ``unit`` that is typical.
+    ``origin`` that a renewal took off its own, and a ``unit`` that is typical. ``expiry``,
+    ``renewed`` and ``batch`` are those of ``Marks``.
     """
 
     group: Ints
@@ -61,6 +62,9 @@ class Fleet:
     expected: Floats
     origin: Floats
     unit: Ints
+    expiry: Floats
+    renewed: Bools
+    batch: Ints
     context: Context
 
     @classmethod
@@ -76,6 +80,7 @@ class Fleet:
             "age_limit": np.inf,
         }
         defaults |= {"past": -1, "future": -1, "retires_as": 0, "history": 0, "unit": 0}
+        defaults |= {"expiry": np.inf, "renewed": False, "batch": -1}
         for name in "fixed_from", "failures", "expected":
             columns.setdefault(name, np.zeros((len(group), 0)))
         for name in (field.name for field in fields(cls)[1:-1] if field.name != "x"):
@@ -102,6 +107,7 @@ class Fleet:
         """Every column but the count and the age."""
         schedule = [self.joins, self.leaves, self.age_limit, self.use_rate]
         extras = [self.past, self.future, self.retires_as, self.entry, self.lag, self.cost]
+        extras += [self.expiry, self.renewed, self.batch]
         usage = [self.usage_limit, self.rate, self.history]
         repairs = [*self.failures.T, *self.expected.T, self.origin]
         return [self.group, *schedule, *self.x.T, *extras, *usage, *self.fixed_from.T, *repairs]
@@ -122,12 +128,10 @@ class Fleet:
         return replace(self, age_limit=limit, leaves=leaves)
 
     def uncovered(self) -> "Fleet":
-        """The fleet without its usage limits, for what is asked of lives and not of claims."""
-        return (
-            replace(self, usage_limit=np.full(len(self), np.inf))
-            if self.usage_limit.any()
-            else self
-        )
+        """The fleet without its ends of cover, for what is asked of lives and not of claims."""
+        never = np.broadcast_to(np.inf, len(self))
+        usage_limit = never if self.usage_limit.any() else self.usage_limit
+        return replace(self, usage_limit=usage_limit, expiry=never)
 
     def ages_at(self, times: Floats) -> Floats:
         """Each cohort's age at times from now, standing still while it is not exposed."""
@@ -158,7 +162,14 @@ class Fleet:
 
     def paths(self, life: HazardModel) -> Paths:
         """Each cohort's past, present and future episodes, if the model needs them."""
-        marks = Marks(self.usage_limit, self.rate, np.broadcast_to(-1, len(self)))
+        marks = Marks.of(
+            len(self),
+            usage_limit=self.usage_limit,
+            rate=self.rate,
+            expiry=self.expiry,
+            renewed=self.renewed,
+            batch=self.batch,
+        )
         if not life.needs_episodes:
             return Paths(self.group, None, marks)
         context, cohorts = self.context, np.arange(len(self))

@@ -58,7 +58,11 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Reader:
-    """How a fitted model reads tables. If it ``remembers``, a unit's past bears on its future."""
+    """How a fitted model reads tables.
+
+    If it ``remembers``, a unit's past bears on its future. If it ``expires``, so does the time
+    that is left of its cover.
+    """
 
     layout: Layout
     covariates: tuple[Covariate, ...] = ()
@@ -66,6 +70,7 @@ class Reader:
     remembers: bool = False
     observation: ObservationProcess = ObservationProcess()  # noqa: RUF009
     modes: Modes | None = None
+    expires: bool = False
 
     @property
     def n_covariates(self) -> int:
@@ -125,6 +130,18 @@ class Reader:
         unit = np.insert(rows.unit_of_row, late, rows.unit_of_row[late])
         return Episodes(np.append(0, np.bincount(unit).cumsum()), *columns)
 
+    def _marks(self, rows: Rows) -> Marks | None:
+        """Each unit's marks, if the model reads any."""
+        table, last = rows.table, rows.table.last
+        given = {}
+        if self.layout.usage:
+            given["usage_limit"] = table.usage_limit[last]
+        if rows.mode is not None:
+            given["mode"] = np.where(table.failed[last], rows.mode[table.row[last]], -1)
+        if self.expires:
+            given["expiry"] = rows.schedule.age_limit[table.row[last]]
+        return Marks.of(last.sum(), **given) if given else None
+
     def lives(self, rows: Rows, *, episodes: bool = False, dated: bool = False) -> SurvivalData:
         """One entry a unit, in the order of the validated rows."""
         table, last = rows.table, rows.table.last
@@ -134,13 +151,7 @@ class Reader:
                 "name yours with entry_date_col=), and the unit of the ages, such as "
                 "time_unit='day'."
             )
-        marks = None
-        if self.layout.usage or rows.mode is not None:
-            nothing, ends = np.broadcast_to(0, last.sum()), table.take(last)
-            mode = (
-                nothing - 1 if rows.mode is None else np.where(ends.failed, rows.mode[ends.row], -1)
-            )
-            marks = Marks(ends.usage_limit, nothing, mode)
+        marks = self._marks(rows)
         paths = Paths(rows.group[last], self._episodes(rows) if episodes or dated else None, marks)
         entry = table.entry[table.first]
         clocks = None
@@ -182,6 +193,8 @@ class Reader:
         x, age = rows.x[last.row], last.lower + last.unseen * use_rate * (not with_past)
         plans = {"joins": joins, "leaves": leaves, "age_limit": age_limit, "use_rate": use_rate}
         fleet = Fleet.of(group[table.last], x, context, count=count, age=age, **plans)
+        if self.expires:
+            fleet = replace(fleet, expiry=age_limit)
         if self.layout.usage:
             fleet = _with_usage(fleet, last.usage_limit, table.unit_rate[table.last])
         if self.observation != ObservationProcess():

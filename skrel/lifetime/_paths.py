@@ -48,15 +48,26 @@ class Episodes(NamedTuple):
 
 
 class Marks(NamedTuple):
-    """What sets units apart for a model of usage or of modes.
+    """What sets units apart, beside their groups and covariates.
 
     ``usage_limit`` is 0 in a model without usage, and ``rate`` is 0 where unknown. ``mode`` is
-    that of its failure, or -1.
+    that of its failure, or -1. ``expiry`` is the age at which cover ends, where a model asks for
+    it. A ``renewed`` unit's age counts from a repair. ``batch`` is its production batch, or -1.
     """
 
     usage_limit: Floats
     rate: Floats
     mode: Ints
+    expiry: Floats
+    renewed: Bools
+    batch: Ints
+
+    @classmethod
+    def of(cls, size: int, **given: Floats) -> "Marks":
+        """Marks in which whatever is not given sets no unit apart."""
+        defaults = {"mode": -1, "expiry": np.inf, "renewed": False, "batch": -1}
+        columns = {name: np.broadcast_to(defaults.get(name, 0.0), size) for name in cls._fields}
+        return cls(**columns | given)
 
 
 class Paths(NamedTuple):
