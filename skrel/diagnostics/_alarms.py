@@ -18,7 +18,6 @@ from scipy.special import betainc, betaincinv
 from skrel import _arguments as check
 from skrel._blas import one_blas_thread
 from skrel._inputs import Labels
-from skrel._newton import maximize
 from skrel._typing import Bools, Floats, Ints
 from skrel._warn import warn
 from skrel.data._columns import find_column
@@ -32,6 +31,7 @@ from skrel.lifetime._blocks import merge_rows
 from skrel.lifetime._calendar import Calendar
 from skrel.lifetime._frailty import likeliest_variance
 from skrel.lifetime._hazard_model import spread_draws
+from skrel.lifetime._poisson import PoissonRegression
 
 _BANDS, _PERIODS = 12, 24
 #: More groups than this share their corrections.
@@ -162,21 +162,11 @@ def _frailty_dispersion(batches: Batches, expected: Floats, clustering: float) -
 def _against_the_rest(cells: _Cells, sound: Bools, clustering: float) -> _Comparison:
     """Fit log E[observed] = log expected + design @ corrections to the sound batches' cells."""
     used = sound[cells.batch]
-    design = cells.design[used]
-    observed = cells.observed[used]
-    expected = cells.expected[used]
-    precision = clustering / cells.sd**2
-
-    def log_posterior(points: Floats) -> Floats:
-        log_factor = design @ points.T
-        return observed @ log_factor - expected @ np.exp(log_factor) - points**2 @ precision / 2
-
-    def derivatives(point: Floats) -> tuple[Floats, Floats]:
-        mean = expected * np.exp(design @ point)
-        information = (design.T @ (design * mean[:, None])).toarray() + np.diag(precision)
-        return design.T @ (observed - mean) - precision * point, information
-
-    best = maximize(log_posterior, derivatives, np.zeros(len(precision)), tolerance=1e-9)
+    # Where several failures count as one event, the prior weighs so much more beside them.
+    sd = cells.sd / np.sqrt(clustering)
+    best = PoissonRegression(
+        cells.design[used], cells.observed[used], cells.expected[used], sd
+    ).fit()
     mean = cells.expected * np.exp(cells.design @ best.point)
     by_batch = sparse.csr_array(
         (mean, (cells.batch, np.arange(len(mean)))), (len(sound), len(mean))
