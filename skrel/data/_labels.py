@@ -39,7 +39,7 @@ def read_groups(
     return codes, labels.rename(column.name)
 
 
-def _spelling(label: Hashable) -> str:
+def spelling(label: Hashable) -> str:
     """A label without its case, its spacing, its invisible marks or its Unicode form."""
     text = unicodedata.normalize("NFKC", str(label)).casefold().removesuffix(".0")
     return "".join(c for c in text if not c.isspace() and unicodedata.category(c) != "Cf")
@@ -49,7 +49,7 @@ def respellings(name: Hashable, labels: Iterable[Hashable]) -> list[str]:
     """A warning if some labels of a column are one label spelt in several ways."""
     alike: dict[str, list[Hashable]] = {}
     for label in labels:
-        alike.setdefault(_spelling(label), []).append(label)
+        alike.setdefault(spelling(label), []).append(label)
     return [
         f"Column {name!r} has {' and '.join(map(ascii, same))}, which differ only in case, spacing "
         "or form, and are kept apart. Spell them alike if they are the same, or rename one if not."
@@ -67,11 +67,11 @@ def match_groups(frame: pd.DataFrame, known: pd.Index, rows: Ints) -> tuple[Ints
     position = known.astype(object).get_indexer(labels.astype(object))
     unseen = list(labels[position < 0])
     check_limit("groups", len(unseen))
-    spellings = {_spelling(label): type(label) is str for label in known}
-    mistyped = [u for u in unseen if spellings.get(_spelling(u)) is (type(u) is not str)]
+    spellings = {spelling(label): type(label) is str for label in known}
+    mistyped = [u for u in unseen if spellings.get(spelling(u)) is (type(u) is not str)]
     remedy = "Convert the column to the type it had in fit, with .astype."
     refuse(column, column.isin(mistyped), "mixes up text and numbers for a fitted group", remedy)
-    misspelt = [label for label in unseen if _spelling(label) in spellings]
+    misspelt = [label for label in unseen if spelling(label) in spellings]
     remedy = "Spell it as in fit, or give a new group a label of its own."
     refuse(column, column.isin(misspelt), "spells a fitted group in another way", remedy)
     position[position < 0] = len(known) + np.arange(len(unseen))

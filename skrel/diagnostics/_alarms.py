@@ -20,9 +20,10 @@ from skrel._blas import one_blas_thread
 from skrel._inputs import Labels
 from skrel._typing import Bools, Floats, Ints
 from skrel._warn import warn
+from skrel.data._batches import batch_labels
 from skrel.data._columns import find_column
 from skrel.data._labels import as_labels, respellings
-from skrel.diagnostics._batches import Batches, batch_labels, read_batches
+from skrel.diagnostics._batches import Batches, read_batches
 from skrel.diagnostics._intensity import follow_up_dispersion
 from skrel.drift._record import Drift
 from skrel.estimators._estimator import Estimator

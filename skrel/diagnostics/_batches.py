@@ -1,8 +1,6 @@
 """Which batch each unit belongs to, and the claims of each batch by age."""
 
-import re
 from collections.abc import Hashable
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from skrel._typing import Floats, Ints
+from skrel.data._batches import batch_labels, months_of, production_column, service_days
 from skrel.data._columns import find_column
-from skrel.data._dates import dates_of, to_days
 from skrel.data._labels import read_cells
 from skrel.diagnostics._intensity import Intensity, RepairedFleet
 from skrel.fitted._record import Record
@@ -21,12 +19,7 @@ from skrel.forecast._reader import Rows, merge_lives
 from skrel.lifetime._blocks import merge_rows
 
 ENTRY_MONTH = "month of entry into service"
-_PRODUCTION = re.compile(
-    r"(prod|production|produced|build|built|manufactur(e|ed|ing)|mfg)"
-    r"[ _]?(month|week|date|lot|batch)?|(lot|batch)[ _]?(id|no|number|code)?",
-    re.IGNORECASE,
-)
-_MOST_BATCHES, _BANDS = 1_000, 24
+_BANDS = 24
 #: A batch has a figure at an age once this share of its units has been seen through it.
 _OLD_ENOUGH = 0.2
 
@@ -53,20 +46,6 @@ class Batches(NamedTuple):
     def sizes(self) -> Floats:
         """The units in each batch."""
         return np.bincount(self.batch, self.count, len(self.labels)).round()
-
-
-def _months_of(days: Floats) -> pd.Series:
-    known = np.isfinite(days)
-    return pd.Series(dates_of(np.where(known, days, 0))).dt.to_period("M").where(known)
-
-
-def batch_labels(column: pd.Series) -> pd.Series:
-    """The column, or its months if it holds dates."""
-    written = column.dtype.kind == "O" and "date" in str(column.name).lower()
-    if column.dtype.kind == "M" or written:
-        with suppress(ValueError, TypeError):
-            return _months_of(to_days(column))
-    return column.reset_index(drop=True)
 
 
 def _failing_once(record: Record, rows: Rows, code: Ints, labels: pd.DataFrame) -> Batches:
@@ -125,28 +104,12 @@ def batch_keys(record: Record, by: Hashable = None) -> pd.DataFrame | None:
     Without ``by`` it is a column named for production, or else the month of entry into service.
     """
     frame, table = record.training.rows[:2]
+    by = production_column(frame, table) if by is None else by
     if by is not None:
         return pd.DataFrame({by: batch_labels(find_column(frame, by, "The batch column"))})
-    survivors = table.row[~table.failed]
-    for name in (name for name in frame.columns if _PRODUCTION.fullmatch(str(name))):
-        labels = batch_labels(frame[name])
-        # A lot that is known only from the claims would always raise an alarm.
-        filled = labels.iloc[survivors].notna().sum() >= 0.9 * len(survivors)
-        if filled and 2 <= labels.nunique() <= _MOST_BATCHES:
-            return pd.DataFrame({name: labels})
     if not table.dated:
         return None
-    days = np.full(len(frame), np.nan)
-    first = table.first
-    days[table.row] = table.day_at(0 * table.entry)[first][first.cumsum() - 1]
-    return pd.DataFrame({ENTRY_MONTH: _months_of(days)})
-
-
-def batch_name(label: object) -> str:
-    """A batch's label in words."""
-    if isinstance(label, pd.Period) and label.freqstr == "M":
-        return label.strftime("%b %Y")
-    return "(blank)" if pd.Series([label]).isna().all() else str(label)
+    return pd.DataFrame({ENTRY_MONTH: months_of(service_days(table, len(frame)))})
 
 
 def claims_per_thousand(record: Record, keys: pd.DataFrame, ages: Floats) -> pd.DataFrame:

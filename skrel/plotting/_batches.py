@@ -8,9 +8,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from skrel._typing import Floats
+from skrel.data._batches import batch_name
 from skrel.data._time import Clock, read_horizons
 from skrel.diagnostics._alarms import alarms_of
-from skrel.diagnostics._batches import batch_keys, batch_name, claims_per_thousand
+from skrel.diagnostics._batches import batch_keys, claims_per_thousand
 from skrel.estimators._estimator import Estimator
 from skrel.fitted._record import Record, record_of
 from skrel.forecast._periods import round_step

@@ -4,8 +4,9 @@ from functools import partial
 
 import pandas as pd
 
+from skrel.data._batches import batch_name
 from skrel.diagnostics._alarms import alarms_of
-from skrel.diagnostics._batches import ENTRY_MONTH, batch_name
+from skrel.diagnostics._batches import ENTRY_MONTH
 from skrel.plotting._batches import draw_batches
 from skrel.report._document import Column, Section, Table, Text, counted
 from skrel.report._subject import MOST_ROWS, Subject

@@ -9,7 +9,7 @@ from typing import IO
 import pandas as pd
 
 from skrel._text import printable, rounded
-from skrel.diagnostics._batches import batch_name
+from skrel.data._batches import batch_name
 from skrel.forecast._periods import written
 from skrel.report._document import Block, Chart, Document, Estimate, Headline, Kind, Table, Text
 

@@ -14,7 +14,7 @@ from openpyxl.utils import get_column_letter
 from openpyxl.worksheet.worksheet import Worksheet
 
 from skrel._text import printable
-from skrel.diagnostics._batches import batch_name
+from skrel.data._batches import batch_name
 from skrel.report._document import Document, Headline, Kind, Table, Text
 
 _FORMATS = {
