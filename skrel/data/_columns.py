@@ -94,6 +94,8 @@ class Layout:
     usage: bool = False
     #: Whether a unit goes on after a failure, and may have gaps in its history.
     repeats: bool = False
+    #: The batches of production, if a column gives them.
+    batch_col: Hashable = None
 
     def is_named(self, role: str) -> bool:
         """Whether the user named a column for the role."""

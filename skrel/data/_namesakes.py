@@ -62,6 +62,7 @@ def used_columns(frame: pd.DataFrame, layout: Layout) -> list[Hashable]:
     roles = *ROLES, *("usage", "usage_limit") * layout.usage
     columns = (layout.column(frame, role, optional=True) for role in roles if role not in unread)
     used = {layout.report_col, *layout.reserved, *(c.name for c in columns if c is not None)}
+    used.add(layout.batch_col)
     return [label for label in frame.columns if label in used]
 
 

@@ -1,4 +1,4 @@
-"""Observed and expected failures in cells of group, period, band of age and cohort."""
+"""Observed and expected failures in cells of group, period, band of age, cohort and kind."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -26,6 +26,8 @@ class Cells(NamedTuple):
 
     Attributes
     ----------
+    kind
+        The spans of production that its units are in, or whatever else they were counted by.
     expected, unthinned
         The failures that the curve expects to be on record, and as if no record were missing.
     exact
@@ -43,6 +45,7 @@ class Cells(NamedTuple):
     group: Ints
     period: Ints
     cohort: Ints
+    kind: Ints
     expected: Floats
     unthinned: Floats
     exact: Floats
@@ -92,23 +95,31 @@ class _Parts(NamedTuple):
 
 
 class _Layout(NamedTuple):
-    """Numbers the cells by group, then period, band of age and cohort."""
+    """Numbers the cells by group, then period, band of age, cohort and kind."""
 
     grid: Grid
     age_edges: Floats
     n_groups: int
+    n_kinds: int
 
     @property
-    def shape(self) -> tuple[int, int, int, int]:
+    def shape(self) -> tuple[int, ...]:
         n_bands = len(self.age_edges) - 1
-        return self.n_groups, self.grid.calendar.n_periods, n_bands, self.grid.n_cohorts
+        return (
+            self.n_groups,
+            self.grid.calendar.n_periods,
+            n_bands,
+            self.grid.n_cohorts,
+            self.n_kinds,
+        )
 
-    def cell(self, lives: SurvivalData, unit: Ints, period: Ints, age: Floats) -> Ints:
+    def cell(self, lives: SurvivalData, kind: Ints, unit: Ints, period: Ints, age: Floats) -> Ints:
         band = np.searchsorted(self.age_edges[1:-1], age)
         cohort = self.grid.cohort(births(episodes_of(lives.paths)))[unit]
-        return np.ravel_multi_index((lives.paths.group[unit], period, band, cohort), self.shape)
+        place = lives.paths.group[unit], period, band, cohort, kind[unit]
+        return np.ravel_multi_index(place, self.shape)
 
-    def cut(self, life: HazardModel, lives: SurvivalData, start: Floats) -> _Parts:
+    def cut(self, life: HazardModel, lives: SurvivalData, kind: Ints, start: Floats) -> _Parts:
         """Cut the lives from ``start`` to their end, and at the start of a failure's interval."""
         episodes = episodes_of(lives.paths)
         end = np.where(np.isfinite(lives.upper), lives.upper, lives.lower)
@@ -116,7 +127,7 @@ class _Layout(NamedTuple):
         ages = np.sort(np.column_stack([edges, lives.lower]))
         pieces, period = self.grid.calendar.cut(episodes, cut_windows(episodes, ages))
         unit = pieces.owner // len(self.age_edges)
-        cell = self.cell(lives, unit, period, (pieces.lower + pieces.upper) / 2)
+        cell = self.cell(lives, kind, unit, period, (pieces.lower + pieces.upper) / 2)
         hazards = piece_hazards(life, lives.paths, pieces, unit)(slice(None))
         return _Parts(lives, unit, cell, pieces.lower, pieces.upper, np.clip(hazards, 1e-200, 1e6))
 
@@ -211,21 +222,29 @@ def count_cells(
     effort: float,
     by_age: bool,
     seasonal: bool = False,
+    kind: Ints | None = None,
+    patches: float = 1.0,
 ) -> Cells:
-    """Tally the history under the first draw of ``life``. Any others are those of a stencil."""
+    """Tally the history under the first draw of ``life``. Any others are those of a stencil.
+
+    Each life's ``kind`` is by default the grid's. ``effort`` and ``patches`` size the sample.
+    """
     lives, n_groups = history.lives, len(life.tables[0])
-    layout = _Layout(grid, grid.age_edges if by_age else np.array([0.0, np.inf]), n_groups)
-    weight = history.sample(grid, effort)
+    kind = grid.kind(lives.paths) if kind is None else kind
+    age_edges = grid.age_edges if by_age else np.array([0.0, np.inf])
+    layout = _Layout(grid, age_edges, n_groups, kind.max() + 1)
+    weight = history.sample(grid, effort, kind, patches)
     sampled = np.flatnonzero(weight)
     sample = lives.take(sampled)._replace(count=(lives.count * weight)[sampled])
-    exposure = layout.cut(life, sample, sample.entry)
+    exposure = layout.cut(life, sample, kind[sampled], sample.entry)
     is_exact = (lives.lower == lives.upper)[history.failed]
     censored = lives.take(history.failed[~is_exact])
-    intervals = layout.cut(life, censored, censored.lower)
+    intervals = layout.cut(life, censored, kind[history.failed[~is_exact]], censored.lower)
 
     exact = history.failed[is_exact]
     ages = history.end[exact]
-    exact_cells = layout.cell(lives, exact, grid.calendar.period_of(history.end_day[exact]), ages)
+    periods = grid.calendar.period_of(history.end_day[exact])
+    exact_cells = layout.cell(lives, kind, exact, periods, ages)
     log_rates = np.zeros((len(exact), life.n_draws))
     if len(exact) and life.n_draws > 1:
         log_rates = life.log_failure(lives.paths.take(exact), ages, ages)(slice(None))
@@ -243,7 +262,7 @@ def count_cells(
     numbers = np.concatenate([exposure.cell, exact_cells, intervals.cell])
     numbers, cell = np.unique(numbers, return_inverse=True)
     n_cells = len(numbers)
-    group, period, _, cohort = np.unravel_index(numbers, layout.shape)
+    group, period, _, cohort, kind_of_cell = np.unravel_index(numbers, layout.shape)
     of_exposure, of_exact, of_interval = np.split(cell, np.cumsum([len(expected), len(exact)]))
     units = None
     if history.frailties is not None:
@@ -279,6 +298,7 @@ def count_cells(
         group=group,
         period=period,
         cohort=cohort,
+        kind=kind_of_cell,
         expected=np.where(totals > 0, totals, _UNSAMPLED * has_failure),
         unthinned=np.bincount(of_exposure, unthinned, n_cells),
         exact=np.bincount(of_exact, lives.count[exact], n_cells).astype(float),

@@ -61,6 +61,10 @@ class FirstDrift(NamedTuple):
         named = _Hyperparameters(*self.sizes)._asdict()
         return {k: v * period if k.endswith("half_life") else v for k, v in named.items()}
 
+    def findings(self) -> list[str]:
+        """None: this model of drift has no season and no spans of production."""
+        return []
+
     def path(self, group: int | None) -> Floats:
         """The 5%, 50% and 95% points of each period's log multiplier."""
         return self.fleet_path if group is None else self.group_path[:, group]

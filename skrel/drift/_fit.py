@@ -2,7 +2,8 @@
 
 The paper's model gives the point about which the log hazard is linearised. The result is a mixture
 of the null model, which keeps the paper's draws, and of Gaussian posteriors under several sets of
-the terms' standard deviations.
+the terms' standard deviations. A season or a span of production is no part of the paper's model, so
+beside one the null model has a Gaussian posterior too.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import numpy as np
 from scipy.special import expit, logsumexp, softmax
 
 from skrel._typing import Floats, Ints
+from skrel.data._batches import Production
 from skrel.drift._cells import count_cells
 from skrel.drift._gaussian import Posterior
 from skrel.drift._grid import Grid
@@ -25,7 +27,9 @@ from skrel.drift._linearisation import (
     shifted_curve,
     stencil_life,
 )
-from skrel.drift._record import Drift
+from skrel.drift._record import RECENT_PERIODS, Drift
+from skrel.drift._season import LONGEST_POOLED, can_show_season
+from skrel.drift._spans import find_spans
 from skrel.drift._terms import (
     LARGEST_SD,
     LOG_SD_PRECISION,
@@ -50,8 +54,9 @@ _CACHED_GROUPS = 2000
 _FUTURE_SPREAD = 0.25
 #: The slope of the hazard is taken between the oldest age and this multiple of it.
 _OLDER = 1.25
-#: A group's rate at the freeze is its mean over this many periods.
-_RECENT_PERIODS = 4
+#: The log Bayes factors at which a season is tried on finer periods, and at which it is then kept:
+#: at even odds, and at ten to one.
+_SEASON_HINTED, _SEASON_SHOWN = 0.0, np.log(10)
 
 #: The posterior of the coefficients, given the standard deviations as separate arguments.
 _Conditional = Callable[..., Posterior]
@@ -117,11 +122,12 @@ def _log_hazard_slope(grid: Grid, life: HazardModel, oldest: Floats, coefs: Floa
     episodes = Episodes(np.arange(n_groups + 1), np.zeros(n_groups), covariates, undated, undated)
     columns = Columns.of(grid, life.n_draws - 1)
     # The cohort and the period are the same at both ages, so any will do, and they are left out.
+    # As a kind it is in no span.
     anywhere = np.zeros_like(group)
 
     def log_hazard(age: Floats) -> Floats:
         logs = life.log_failure(Paths(group, episodes), age, age)(slice(None))
-        index, values = columns.design(grid, log_jacobian(logs), age, anywhere, anywhere)
+        index, values = columns.design(grid, log_jacobian(logs), age, anywhere, anywhere, anywhere)
         terms = values[:, :-2, None] * coefs[group[:, None], index[:, :-2]]
         return np.asarray(logs[:, :1] + terms.sum(axis=1))
 
@@ -136,35 +142,73 @@ def _recent_failures(joint: Joint, grid: Grid, n_groups: int) -> Floats:
     np.add.at(rates, (cells.group, cells.period), cells.unthinned * joint.multiplier())
     rates *= grid.period / grid.calendar.lengths
     at_risk = rates > 0
-    recent = at_risk & (at_risk[:, ::-1].cumsum(axis=1)[:, ::-1] <= _RECENT_PERIODS)
+    recent = at_risk & (at_risk[:, ::-1].cumsum(axis=1)[:, ::-1] <= RECENT_PERIODS)
     mean = (rates * recent).sum(axis=1) / np.maximum(recent.sum(axis=1), 1)
     return np.asarray(np.maximum(mean, 0.05))
 
 
+def _search(
+    history: History,
+    grid: Grid,
+    life: HazardModel,
+    observation: ObservationProcess,
+    prior: CurvePrior,
+    *,
+    seasonal: bool,
+) -> tuple[Joint, bool]:
+    """The joint fit, with a yearly season if the history shows one; and whether it converged.
+
+    A ``seasonal`` curve has months of its own.
+    """
+    # Covariates set units apart in ways that no order of them captures, so more are needed.
+    effort = 6 if life.needs_episodes else 1
+
+    def search_on(grid: Grid) -> tuple[Joint, bool]:
+        cells = count_cells(
+            history, grid, life, observation, effort=effort, by_age=True, seasonal=seasonal
+        )
+        joint = Joint(cells, grid, prior)
+        return joint, joint.search()
+
+    joint, converged = search_on(grid.pooled())
+    eligible = not seasonal and can_show_season(history.span, grid.period)
+    if eligible and joint.season_evidence() > _SEASON_HINTED:
+        with_season, settled = search_on(grid.pooled(LONGEST_POOLED)._replace(yearly=True))
+        if with_season.season_evidence() > _SEASON_SHOWN:
+            return with_season, settled
+    return joint, converged
+
+
 def fit_drift(
-    curve: CurveFit, history: History, observation: ObservationProcess, rng: np.random.Generator
+    curve: CurveFit,
+    history: History,
+    observation: ObservationProcess,
+    rng: np.random.Generator,
+    production: Production | None = None,
 ) -> tuple[Drift, Floats, float]:
     """The drift; the groups' coordinates as fitted with it; and any frailties' variance then."""
     n_draws, n_groups, n_coordinates = curve.theta.shape
     shared, point = central_draw(curve.shared, curve.theta)
     life = stencil_life(curve.life_of, shared, point)
-    grid = history.grid(history.period).pooled()
-    # Covariates set units apart in ways that no order of them captures, so more are needed.
-    effort = 6 if life.needs_episodes else 1
-    cells = count_cells(
-        history, grid, life, observation, effort=effort, by_age=True, seasonal=curve.seasonal
-    )
+    grid = history.grid(history.period)
+    if production is not None:
+        spans = find_spans(
+            history, curve.life_of(shared[None], point[None]), observation, production
+        )
+        grid = grid._replace(spans=spans, shelf_days=production.shelf_days)
     prior = CurvePrior(curve.mean - point, curve.fleet_sd, curve.group_sd)
-    joint = Joint(cells, grid, prior)
-    converged = joint.search()
+    joint, converged = _search(history, grid, life, observation, prior, seasonal=curve.seasonal)
+    grid, cells = joint.grid, joint.cells
     given = lru_cache(_CACHED_GROUPS // n_groups)(lambda *sds: joint.posterior(np.array(sds)))
     mixture = _importance_sample(joint, given, rng)
 
     n_columns = min(_COLUMNS, n_draws)
     levels = (np.arange(n_columns) + 0.5) / n_columns
     set_of_column: Ints = rng.permutation(np.searchsorted(mixture.weights.cumsum(), levels))
-    set_of_draw = set_of_column[np.arange(n_draws) * n_columns // n_draws]
-    null = set_of_column == 0
+    column_of_draw = np.arange(n_draws) * n_columns // n_draws
+    set_of_draw = set_of_column[column_of_draw]
+    calm = set_of_column == 0
+    null = calm & (not (grid.yearly or grid.spans))
     coefs = np.zeros((n_groups + 1, joint.columns.size + 1, n_columns), dtype=np.float32)
     change = np.zeros(curve.theta.shape)
     for index in np.unique(set_of_column[~null]):
@@ -178,12 +222,12 @@ def fit_drift(
     # A new group has coordinates of its own, so the fleet's row must not move them again.
     coefs[-1, :n_coordinates] = 0.0
     theta = curve.theta.copy()
-    if (drifting := set_of_draw > 0).any():
+    if (drifting := ~null[column_of_draw]).any():
         theta[drifting] = shifted_curve(point, change[drifting])
 
     oldest = np.full(n_groups, 1e-3 * grid.oldest)
     np.maximum.at(oldest, history.lives.paths.group, history.end)
-    levels_off = ~null & (np.arange(n_columns) % 2 == 0)
+    levels_off = ~calm & (np.arange(n_columns) % 2 == 0)
     coefs[:-1, -1] = -np.maximum(_log_hazard_slope(grid, life, oldest, coefs), 0.0) * levels_off
     drift = Drift(
         grid=grid,

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from skrel._typing import Floats
-from skrel.drift._record import Drift
+from skrel.drift._record import RECENT_PERIODS, Drift
+from skrel.drift._season import mean_factor
 from skrel.drift._terms import DEGREES, Term, half_life
 from skrel.lifetime._calendar import YEAR
 
@@ -61,14 +62,25 @@ class JointFutures(Futures):
         self._variance = self._fleet_sd**2 + self._group_sd**2
 
         n_fitted = len(drift.recent_failures)
-        present = drift.coefs[np.minimum(np.arange(n_groups), n_fitted), drift.columns.present : -1]
+        columns = drift.columns
+        rows = np.minimum(np.arange(n_groups), n_fitted)
+        present = drift.coefs[rows, columns.present : columns.season]
         present = present[..., drift.column_of_draw].astype(float)
+        self._harmonics = drift.coefs[rows, columns.season : columns.size].astype(float)
+        self._column_of_draw = drift.column_of_draw
+        self._recent_season = self._season(edges[0] - RECENT_PERIODS * grid.period, edges[0])
         self._ar1, self._walk, self._slope = np.moveaxis(present, 1, 0)
         new = np.random.default_rng([seed, 2]).normal(size=(n_groups - n_fitted, n_draws))
         self._ar1[n_fitted:] += self._group_sd[Term.AR1] * new
         self._start = self._ar1 + self._walk
         typical = np.full(len(new), np.median(drift.recent_failures))
         self._recent_failures = np.append(drift.recent_failures, typical)
+
+    def _season(self, start: float, stop: float) -> Floats | float:
+        """The mean factor of any season between two days, shaped (group, draw)."""
+        if not self._grid.yearly:
+            return 1.0
+        return mean_factor(self._harmonics, start, stop)[:, self._column_of_draw]
 
     def _innovations(self, step: int, term: Term, variance: float) -> Floats:
         # A stream for each term, so that the fitted groups' future is the same beside any new ones.
@@ -79,14 +91,15 @@ class JointFutures(Futures):
         return np.asarray(np.sqrt(variance) * both)
 
     def _step(self, step: int) -> Floats:
-        """exp(terms - their variance since the freeze / 2), times a gamma of mean 1.
+        """exp(terms - their variance since the freeze / 2), times any season and a gamma of mean 1.
 
         The gamma's variance, overdispersion / expected failures, makes a count negative binomial.
         """
         grid, variance = self._grid, self._variance
         if step == len(_STEPS):
             years = (self.edges[-1] - self.edges[0]) / YEAR
-            return np.asarray(np.exp(np.clip(self._walk - variance[Term.WALK] * years / 2, -5, 5)))
+            level = np.clip(self._walk - variance[Term.WALK] * years / 2, -5, 5)
+            return np.asarray(np.exp(level) * self._season(0.0, YEAR))
         middles = (self.edges[1:] + self.edges[:-1]) / 2 - self.edges[0]
         ahead = middles[step]
         days = ahead - (middles[step - 1] if step else 0.0)
@@ -104,6 +117,8 @@ class JointFutures(Futures):
         rise = np.clip(level - self._start, -30, _STEEPEST_RISE)
 
         expected = n_periods * self._recent_failures[:, None] * np.exp(np.maximum(rise, -3))
-        shape = expected / self._overdispersion
+        season = self._season(self.edges[step], self.edges[step + 1])
+        shape = expected * (season / self._recent_season) / self._overdispersion
         gamma = np.random.default_rng([self._seed, 4, step]).gamma(shape) / shape
-        return np.asarray(np.exp(np.minimum(self._start + rise, 25)) * np.maximum(gamma, 1e-6))
+        factor = np.exp(np.minimum(self._start + rise, 25)) * np.maximum(gamma, 1e-6)
+        return np.asarray(factor * season)

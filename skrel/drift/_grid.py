@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skrel._typing import Floats, Ints
+from skrel._typing import Bools, Floats, Ints
+from skrel.data._batches import UNKNOWN, first_day, month_codes
 from skrel.lifetime._calendar import MONTH, Calendar
-from skrel.lifetime._paths import Episodes
+from skrel.lifetime._effects import episodes_of
+from skrel.lifetime._paths import Episodes, Paths
 
 #: The default period cuts the history into about this many.
 _PERIODS = 72
@@ -21,18 +23,44 @@ _YOUNG = 0.05
 AGE_TERMS = _AGE_STEPS + _STEPS_BEYOND + 2
 _AGE_BANDS = 2 * _AGE_STEPS
 
+#: The codes that stand for the open ends of a span of production.
+EARLIEST, LATEST = 0, 2**31
+#: A day of birth is worked out from ages, and is good to this share of a day.
+_ROUNDING = 1e-3
+
+
+class Span(NamedTuple):
+    """The batches whose codes run from ``first`` to ``last``, which have a rate of their own.
+
+    ``name`` follows the word "units", and ``weights`` are the groups' shares of its failures.
+    """
+
+    first: int
+    last: int
+    name: str
+    weights: Floats
+
+    def holds(self, batch: Ints) -> Bools:
+        """Which of some batches are in it."""
+        return (batch >= self.first) & (batch <= self.last)
+
 
 class Grid(NamedTuple):
     """``edges`` are the days that bound the periods, and end at the freeze.
 
     ``period`` is the length of the latest ones. ``cohorts`` holds the days of birth that part one
     cohort from the next; the last is the freeze, after which come the units yet to be built.
+    ``spans`` and ``yearly`` are the spans of production and the season, if the history showed any.
+    ``shelf_days`` is that of ``Production``.
     """
 
     edges: Floats
     period: float
     oldest: float
     cohorts: Floats
+    spans: tuple[Span, ...] = ()
+    shelf_days: float = np.nan
+    yearly: bool = False
 
     @property
     def calendar(self) -> Calendar:
@@ -64,11 +92,32 @@ class Grid(NamedTuple):
 
     def cohort(self, born: Floats) -> Ints:
         """The cohort of units born on these days."""
-        return np.searchsorted(self.cohorts, born - 1e-3)
+        return np.searchsorted(self.cohorts, born - _ROUNDING)
 
-    def pooled(self) -> "Grid":
-        """The grid with its equal periods pooled, more of them the further back they lie."""
+    def kind(self, paths: Paths) -> Ints:
+        """For each unit, a number whose k-th bit says whether it is in the k-th span."""
+        kind = np.zeros(len(paths.group), dtype=np.int64)
+        if self.spans:
+            batch = batches_of(paths, self.shelf_days)
+            for bit, span in enumerate(self.spans):
+                kind += span.holds(batch) * 2**bit
+        return kind
+
+    @property
+    def jumps(self) -> Floats:
+        """The days of birth at which the hazard may jump, for units whose batch is not given."""
+        if np.isnan(self.shelf_days):
+            return self.cohorts
+        months = [month for span in self.spans for month in (span.first, span.last + 1)]
+        days = np.array([first_day(month) for month in months if EARLIEST < month < LATEST])
+        # A unit born on a cohort's edge is of the earlier one, but a month has its first day.
+        return np.union1d(self.cohorts, days + self.shelf_days - 2 * _ROUNDING)
+
+    def pooled(self, longest: float = np.inf) -> "Grid":
+        """The grid with its equal periods pooled, the more the further back, up to so many days."""
         lengths = np.append(np.ones(_RECENT), np.repeat(2 ** np.arange(1, 10), _RECENT // 2))
+        most = np.clip(np.floor(longest / self.period), 1, lengths[-1])
+        lengths = np.append(np.minimum(lengths, most), np.full(self.calendar.n_periods, most))
         ago = np.unique(np.minimum(np.append(0, lengths.cumsum()), self.calendar.n_periods))
         return self._replace(edges=self.edges[-1 - ago[::-1].astype(int)])
 
@@ -77,6 +126,14 @@ def births(episodes: Episodes) -> Floats:
     """The day on which each unit was new, going by the pace of its first episode."""
     first = episodes.first[:-1]
     return np.asarray(episodes.day[first] - episodes.start[first] * episodes.pace[first])
+
+
+def batches_of(paths: Paths, shelf_days: float) -> Ints:
+    """Each unit's batch: that which is given, or else the month so many days before its birth."""
+    by_birth = month_codes(births(episodes_of(paths)) - shelf_days + _ROUNDING)
+    if paths.marks is None:
+        return by_birth
+    return np.where(paths.marks.batch == UNKNOWN, by_birth, paths.marks.batch)
 
 
 def suitable_period(span: float, resolution: float) -> float:

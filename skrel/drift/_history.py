@@ -15,6 +15,9 @@ _MOST_PERIODS = 1040
 _MOST_PATCHES = 300_000
 #: The sample is stratified by this many spans of birth, and within them by this many of entry.
 _BIRTH_STRATA, _ENTRY_STRATA = 16, 4
+#: A kind of unit within a group has this share, or more, of the sample that its failures would give
+#: a group; and at least so many lives.
+_KIND_SHARE, _FEWEST_OF_A_KIND = 0.4, 4
 
 
 def _quantile(values: Floats, level: float, count: Floats) -> float:
@@ -28,6 +31,14 @@ def _logging_interval(days: Floats, count: Floats) -> float:
         return 0.0
     short, usual = np.quantile(np.diff(dates), [0.1, 0.5])
     return float(usual) if short > max(3.0, 0.8 * usual) else 0.0
+
+
+def _sample_sizes(failures: Floats, mass: Floats) -> Floats:
+    """The lives to take from each stratum, given its failures and its units as (group, kind)."""
+    of_group = 200 + 20 * np.sqrt(failures.sum(axis=1, keepdims=True))
+    share = mass / (mass.sum(axis=1, keepdims=True) + 1e-300)
+    least = _FEWEST_OF_A_KIND + _KIND_SHARE * 20 * np.sqrt(failures)
+    return np.maximum(of_group * share, least).ravel()
 
 
 class History:
@@ -87,44 +98,47 @@ class History:
             cohorts=cohort_edges(self.born, self.lives.count, self.now),
         )
 
-    def _order(self, grid: Grid) -> Ints:
-        """The lives by group, span of birth, span of entry, exit (latest first) and birth."""
+    def _order(self, grid: Grid, stratum: Ints) -> Ints:
+        """The lives by stratum, span of birth, span of entry, exit (latest first) and birth."""
         born = (self.born - self.born.min()) / (np.ptp(self.born) + 1e-9)
         entered = (self.entry_day - grid.edges[0]) / (grid.span + 1e-9)
         strata = np.floor(entered * _ENTRY_STRATA), np.floor(born * _BIRTH_STRATA)
         # Rounded, so that units which left together are in order of birth.
         left = np.round((self.now - self.end_day) / self.span, 6)
-        return np.lexsort((self.born, left, *strata, self.lives.paths.group))
+        return np.lexsort((self.born, left, *strata, stratum))
 
-    def sample(self, grid: Grid, effort: float) -> Floats:
+    def sample(self, grid: Grid, effort: float, kind: Ints, patches: float = 1.0) -> Floats:
         """Weights, mostly 0, for a systematic sample of lives that stands for all the exposure.
 
         Its error falls about as 1 / size, and the counts' own noise as 1 / sqrt(failures), so the
         size grows with that root. A group with fewer units than the size is kept whole. A unit with
         a frailty is taken with all its lives, and the more readily the frailer it is.
+
+        Each ``kind`` of life in a group is sampled apart. ``patches`` scales a patchy sample.
         """
         lives, frailties = self.lives, self.frailties
         exposed = (self.end > lives.entry) & ~(lives.repeats & np.isfinite(lives.upper))
-        order = self._order(grid)
+        n_kinds = kind.max() + 1
+        stratum = lives.paths.group * n_kinds + kind
+        order = self._order(grid, stratum)
         order = order[exposed[order]]
         unit, mass = np.arange(len(exposed)), lives.count
         if frailties is not None:
             unit, mass = frailties.unit, frailties.count * frailties.mean
             order = order[np.sort(np.unique(unit[order], return_index=True)[1])]
-        group = lives.paths.group[order]
-        n_groups = lives.paths.group.max() + 1
-        n_units = np.bincount(group, minlength=n_groups)
-        failed = self.failed
-        failures = np.bincount(lives.paths.group[failed], lives.count[failed], n_groups)
-        size = effort * (200 + 20 * np.sqrt(failures))
-        if self._patchy:
-            size = np.maximum(size, _MOST_PATCHES * n_units / max(exposed.sum(), 1))
-
+        n_strata = (lives.paths.group.max() + 1) * n_kinds
+        failures = np.bincount(stratum[self.failed], lives.count[self.failed], n_strata)
+        stratum = stratum[order]
+        n_units = np.bincount(stratum, minlength=n_strata)
         mass = mass[unit[order]]
-        total = np.bincount(group, mass, n_groups)
-        step = (total / size)[group]
-        reached = mass.cumsum() - (total.cumsum() - total)[group]
+        total = np.bincount(stratum, mass, n_strata)
+        size = effort * _sample_sizes(failures.reshape(-1, n_kinds), total.reshape(-1, n_kinds))
+        if self._patchy:
+            size = np.maximum(size, patches * _MOST_PATCHES * n_units / max(exposed.sum(), 1))
+
+        step = (total / size)[stratum]
+        reached = mass.cumsum() - (total.cumsum() - total)[stratum]
         hits = np.floor(reached / step + 0.5) - np.floor((reached - mass) / step + 0.5)
         weight = np.zeros(unit.max() + 1)
-        weight[unit[order]] = np.where((n_units > size)[group], hits * step / mass, 1.0)
+        weight[unit[order]] = np.where((n_units > size)[stratum], hits * step / mass, 1.0)
         return np.asarray(weight[unit] * exposed)

@@ -6,6 +6,7 @@ updated in turn until they agree. That is a fixed point, and the maximum of no o
 steps are damped where a maximiser would search along them.
 """
 
+from copy import copy
 from itertools import pairwise, starmap
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from skrel._typing import Floats
 from skrel.drift._cells import Cells
 from skrel.drift._gaussian import Posterior, Site
 from skrel.drift._grid import Grid
+from skrel.drift._learnt import LearntTerms
 from skrel.drift._overdispersion import Overdispersion
 from skrel.drift._terms import (
     DEGREES,
@@ -24,8 +26,10 @@ from skrel.drift._terms import (
     LARGEST_SD,
     LOG_SD_PRECISION,
     MEDIAN_SDS,
+    NULL_PROBABILITY,
     Columns,
     Term,
+    learnt_terms,
     loadings,
 )
 
@@ -38,6 +42,8 @@ _TOLERANCE = 0.05
 _LONGEST_STEP, _LONGEST_SD_STEP = 1.5, 0.7
 #: The share of its EM step that the variance of a heavy-tailed innovation takes.
 _EM_DAMPING = 0.7
+#: The evidence for a model is taken once a step moves its logarithm so little, or after so many.
+_EVIDENCE_TOLERANCE, _MOST_EVIDENCE_STEPS = 0.1, 12
 
 
 class CurvePrior(NamedTuple):
@@ -51,11 +57,15 @@ class CurvePrior(NamedTuple):
 class _Level:
     """The prior of the fleet's part of the coefficients, or of each group's.
 
-    Its covariance is the curve's, plus sd^2 L diag(v) L' for each term with loadings L. A Student's
-    t is a normal with a random variance, so v is estimated for heavy-tailed terms, and otherwise 1.
+    Its covariance is the curve's and the ``learnt`` terms', plus sd^2 L diag(v) L' for each term
+    with loadings L. A Student's t is a normal with a random variance, so v is estimated for
+    heavy-tailed terms, and is otherwise 1.
     """
 
-    def __init__(self, term_loadings: list[Floats], curve_sd: Floats, n_members: int) -> None:
+    def __init__(
+        self, term_loadings: list[Floats], learnt: LearntTerms, curve_sd: Floats, n_members: int
+    ) -> None:
+        self.learnt = learnt
         self._loadings = term_loadings
         self._curve = np.diag(np.pad(curve_sd**2, (0, len(term_loadings[0]) - len(curve_sd))))
         self._variances = [np.ones((n_members, loading.shape[1])) for loading in term_loadings]
@@ -64,7 +74,7 @@ class _Level:
     def covariance(self, sds: Floats) -> Floats:
         """Shaped (member, coefficient, coefficient)."""
         terms = (sd**2 * kernel for sd, kernel in zip(sds, self._kernels, strict=True))
-        return np.asarray(sum(terms, self._curve))
+        return np.asarray(sum(terms, self._curve + self.learnt.covariance))
 
     def update(self, sds: Floats, a: Floats, w: Floats) -> tuple[Floats, Floats]:
         """Take an EM step in v, and return the evidence's score and information in the log sds.
@@ -86,6 +96,7 @@ class _Level:
             if term in HEAVY_TAILED:
                 v += _EM_DAMPING * ((DEGREES + v * (1 + excess)) / (DEGREES + 1) - v)
                 self._kernels[term] = (loading * v[:, None]) @ loading.T
+        self.learnt.update(a, w)
         return score, information
 
 
@@ -95,15 +106,16 @@ class Joint:
     def __init__(self, cells: Cells, grid: Grid, prior: CurvePrior) -> None:
         n_groups, n_coordinates = prior.mean.shape
         self.cells = cells
+        self.grid = grid
         self.prior = prior
         self.columns = Columns.of(grid, n_coordinates)
         expected = np.bincount(cells.period, cells.expected, grid.calendar.n_periods)
         self.period_weights = expected + 1e-12
-        term_loadings = loadings(grid, self.columns, self.period_weights)
-        self._fleet = _Level(term_loadings, prior.fleet_sd, 1)
-        self._groups = _Level(term_loadings, prior.group_sd, n_groups)
+        self._start_levels(yearly=grid.yearly)
 
-        entries = self.columns.design(grid, cells.jacobian, cells.age, cells.cohort, cells.period)
+        entries = self.columns.design(
+            grid, cells.jacobian, cells.age, cells.kind, cells.cohort, cells.period
+        )
         self._design = np.zeros((len(cells.group), self.columns.size))
         np.put_along_axis(self._design, *entries, axis=1)
         starts = np.searchsorted(cells.group, np.arange(n_groups + 1))
@@ -115,6 +127,12 @@ class Joint:
         self.log_sds = np.log(MEDIAN_SDS)
         self.log_sd_precision = LOG_SD_PRECISION
         self.overdispersion = Overdispersion()
+
+    def _start_levels(self, *, yearly: bool) -> None:
+        term_loadings = loadings(self.grid, self.columns, self.period_weights)
+        of_fleet, of_groups = learnt_terms(self.grid, self.columns, yearly=yearly)
+        self._fleet = _Level(term_loadings, of_fleet, self.prior.fleet_sd, 1)
+        self._groups = _Level(term_loadings, of_groups, self.prior.group_sd, len(self.prior.mean))
 
     def _by_cell(self, coefs: Floats) -> Floats:
         """What the groups' coefficients add to each cell's log hazard."""
@@ -236,3 +254,29 @@ class Joint:
             if max(mean_move, sd_move) < _TOLERANCE**2:
                 return True
         return False
+
+    def _log_evidence(self) -> float:
+        """That of drift and of the null model together, with the sites held as they are.
+
+        The standard deviations go to their mode, and are integrated out by Laplace's method.
+        """
+        value = -np.inf
+        for _ in range(_MOST_EVIDENCE_STEPS):
+            posterior = self.posterior(np.exp(self.log_sds))
+            gap = self.log_sds - np.log(MEDIAN_SDS)
+            previous, value = value, posterior.log_evidence - gap @ LOG_SD_PRECISION @ gap / 2
+            self.log_sds = self.log_sds + _EM_DAMPING * self._sd_step(posterior)
+            if abs(value - previous) < _EVIDENCE_TOLERANCE:
+                break
+        narrowing = np.linalg.solve(LOG_SD_PRECISION, self.log_sd_precision)
+        drift = value - np.linalg.slogdet(narrowing).logabsdet / 2 + np.log1p(-NULL_PROBABILITY)
+        null = self.posterior(0 * MEDIAN_SDS).log_evidence + np.log(NULL_PROBABILITY)
+        learnt = self._fleet.learnt.log_occam_factor + self._groups.learnt.log_occam_factor
+        return float(np.logaddexp(drift, null) + learnt)
+
+    def season_evidence(self) -> float:
+        """The log Bayes factor of a yearly season against none, after a search with or without."""
+        with_season, without = copy(self), copy(self)
+        with_season._start_levels(yearly=True)
+        without._start_levels(yearly=False)
+        return with_season._log_evidence() - without._log_evidence()

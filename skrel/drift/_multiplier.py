@@ -46,7 +46,7 @@ class JointMultiplier:
         self._n_past = past.n_periods
         ends = [self._futures.edges, [self._futures.edges[-1] + grid.period]]
         self.calendar = Calendar(np.concatenate([grid.edges[:1], past.breaks, *ends]))
-        self.cohorts: Floats | None = grid.cohorts
+        self.cohorts: Floats | None = grid.jumps
 
     def _design(self, paths: Paths, unit: Ints, episode: Ints, period: Ints) -> tuple[Ints, Floats]:
         """The flattened coefficients that add to each log multiplier, and their weights."""
@@ -62,7 +62,8 @@ class JointMultiplier:
         age = (spans.lower + spans.upper) / 2
         cohort = grid.cohort(births(episodes))[unit]
         pooled_period = grid.calendar.period_of(start + grid.period / 2)
-        index, values = drift.columns.design(grid, jacobian, age, cohort, pooled_period)
+        kind = grid.kind(paths)[unit]
+        index, values = drift.columns.design(grid, jacobian, age, kind, cohort, pooled_period)
         # A period to come has its terms from the futures.
         values[:, -1] = period < self._n_past
         levelling = np.log(np.maximum(age / drift.oldest[fitted.group[unit]], 1.0))

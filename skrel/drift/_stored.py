@@ -1,7 +1,9 @@
 """Drift in a saved model."""
 
+import numpy as np
+
 from skrel.drift._first_format import FirstDrift
-from skrel.drift._grid import Grid
+from skrel.drift._grid import Grid, Span
 from skrel.drift._record import Drift
 from skrel.io._schema import Stored, by_field, by_key
 
@@ -11,7 +13,10 @@ _GRID = {
     "period": "period",
     "oldest_age": "oldest",
     "cohort_edges": "cohorts",
+    "shelf_days": "shelf_days",
+    "yearly_season": "yearly",
 }
+_SPAN = {"first_batch": "first", "last_batch": "last", "name": "name", "group_shares": "weights"}
 _DRIFT = {
     "shared_linearisation_point": "shared",
     "linearisation_point": "point",
@@ -40,14 +45,19 @@ def store_drift(drift: Drift | FirstDrift) -> Stored:
     """``model`` is the release that brought in this model of drift."""
     if isinstance(drift, FirstDrift):
         return {"model": "0.1.0", **by_key(drift, _FIRST_DRIFT)}
-    return {"model": "0.2.0", "grid": by_key(drift.grid, _GRID), **by_key(drift, _DRIFT)}
+    spans = [by_key(span, _SPAN) for span in drift.grid.spans]
+    grid = {**by_key(drift.grid, _GRID), "production_spans": spans}
+    return {"model": "0.2.0", "grid": grid, **by_key(drift, _DRIFT)}
 
 
 def restore_drift(stored: Stored) -> Drift | FirstDrift:
     """The inverse of :func:`store_drift`."""
     if stored["model"] == "0.1.0":
         return FirstDrift(**by_field(stored, _FIRST_DRIFT))
-    return Drift(grid=Grid(**by_field(stored["grid"], _GRID)), **by_field(stored, _DRIFT))
+    spans = tuple(Span(**by_field(span, _SPAN)) for span in stored["grid"]["production_spans"])
+    return Drift(
+        grid=Grid(**by_field(stored["grid"], _GRID), spans=spans), **by_field(stored, _DRIFT)
+    )
 
 
 def from_format_1(drift: Stored) -> Stored:
@@ -77,6 +87,9 @@ def from_format_2(drift: Stored) -> Stored:
             "period": grid["period"],
             "oldest_age": grid["oldest"],
             "cohort_edges": grid["cohorts"],
+            "shelf_days": np.nan,
+            "yearly_season": False,
+            "production_spans": [],
         },
         "shared_linearisation_point": drift["shared"],
         "linearisation_point": drift["anchor"],

@@ -2,7 +2,8 @@
 
     log h = log curve(age) + independent + AR(1) + random walk + trend + age + cohort
 
-Each term is Gaussian, and has a part that the fleet shares and a part for each group.
+Each term is Gaussian, and has a part that the fleet shares and a part for each group. So have a
+yearly season and spans of production, which are added where the history shows them.
 """
 
 from enum import IntEnum
@@ -13,6 +14,8 @@ from scipy.linalg import toeplitz
 
 from skrel._typing import Floats, Ints
 from skrel.drift._grid import AGE_TERMS, Grid
+from skrel.drift._learnt import LearntTerms
+from skrel.drift._season import HARMONICS, SEASON_SDS, waves
 from skrel.lifetime._calendar import YEAR
 
 
@@ -47,6 +50,8 @@ DEGREES = 5
 _AGE_SCALE = 2.5
 #: The correlation of successive cohorts.
 _COHORT_CORRELATION = 0.5
+#: The prior median of the deviation of a span's log ratio, for the fleet and for a group.
+_SPAN_SDS = 1.0, 0.15
 
 
 def half_life(grid: Grid) -> float:
@@ -58,32 +63,38 @@ class Columns(NamedTuple):
     """Where each part begins among a group's coefficients. The curve's coordinates come first.
 
     ``present`` holds the AR(1) term, the walk with the trend so far, and the trend's slope, all at
-    the freeze.
+    the freeze. ``season`` holds the harmonics of any season, which the periods' terms include.
     """
 
     age: int
     cohort: int
+    span: int
     period: int
     present: int
+    season: int
     size: int
 
     @classmethod
     def of(cls, grid: Grid, n_coordinates: int) -> "Columns":
         """The columns for a curve with so many coordinates."""
-        widths = [n_coordinates, AGE_TERMS, grid.n_cohorts, grid.calendar.n_periods, 3]
+        widths = [n_coordinates, AGE_TERMS, grid.n_cohorts, len(grid.spans)]
+        widths += [grid.calendar.n_periods, 3, 2 * HARMONICS * grid.yearly]
         return cls(*(int(start) for start in np.cumsum(widths)))
 
     def design(
-        self, grid: Grid, jacobian: Floats, age: Floats, cohort: Ints, period: Ints
+        self, grid: Grid, jacobian: Floats, age: Floats, kind: Ints, cohort: Ints, period: Ints
     ) -> tuple[Ints, Floats]:
         """For each row, the coefficients that add to its log hazard, and their weights.
 
-        The last two are its cohort's and its period's.
+        ``kind`` is that of :meth:`Grid.kind`. The last two are its cohort's and its period's.
         """
         splines, values = grid.spline(age)
         curve = np.broadcast_to(np.arange(self.age), jacobian.shape)
-        columns = [curve, self.age + splines, self.cohort + cohort, self.period + period]
-        return np.column_stack(columns), np.column_stack([jacobian, values, np.ones((len(age), 2))])
+        in_span = (kind[:, None] >> np.arange(len(grid.spans))) & 1
+        spans = np.broadcast_to(np.arange(self.span, self.period), in_span.shape)
+        columns = [curve, self.age + splines, spans, self.cohort + cohort, self.period + period]
+        weights = [jacobian, values, in_span, np.ones((len(age), 2))]
+        return np.column_stack(columns), np.column_stack(weights)
 
 
 def _mean_covariance(edges: Floats, rate: float) -> Floats:
@@ -129,3 +140,21 @@ def loadings(grid: Grid, columns: Columns, weight: Floats) -> list[Floats]:
         placed(root((1 + lag) * np.exp(-lag)), columns.age),
         placed(root(toeplitz(_COHORT_CORRELATION ** np.arange(grid.n_cohorts))), columns.cohort),
     ]
+
+
+def learnt_terms(grid: Grid, columns: Columns, *, yearly: bool) -> list[LearntTerms]:
+    """The grid's spans and each harmonic of a ``yearly`` season: for the fleet, and for a group.
+
+    A season can be tried on a grid that has no columns for its harmonics.
+    """
+    blocks, medians = [], []
+    if grid.spans:
+        blocks.append(np.eye(columns.size)[:, columns.span : columns.period])
+        medians.append(_SPAN_SDS)
+    if yearly:
+        season = np.zeros((columns.size, 2 * HARMONICS))
+        season[columns.period : columns.present] = waves(grid.edges)
+        season[columns.season :] = np.eye(columns.size - columns.season, 2 * HARMONICS)
+        blocks += np.split(season, HARMONICS, axis=1)
+        medians += list(SEASON_SDS.T)
+    return [LearntTerms(blocks, [sds[level] for sds in medians], columns.size) for level in (0, 1)]

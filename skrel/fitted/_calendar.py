@@ -41,7 +41,10 @@ def with_drift(training: Training, fit: Fit, history: History) -> Fit:
     start = CurveFit(life_of, *parameters.coordinates(fit.posterior), *prior, seasonal)
     with np.errstate(all="ignore"):
         rng = np.random.default_rng([fit.seed, 1])
-        drift, theta, variance = fit_drift(start, history, training.reader.observation, rng)
+        reader = training.reader
+        drift, theta, variance = fit_drift(
+            start, history, reader.observation, rng, reader.production
+        )
     if model.bounds is not None:
         theta[..., -2] = np.clip(theta[..., -2], *model.bounds)
     posterior = parameters.moved(fit.posterior, theta)

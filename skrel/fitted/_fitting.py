@@ -113,7 +113,7 @@ def draw(
         if training.repair is not None:
             with np.errstate(all="ignore"):
                 life = training.in_cover(life_of_fit(training, fit, (), seed))
-                training = with_records(training, life)
+                training = with_records(training, fit, life)
     if not fit.converged:
         rows = row_labels(training.model.parameters, fit.posterior, groups).to_numpy()
         names = [p if g is None or len(groups) == 1 else f"{p} of group {g!r}" for p, g in rows]

@@ -49,6 +49,8 @@ def _reading(reader: Stored) -> Stored:
         "usage_limits": layout["usage"],
         "repeats": layout["repeats"],
         "reads_expiry": False,
+        "batch_column": None,
+        "batches": None,
         "covariates": [
             {
                 "column": covariate["label"],
@@ -107,6 +109,7 @@ def _data(training: Stored) -> Stored:
         "group_labels": training["groups"],
         "covariates": rows["x"],
         "mode": rows["mode"],
+        "batch": None,
         "schedule": plans,
         "survivors_past_cover": training["past_cover"],
     }

@@ -10,6 +10,7 @@ import pandas as pd
 
 from skrel._refusals import Refusal, refuse_combination
 from skrel._typing import Floats, Ints
+from skrel.data._batches import reads_batches
 from skrel.data._labels import as_labels, respellings
 from skrel.data._modes import BLANK, Modes
 from skrel.data._values import listing
@@ -171,7 +172,13 @@ def shared_arguments(each: Sequence[Arguments]) -> dict[str, object]:
     covariates = dict.fromkeys(c for of_mode in each for c in as_labels(of_mode.get("covariates")))
     seasonal = next((of_mode["seasonal"] for of_mode in each if of_mode.get("seasonal")), None)
     expiry_rush = any(of_mode["expiry_rush"] for of_mode in each)
-    batches = next((of_mode["batches"] for of_mode in each if of_mode["batches"]), False)
+    asked = [of_mode["batches"] for of_mode in each if reads_batches(of_mode["batches"])]
+    batches = asked[0] if asked else False
+    if any(other != batches for other in asked):
+        raise ValueError(
+            "The modes' estimators read one table, so those that have batches must agree on it. "
+            "Give each the same value, or False."
+        )
     of_any_mode = {"seasonal": seasonal, "expiry_rush": expiry_rush, "batches": batches}
     return {**each[0], "covariates": list(covariates) or None, **of_any_mode}
 

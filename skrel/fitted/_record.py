@@ -18,6 +18,7 @@ from skrel.data._values import listing
 from skrel.drift._first_format import FirstDrift, FirstMultiplier
 from skrel.drift._hazard import DriftedHazard
 from skrel.drift._multiplier import drifted
+from skrel.drift._record import spans_of, told_apart
 from skrel.exceptions import DataWarning, DriftWarning, PriorWarning
 from skrel.fitted._histories import process_of, unit_log_likelihoods
 from skrel.fitted._pointwise import log_likelihoods
@@ -200,6 +201,20 @@ class Record(ABC):
         strata = self.training.usage.strata
         return Rates(posterior, tuple(lives), self.model.age_unit, strata, columns)
 
+    def _batches(self, rows: Rows, fleet: Fleet) -> Ints:
+        """The cohorts' batches, as far as the fit tells them apart."""
+        production = self.training.reader.production
+        if production is None:
+            return fleet.batch
+        drifts = [part.fit.drift for part in self.fits.values()]
+        lots_unknown = rows.batch is None and not production.by_month
+        if lots_unknown and spans_of(drifts) and fleet.count @ fleet.age > 0:
+            warn(
+                f"Some lots fail at a rate of their own, but the table has no {production.column!r}"
+                ", so its units count as being of none of them. Add that column."
+            )
+        return told_apart(fleet.batch, drifts)
+
     def reference_units(self) -> Fleet:
         """A new reference unit of each group, on no particular date."""
         size = len(self.groups)
@@ -238,7 +253,7 @@ class Record(ABC):
         life = self.life(rows.new_groups)
         processes = self._processes(rows, life.n_draws)
         rates = self._rates(rows) if processes or renew else None
-        fleet = replace(fleet, unit=np.arange(len(fleet)))
+        fleet = replace(fleet, unit=np.arange(len(fleet)), batch=self._batches(rows, fleet))
         if rates is not None:
             fleet = replace(fleet, history=np.where(fleet.rate > 0, 0, rates.posterior.history))
         observation = self.training.reader.observation.at(rows.clock.now)

@@ -202,15 +202,19 @@ def distinct_units(training: Training) -> tuple[Rows, Ints]:
     keys += [np.nan_to_num(last.day), np.nan_to_num(last.pace), *rows.x[last.row].T]
     if training.weighs_records:
         keys.append(rows.schedule.use_rate[last.row])
+    if rows.batch is not None:
+        keys.append(rows.batch[last.row])
     example, inverse = merge_rows(*keys)
     return _with_units(rows, example, np.bincount(inverse, last.count)), inverse
 
 
-def rows_to_fit(training: Training) -> Rows:
+def rows_to_fit(training: Training, *, by_batch: bool = False) -> Rows:
     """The distinct training units, each with a rate of use if there are usage limits.
 
     The rates of units without a reading are spread over their posterior, as in an E step.
     """
+    if not by_batch:
+        training = replace(training, rows=training.rows._replace(batch=None))
     rows = distinct_units(training)[0]
     unread = rows.table.unit_rate[rows.table.last] == 0
     if training.usage is None or not unread.any():

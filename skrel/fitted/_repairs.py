@@ -8,6 +8,7 @@ import numpy as np
 
 from skrel._typing import Floats
 from skrel.drift._frailty import Frailties
+from skrel.drift._record import told_apart
 from skrel.fitted._pointwise import watched_hazards
 from skrel.fitted._recurrences import (
     Recurrences,
@@ -121,7 +122,7 @@ def fit_repairs(
 def dated_lives(training: Training, fit: Fit | None) -> tuple[SurvivalData, Frailties | None]:
     """The training lives with their dates, and their units' frailties under a fit, if given."""
     assert training.repair is not None
-    records = recurrences(training, rows_to_fit(training), dated=True)
+    records = recurrences(training, rows_to_fit(training, by_batch=fit is not None), dated=True)
     if fit is None or not (training.repair.frail or training.repair.follow_ups):
         return telling(records.counted(records.rows.table.failed.astype(float))), None
     life = training.in_cover(posterior_life(training.model, fit), as_fitted=True)
@@ -156,12 +157,14 @@ def _ratios(life: HazardModel, lives: SurvivalData, n_groups: int) -> Floats:
     return np.asarray(ratios)
 
 
-def with_records(training: Training, life: HazardModel) -> Training:
+def with_records(training: Training, fit: Fit, life: HazardModel) -> Training:
     """Note each unit's failures, and what the final life, drift and all, expected of it."""
     repair, table = training.repair, training.rows.table
     if repair is None or not repair.frail:
         return training
-    rows, distinct = distinct_units(training)
+    batch = training.rows.batch
+    alike = training.rows._replace(batch=None if batch is None else told_apart(batch, [fit.drift]))
+    rows, distinct = distinct_units(replace(training, rows=alike))
     records = recurrences(training, rows, episodes=life.needs_episodes)
     counts = count_failures(training, records, life)
     failures, expected = np.zeros((2, table.unit.max() + 1))

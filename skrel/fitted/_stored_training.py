@@ -3,6 +3,7 @@
 The validated arrays are kept, so a saved model means the same however tables come to be read.
 """
 
+from skrel.data._batches import Production
 from skrel.data._columns import Layout
 from skrel.data._covariates import Covariate
 from skrel.data._modes import Modes
@@ -27,6 +28,7 @@ _LAYOUT = {
     "as_format_1": "literal",
     "usage_limits": "usage",
     "repeats": "repeats",
+    "batch_column": "batch_col",
 }
 _COVARIATE = {
     "column": "label",
@@ -36,6 +38,7 @@ _COVARIATE = {
     "time_varying": "varies",
 }
 _MODES = {"labels": "labels", "age_edges": "edges", "shares": "shares", "failures": "counts"}
+_PRODUCTION = {"column": "column", "lots": "lots", "shelf_days": "shelf_days"}
 _INTERVALS = {
     "row": "row",
     "unit": "unit",
@@ -79,6 +82,7 @@ def _store_reading(reader: Reader) -> Stored:
         "report_hazard": reader.observation.fitted,
         "modes": reader.modes and by_key(reader.modes, _MODES),
         "reads_expiry": reader.expires,
+        "batches": reader.production and by_key(reader.production, _PRODUCTION),
     }
 
 
@@ -95,6 +99,7 @@ def _restore_reading(stored: Stored) -> Reader:
         ),
         modes=stored["modes"] and Modes(**by_field(stored["modes"], _MODES)),
         expires=stored["reads_expiry"],
+        production=stored["batches"] and Production(**by_field(stored["batches"], _PRODUCTION)),
     )
 
 
@@ -108,6 +113,7 @@ def _store_data(training: Training) -> Stored:
         "group_labels": training.groups,
         "covariates": rows.x,
         "mode": rows.mode,
+        "batch": rows.batch,
         # A schedule that could not be read is the message that a forecast will raise.
         "schedule": rows.plans if isinstance(rows.plans, str) else by_key(rows.plans, _SCHEDULE),
         "survivors_past_cover": training.past_cover,
@@ -125,6 +131,7 @@ def _restore_rows(stored: Stored) -> Rows:
         x=data["covariates"],
         plans=schedule if isinstance(schedule, str) else Schedule(**by_field(schedule, _SCHEDULE)),
         mode=data["mode"],
+        batch=data["batch"],
     )
 
 

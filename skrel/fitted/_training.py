@@ -13,6 +13,7 @@ from skrel._inputs import Outcome, TableLike
 from skrel._refusals import Refusal, refuse_combination
 from skrel._typing import Floats, Ints
 from skrel._warn import warn
+from skrel.data._batches import Production
 from skrel.data._columns import ROLES, Layout, as_frame, with_outcome
 from skrel.data._covariates import learn_covariates
 from skrel.data._dates import day_of
@@ -152,6 +153,9 @@ class Training:
         covariates = tuple(learn_covariates(frame, layout.reserved, table, literal))
         expires = check.flag("expiry_rush", arguments.get("expiry_rush", False))
         reader = Reader(layout, covariates, seasonal, kind.remembers, observation, expires=expires)
+        if production := Production.learn(frame, table, arguments.get("batches")):
+            layout = replace(reader.layout, batch_col=production.column)
+            reader = replace(reader, layout=layout, production=production)
         rows = reader.rows(frame, table, group, clock)
         if isinstance(label := arguments["reporting_delay"], str):
             reader = _with_estimated_delay(reader, rows, label, len(groups))

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skrel._typing import Floats
+from skrel.data._batches import reads_batches
 from skrel.data._dates import to_days
 from skrel.data._labels import respellings
 from skrel.data._namesakes import inverted_warnings, namesake_warnings, used_columns
@@ -34,6 +35,8 @@ def idle_arguments(arguments: Arguments, training: Training) -> list[FitWarning]
             if arguments.get(name) is not None and not met
         ]
 
+    if reads_batches(arguments.get("batches")) and not arguments["drift"]:
+        raise ValueError("batches are a term of drift. Add drift=True, or leave batches out.")
     free = "a shape that is not fixed", training.model.fixed("sigma") is None
     wears_out = "wearout=True", arguments.get("wearout", True)
     wearout_priors = (n for n in arguments if n.startswith("wearout") and n.endswith("prior"))

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from skrel._typing import Bools, Floats, Ints
+from skrel.data._batches import UNKNOWN
 from skrel.forecast._expected import Expected
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._grid import Grid
@@ -133,6 +134,8 @@ class LaterClaims:
             return [(self.fleet, self._renewed(self.expected, claims, draws, rng))]
         if self.renew:
             units = self._with_rates(claims, cell, rng)
+            # A replacement is not of the batch of the unit that it replaces.
+            units = replace(units, batch=np.full(len(units), UNKNOWN))
             later = self._renewals(units, claims, draws, np.ones(len(units)), rng)
             return [(self.fleet, Claims.joined([claims, *later]))]
         lots, chains = [], [claims]

@@ -10,6 +10,7 @@ import pandas as pd
 from skrel._arrays import pick
 from skrel._inputs import TableLike
 from skrel._typing import Floats, Ints
+from skrel.data._batches import Production, reads_batches
 from skrel.data._columns import Layout
 from skrel.data._covariates import Covariate, design_matrix, read_future, refuse_unknown_pasts
 from skrel.data._labels import as_labels
@@ -30,8 +31,9 @@ class Rows(NamedTuple):
     """All that is read from a user's table.
 
     ``table`` holds its validated rows as of now, and ``group`` the group of each of those, with
-    ``new_groups`` numbered last. ``x``, ``plans`` and ``mode`` follow the rows of ``frame``.
-    Only a forecast needs the plans, so what is wrong with them is kept as text until then.
+    ``new_groups`` numbered last. ``x``, ``plans``, ``mode`` and ``batch`` follow the rows of
+    ``frame``. Only a forecast needs the plans, so what is wrong with them is kept as text until
+    then.
     """
 
     frame: pd.DataFrame
@@ -42,6 +44,7 @@ class Rows(NamedTuple):
     plans: Schedule | str
     new_groups: tuple[Hashable, ...] = ()
     mode: Ints | None = None
+    batch: Ints | None = None
 
     @property
     def schedule(self) -> Schedule:
@@ -71,6 +74,7 @@ class Reader:
     observation: ObservationProcess = ObservationProcess()  # noqa: RUF009
     modes: Modes | None = None
     expires: bool = False
+    production: Production | None = None
 
     @property
     def n_covariates(self) -> int:
@@ -82,7 +86,10 @@ class Reader:
         by_label = {covariate.label: covariate for covariate in self.covariates}
         covariates = tuple(by_label[label] for label in as_labels(arguments.get("covariates")))
         seasonal = arguments.get("seasonal") is not None
-        return replace(self, covariates=covariates, seasonal=seasonal, remembers=remembers)
+        reader = replace(self, covariates=covariates, seasonal=seasonal, remembers=remembers)
+        return (
+            reader if reads_batches(arguments.get("batches")) else replace(reader, production=None)
+        )
 
     def columns_of(self, arguments: Mapping[str, object]) -> Ints:
         """Where that estimator's covariates are in the design matrix."""
@@ -101,13 +108,14 @@ class Reader:
         working = np.zeros(len(frame), dtype=bool)
         working[table.row] = table.in_service & (table.count > 0)
         mode = None if self.modes is None else self.modes.codes(frame)
+        batch = None if self.production is None else self.production.codes(frame)
         try:
             plans = read_schedule(frame, self.layout, clock, working)
             table = with_joined(table, frame, self.layout, plans)
             plans = plans._replace(joins=np.maximum(plans.joins, 0))
-            return Rows(frame, table, group, clock, x, plans, mode=mode)
+            return Rows(frame, table, group, clock, x, plans, mode=mode, batch=batch)
         except ValueError as error:
-            return Rows(frame, table, group, clock, x, str(error), mode=mode)
+            return Rows(frame, table, group, clock, x, str(error), mode=mode, batch=batch)
 
     def _episodes(self, rows: Rows) -> Episodes:
         """Each unit's history."""
@@ -140,6 +148,8 @@ class Reader:
             given["mode"] = np.where(table.failed[last], rows.mode[table.row[last]], -1)
         if self.expires:
             given["expiry"] = rows.schedule.age_limit[table.row[last]]
+        if rows.batch is not None and self.production is not None:
+            given["batch"] = rows.batch[table.row[last]]
         return Marks.of(last.sum(), **given) if given else None
 
     def lives(self, rows: Rows, *, episodes: bool = False, dated: bool = False) -> SurvivalData:
@@ -151,7 +161,8 @@ class Reader:
                 "name yours with entry_date_col=), and the unit of the ages, such as "
                 "time_unit='day'."
             )
-        marks = self._marks(rows)
+        # Only drift tells batches apart, and it needs episodes. Without those, more lives merge.
+        marks = self._marks(rows if episodes or dated else rows._replace(batch=None))
         paths = Paths(rows.group[last], self._episodes(rows) if episodes or dated else None, marks)
         entry = table.entry[table.first]
         clocks = None
@@ -195,6 +206,8 @@ class Reader:
         fleet = Fleet.of(group[table.last], x, context, count=count, age=age, **plans)
         if self.expires:
             fleet = replace(fleet, expiry=age_limit)
+        if rows.batch is not None:
+            fleet = replace(fleet, batch=rows.batch[last.row])
         if self.layout.usage:
             fleet = _with_usage(fleet, last.usage_limit, table.unit_rate[table.last])
         if self.observation != ObservationProcess():
