@@ -151,7 +151,8 @@ def with_joined(table: Table, frame: pd.DataFrame, layout: Layout, plans: Schedu
 def lag(table: Table, clock: Clock) -> Floats:
     """The time that reports have had since each row ended. Undated, a unit left long ago."""
     since = time_since(table, clock)
-    return np.where(np.isnan(since), np.where(table.in_service, 0.0, np.inf), np.maximum(since, 0))
+    undated = np.where(table.in_service, table.unseen, np.inf)
+    return np.where(np.isnan(since), undated, np.maximum(since, 0))
 
 
 def pending(table: Table, clock: Clock, longest_delay: float) -> Bools:

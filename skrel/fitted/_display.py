@@ -64,6 +64,17 @@ def _repairs(record: Record) -> dict[str, str]:
     return lines
 
 
+def _findings(record: Record) -> dict[str, str]:
+    """What the claims do beyond their curve of age, a line for each life that does anything."""
+    lines = {}
+    for mode, part in record.fits.items():
+        findings = part.fit.ends.findings(record.clock.unit_days)
+        of_mode = "" if len(record.fits) == 1 else f" in {'the others' if mode is None else mode}"
+        if findings:
+            lines[f"Found{of_mode}"] = "; ".join(findings)
+    return lines
+
+
 def _sampling(record: Record) -> dict[str, str]:
     fits = [part.fit for part in record.fits.values()]
     chains, draws = next(iter(fits[0].posterior.values())).shape[:2]
@@ -115,7 +126,7 @@ def facts(record: Record) -> dict[str, str]:
     null = [f.fit.drift.null.mean() for f in record.fits.values() if isinstance(f.fit.drift, Drift)]
     if null:
         lines["Effects"] += f" ({np.mean(null):.0%} of the draws have no drift)"
-    lines |= _modes(record) | _repairs(record)
+    lines |= _modes(record) | _repairs(record) | _findings(record)
     if training.usage is not None:
         read = table.count * (table.unit_rate > 0) * table.last
         has_failed = np.bincount(table.unit, table.failed)[table.unit] > 0
@@ -139,10 +150,10 @@ def facts(record: Record) -> dict[str, str]:
 def title(record: Record) -> str:
     """The estimator and its family."""
     name = "Repairable " * (record.training.repair is not None) + record.estimator
-    if not isinstance(record, Fitted):
-        return name
-    family = record.arguments["distribution"]
-    return f"{name} ({family if isinstance(family, str) else record.model.family.name})"
+    if isinstance(record, Fitted):
+        family = record.arguments["distribution"]
+        name += f" ({family if isinstance(family, str) else record.model.family.name})"
+    return name if record.assembler is None else f"{record.assembler.name}: {name}"
 
 
 def as_text(record: Record) -> str:
@@ -158,7 +169,8 @@ def as_html(record: Record) -> str:
     """For a notebook."""
     cell = 'style="text-align:left"'
     rows = (
-        f"<tr><th {cell}>{k}</th><td {cell}>{escape(v)}</td></tr>" for k, v in facts(record).items()
+        f"<tr><th {cell}>{escape(k)}</th><td {cell}>{escape(v)}</td></tr>"
+        for k, v in facts(record).items()
     )
     # The class names keep MathJax from typesetting a label with dollar signs in it.
     return (

@@ -14,6 +14,7 @@ from skrel.data._time import period_days
 from skrel.drift._check import ALARM, advice
 from skrel.exceptions import DataWarning, DriftWarning
 from skrel.fitted._calendar import history_of, look_for_drift, with_drift
+from skrel.fitted._ends import between_the_ends, end_warnings, find_crowds, with_ends
 from skrel.fitted._late_reports import with_delay_uncertainty
 from skrel.fitted._record import Fitted, life_of_fit
 from skrel.fitted._repairs import fit_repairs, with_kind_of_repair, with_records
@@ -65,6 +66,15 @@ def _fit_first_failures(
     return sample(lives, plan=plan, earlier=earlier)
 
 
+def _drift_warnings(training: Training, fit: Fit) -> list[FitWarning]:
+    test = look_for_drift(training.thinned(*_CHECKED, fit.seed), fit)
+    if not test.p_value < ALARM:
+        return []
+    pooled = training.reader.modes is None and "mode" in training.rows.frame.columns
+    hint = " Modes that age differently can look the same: try skrel.CompetingRisks."
+    return [(advice(test.dispersion, test.p_value) + hint * pooled, DriftWarning)]
+
+
 def draw(
     training: Training,
     arguments: Arguments,
@@ -88,32 +98,32 @@ def draw(
     earlier = None
     if check.flag("warm_start", arguments["warm_start"]) and before is not None:
         earlier = earlier_draws(training, before.training, before.fit)
-    # Dates that cannot carry drift are refused here, before any time goes into sampling.
-    history = history_of(training, period=period) if drifts else None
     with progress_bar(shown, title) as progress, one_blas_thread():
         plan = replace(plan, progress=progress)
-        if training.repair is None:
-            fit = _fit_first_failures(training, plan, seed, reduce=reduce, earlier=earlier)
+        with np.errstate(all="ignore"):
+            crowds = find_crowds(training, arguments, plan, seed)
+        between = between_the_ends(training, crowds)
+        # Dates that cannot carry drift are refused here, before much time goes into sampling.
+        history = history_of(between, period=period) if drifts else None
+        if between.repair is None:
+            fit = _fit_first_failures(between, plan, seed, reduce=reduce, earlier=earlier)
         else:
             with np.errstate(all="ignore"):
-                training, fit = fit_repairs(training, plan, seed, reduce=reduce, earlier=earlier)
-                history = history and history_of(training, fit, period)
+                between, fit = fit_repairs(between, plan, seed, reduce=reduce, earlier=earlier)
+                history = history and history_of(between, fit, period)
         if history is not None:
-            fit = with_drift(training, fit, history)
-        elif training.spans_time:
-            test = look_for_drift(training.thinned(*_CHECKED, seed), fit)
-            if test.p_value < ALARM:
-                pooled = training.reader.modes is None and "mode" in training.rows.frame.columns
-                hint = " Modes that age differently can look the same: try skrel.CompetingRisks."
-                message = advice(test.dispersion, test.p_value) + hint * pooled
-                fit_warnings.append((message, DriftWarning))
+            fit = with_drift(between, fit, history)
+        elif between.spans_time:
+            fit_warnings += _drift_warnings(between, fit)
+        training = replace(between, rows=training.rows)
         with np.errstate(all="ignore"):
-            fit = with_delay_uncertainty(training, fit)
-        fit_warnings += support_warnings(training, fit, arguments)
+            fit = with_ends(training, with_delay_uncertainty(between, fit), crowds)
+            fit_warnings += end_warnings(between, fit, arguments)
+        fit_warnings += support_warnings(between, fit, arguments)
         if training.repair is not None:
             with np.errstate(all="ignore"):
                 life = training.in_cover(life_of_fit(training, fit, (), seed))
-                training = with_records(training, fit, life)
+                training = with_records(training, fit, fit.ends.around(life))
     if not fit.converged:
         rows = row_labels(training.model.parameters, fit.posterior, groups).to_numpy()
         names = [p if g is None or len(groups) == 1 else f"{p} of group {g!r}" for p, g in rows]

@@ -5,8 +5,9 @@ import numpy as np
 from skrel._typing import Floats
 from skrel.fitted._propagation import probed_draws, propagated
 from skrel.fitted._record import life_of_fit
-from skrel.fitted._recurrences import recurrences, rows_to_fit
+from skrel.fitted._recurrences import survival_data
 from skrel.fitted._training import Training
+from skrel.lifetime._exposure import systematic_sample
 from skrel.lifetime._hazard_model import HazardModel
 from skrel.lifetime._paths import SurvivalData
 from skrel.models._sampling import Fit
@@ -21,22 +22,12 @@ _THINNED = 50_000
 
 def _awaited(training: Training, life: HazardModel, seed: int) -> SurvivalData:
     """A systematic sample of the stretches in which a failure may yet be reported."""
-    training = training.thinned(_THINNED, _THINNED, seed)
-    if training.repair is None:
-        lives = training.unit_lives(dated=life.needs_episodes)
-    else:
-        records = recurrences(training, rows_to_fit(training), episodes=life.needs_episodes)
-        lives = records.counted(records.rows.table.failed.astype(float))
+    lives = survival_data(training.thinned(_THINNED, _THINNED, seed), life)
     assert lives.clocks is not None
     longest = training.reader.observation.longest_delay
     awaited = ~lives.failed & (lives.clocks.lag < longest) & (lives.lower > lives.entry)
-    weight = lives.count * awaited
-    order = np.lexsort((lives.lower, lives.clocks.lag > 0, lives.paths.group))
     size = int(np.clip(_IN_A_GROUP * len(training.groups), _SAMPLE, _LARGEST_SAMPLE))
-    spacing = weight.sum() / size
-    picked = order[np.searchsorted(weight[order].cumsum(), spacing * (np.arange(size) + 0.5))]
-    picked, times = np.unique(picked, return_counts=True)
-    return lives.take(picked)._replace(count=times * spacing)
+    return systematic_sample(lives, awaited, size)
 
 
 def _expected(lives: SurvivalData, life: HazardModel, waits: Floats, fit: Fit) -> Floats:

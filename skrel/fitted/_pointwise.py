@@ -10,12 +10,14 @@ import numpy as np
 
 from skrel._typing import Floats, Ints, Picks
 from skrel.forecast._batches import in_threads, slices
-from skrel.lifetime._hazard_model import ByDraw, HazardModel, running_sum
+from skrel.lifetime._hazard_model import ByDraw, HazardModel, running_sum, spread_draws
 from skrel.lifetime._observation import ObservationProcess, hidden_stretches, log_mixture
 from skrel.lifetime._paths import SurvivalData
 
 #: About how many pieces a life is cut into, by a hazard with terms and by one without.
 _ROUGH_PIECES, _SMOOTH_PIECES = 64, 4
+#: The stretches at risk on which all the draws are worked out, in all groups together.
+_SAMPLE = 400
 
 
 def _in_batches(values: ByDraw, draws: Ints, width: float) -> Floats:
@@ -31,6 +33,30 @@ def watched_hazards(life: HazardModel, lives: SurvivalData, draws: Ints) -> Floa
         hazards = life.hazards(some.paths, np.column_stack([some.entry, some.lower]))
         values[watched[part]] = _in_batches(hazards, draws, _SMOOTH_PIECES * len(some.count))[:, 0]
     return np.minimum(values, 1e100)
+
+
+def expected_by_draw(
+    life: HazardModel, lives: SurvivalData, n_groups: int
+) -> tuple[Floats, Floats]:
+    """Each group's expected failures under a few draws, and each draw's ratio to those.
+
+    Even steps through a group's expected failures pick the stretches that stand for it.
+    """
+    if not len(lives.count):
+        return np.zeros(n_groups), np.ones((n_groups, life.n_draws))
+    hazard = watched_hazards(life, lives, spread_draws(life)).mean(axis=1)
+    expected = lives.count * hazard
+    order = np.lexsort((lives.lower, lives.paths.group))
+    totals = np.bincount(lives.paths.group, expected, n_groups)
+    each = max(3, _SAMPLE // n_groups)
+    steps = (totals.cumsum() - totals)[:, None] + totals[:, None] * (np.arange(each) + 0.5) / each
+    picked = order[np.searchsorted(expected[order].cumsum()[:-1], steps.ravel())]
+    distinct, index = np.unique(picked, return_inverse=True)
+    by_draw = watched_hazards(life, lives.take(distinct), np.arange(life.n_draws))
+    ratios = (by_draw / (hazard[distinct, None] + 1e-300)).astype(np.float32)
+    ratios = ratios[index].reshape(n_groups, each, -1).mean(axis=1)
+    ratios[totals == 0] = 1.0
+    return totals, ratios
 
 
 def log_failures(life: HazardModel, lives: SurvivalData, draws: Ints) -> Floats:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -79,7 +79,8 @@ class Record(ABC):
     """What every kind of fit has.
 
     ``arguments`` are those that the table was read with, and the seed used. ``features`` are the
-    columns of X, and ``named_warnings`` the warnings that the fit gave.
+    columns of X, and ``named_warnings`` the warnings that the fit gave. ``assembler`` is the
+    estimator that put this one together, if another did.
     """
 
     estimator: str
@@ -87,6 +88,7 @@ class Record(ABC):
     features: tuple[Hashable, ...]
     training: Training
     named_warnings: tuple[tuple[str, str], ...]
+    assembler: Blueprint | None = field(default=None, kw_only=True)
 
     @property
     @abstractmethod
@@ -313,7 +315,8 @@ class Fitted(Record):
     def life(self, new_groups: Sequence[Hashable] = (), seed: int | None = None) -> HazardModel:
         """``seed`` is that of the new groups and of drift's futures, if not the fit's own."""
         seed = self.seed if seed is None else seed
-        return self.training.in_cover(life_of_fit(self.training, self.fit, new_groups, seed))
+        life = life_of_fit(self.training, self.fit, new_groups, seed)
+        return self.fit.ends.around(self.training.in_cover(life))
 
 
 def life_of_fit(

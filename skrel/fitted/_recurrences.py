@@ -17,7 +17,7 @@ from skrel.fitted._usage import rate_posterior_of
 from skrel.forecast._reader import Rows
 from skrel.lifetime._blocks import merge_rows, ranges
 from skrel.lifetime._hazard_model import HazardModel, spread_draws
-from skrel.lifetime._paths import Clocks, SurvivalData
+from skrel.lifetime._paths import Clocks, Marks, SurvivalData
 from skrel.repair._follow_ups import Background
 
 #: A unit without a reading is fitted as up to so many copies, each with a rate of use of its own.
@@ -174,8 +174,14 @@ def recurrences(
     else:
         episodes = episodes or training.model.needs_episodes
         lives = reader.lives(rows_apart, episodes=episodes, dated=dated or reader.seasonal)
-    if rates is not None and (marks := lives.paths.marks) is not None:
-        lives = lives._replace(paths=lives.paths._replace(marks=marks._replace(rate=rates[row])))
+    marks = lives.paths.marks
+    if rates is not None and marks is not None:
+        marks = marks._replace(rate=rates[row])
+    if repair.renews:
+        origin = (table.exit - intervals.exit)[row]
+        marks = marks or Marks.of(len(row))
+        marks = marks._replace(expiry=marks.expiry - origin, renewed=origin > 0)
+    lives = lives._replace(paths=lives.paths._replace(marks=marks))
     if lives.clocks is not None and not table.dated:
         lives = lives._replace(clocks=lives.clocks._replace(lag=_lags(rows, row, apart.exit)))
     return Recurrences(lives._replace(repeats=True), row, rows)
@@ -200,6 +206,8 @@ def distinct_units(training: Training) -> tuple[Rows, Ints]:
     keys = [np.where(apart, np.arange(len(last)), -1), rows.group[rows.table.last]]
     keys += [last.entry, last.lower, last.in_service, last.usage_limit, last.rate]
     keys += [np.nan_to_num(last.day), np.nan_to_num(last.pace), *rows.x[last.row].T]
+    if not isinstance(rows.plans, str):
+        keys.append(rows.plans.age_limit[last.row])
     if training.weighs_records:
         keys.append(rows.schedule.use_rate[last.row])
     if rows.batch is not None:
@@ -226,3 +234,11 @@ def rows_to_fit(training: Training, *, by_batch: bool = False) -> Rows:
     rows = _with_units(rows, unit, (rows.table.count[rows.table.last] / copies)[unit])
     rate = np.where(unread[unit][rows.table.unit], drawn[rows.table.unit, 0], rows.table.rate)
     return rows._replace(table=replace(rows.table, rate=rate))
+
+
+def survival_data(training: Training, life: HazardModel) -> SurvivalData:
+    """The training units' time at risk and their failures, with all that ``life`` reads."""
+    if training.repair is None:
+        return training.unit_lives(episodes=life.needs_episodes)
+    records = recurrences(training, rows_to_fit(training), episodes=life.needs_episodes)
+    return records.counted(records.rows.table.failed.astype(float))

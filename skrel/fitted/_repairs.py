@@ -9,7 +9,7 @@ import numpy as np
 from skrel._typing import Floats
 from skrel.drift._frailty import Frailties
 from skrel.drift._record import told_apart
-from skrel.fitted._pointwise import watched_hazards
+from skrel.fitted._pointwise import expected_by_draw
 from skrel.fitted._recurrences import (
     Recurrences,
     distinct_units,
@@ -28,8 +28,6 @@ from skrel.models._sampling import Earlier, Fit, fit_model, pilot_plan, posterio
 from skrel.repair._ages import weigh_repairs
 from skrel.repair._follow_ups import learn_follow_ups
 
-#: The stretches at risk on which all the draws are worked out, in all groups together.
-_SAMPLE = 400
 #: The choice of repair does not allow for missed claims, so beside those it needs more evidence.
 _PLAIN_RENEWAL = 20.0
 
@@ -137,26 +135,6 @@ def dated_lives(training: Training, fit: Fit | None) -> tuple[SurvivalData, Frai
     return lives.take(kept), frailties
 
 
-def _ratios(life: HazardModel, lives: SurvivalData, n_groups: int) -> Floats:
-    """Each group's expected failures under each draw, over their mean under a few draws.
-
-    Even steps through a group's expected failures pick the stretches that stand for it.
-    """
-    hazard = watched_hazards(life, lives, spread_draws(life)).mean(axis=1)
-    expected = lives.count * hazard
-    order = np.lexsort((lives.lower, lives.paths.group))
-    totals = np.bincount(lives.paths.group, expected, n_groups)
-    each = max(3, _SAMPLE // n_groups)
-    steps = (totals.cumsum() - totals)[:, None] + totals[:, None] * (np.arange(each) + 0.5) / each
-    picked = order[np.searchsorted(expected[order].cumsum()[:-1], steps.ravel())]
-    distinct, index = np.unique(picked, return_inverse=True)
-    by_draw = watched_hazards(life, lives.take(distinct), np.arange(life.n_draws))
-    ratios = (by_draw / (hazard[distinct, None] + 1e-300)).astype(np.float32)
-    ratios = ratios[index].reshape(n_groups, each, -1).mean(axis=1)
-    ratios[totals == 0] = 1.0
-    return np.asarray(ratios)
-
-
 def with_records(training: Training, fit: Fit, life: HazardModel) -> Training:
     """Note each unit's failures, and what the final life, drift and all, expected of it."""
     repair, table = training.repair, training.rows.table
@@ -170,6 +148,6 @@ def with_records(training: Training, fit: Fit, life: HazardModel) -> Training:
     failures, expected = np.zeros((2, table.unit.max() + 1))
     failures[table.unit[table.last]] = counts.failures[distinct]
     expected[table.unit[table.last]] = counts.expected[distinct]
-    ratio = _ratios(life, records.counted(counts.share), len(training.groups))
+    ratio = expected_by_draw(life, records.counted(counts.share), len(training.groups))[1]
     repair = replace(repair, failures=failures, expected=expected, ratio=ratio)
     return replace(training, repair=repair)

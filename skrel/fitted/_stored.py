@@ -7,6 +7,7 @@ from collections.abc import Hashable, Mapping
 from typing import cast
 
 from skrel.drift._stored import restore_drift, store_drift
+from skrel.ends._record import restore_ends, store_ends
 from skrel.fitted._modes import ModesRecord, Part
 from skrel.fitted._record import Blueprint, Fitted, Record
 from skrel.fitted._stored_training import restore_training, store_training
@@ -30,6 +31,7 @@ def _store_fit(fit: Fit) -> Stored:
             "ess_tail": fit.diagnostics.ess_tail,
         },
         "drift": fit.drift and store_drift(fit.drift),
+        **store_ends(fit.ends),
     }
 
 
@@ -46,6 +48,7 @@ def restore_fit(stored: Stored) -> Fit:
         likelihood_error=sampling["likelihood_error"],
         seed=sampling["seed"],
         drift=stored["drift"] and restore_drift(stored["drift"]),
+        ends=restore_ends(stored),
     )
 
 
@@ -104,6 +107,7 @@ def store_record(record: Record) -> Stored:
             {"message": message, "category": category}
             for message, category in record.named_warnings
         ],
+        "assembled_by": record.assembler and _store_specification(record.assembler),
         **store_training(record.training),
     }
     if isinstance(record, Fitted):
@@ -126,6 +130,8 @@ def restore_record(stored: Stored) -> Record:
         "training": restore_training(stored),
         "named_warnings": tuple((each["message"], each["category"]) for each in stored["warnings"]),
     }
+    if assembler := stored.get("assembled_by"):
+        common["assembler"] = _restore_specification(assembler)
     if "lives" not in stored:
         return Fitted(**common, fit=restore_fit(stored))
     return ModesRecord(

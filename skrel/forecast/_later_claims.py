@@ -282,7 +282,11 @@ class LaterClaims:
         """
         ends = self._ends(units, claims.age, draws[claims.future], rng)
         size = len(units)
-        units = replace(units, age=np.zeros(size), past=np.full(size, -1), lag=np.zeros(size))
+        expires = units.time_at(units.expiry)
+        renewed = np.full(size, isinstance(self.expected, NextRenewals))
+        units = replace(
+            units, age=np.zeros(size), past=np.full(size, -1), lag=np.zeros(size), renewed=renewed
+        )
         place = np.arange(size)
         later: list[Claims] = []
         for _ in range(_MOST_ROUNDS):
@@ -290,7 +294,8 @@ class LaterClaims:
             claims, place = claims.take(in_time), place[in_time]
             if not len(place):
                 return later
-            new = replace(units.take(place), joins=claims.report)
+            cover_left = (expires[place] - claims.report) * units.use_rate[place]
+            new = replace(units.take(place), joins=claims.report, expiry=cover_left)
             draw = draws[claims.future]
             reach = (ends[place] - new.joins) * new.use_rate
             from_new = _HazardFrom(

@@ -45,6 +45,8 @@ class Rows(NamedTuple):
     new_groups: tuple[Hashable, ...] = ()
     mode: Ints | None = None
     batch: Ints | None = None
+    #: Whether a fit has set the lives' first days aside, so that they only seem to enter late.
+    trimmed: bool = False
 
     @property
     def schedule(self) -> Schedule:
@@ -120,7 +122,7 @@ class Reader:
     def _episodes(self, rows: Rows) -> Episodes:
         """Each unit's history."""
         frame, table = rows[:2]
-        if self.remembers:
+        if self.remembers and not rows.trimmed:
             refuse_unknown_pasts(frame, self.layout, table, self.covariates)
         x, nominal = rows.x[table.row], self.layout.unit_days or np.nan
         columns = [table.entry, x, table.day, table.pace]

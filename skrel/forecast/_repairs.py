@@ -292,6 +292,8 @@ def since_repair(fleet: Fleet, process: Process, outlook: Outlook) -> Fleet:
         fleet,
         age=fleet.age - origin,
         origin=origin * (outlook.retirement is not None),
+        expiry=fleet.expiry - origin,
+        renewed=origin > 0,
         leaves=leaves,
         age_limit=np.full(len(fleet), np.inf),
         past=np.full(len(fleet), -1),

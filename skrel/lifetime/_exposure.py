@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skrel._typing import Floats, Ints
+from skrel._typing import Bools, Floats, Ints
 from skrel.lifetime._blocks import ranges
 from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._paths import Clocks, SurvivalData
@@ -54,3 +54,16 @@ def by_band(lives: SurvivalData, edges: Floats, observation: ObservationProcess)
     unit, band, lower, upper = cut_at_ages(lives.entry, lives.lower, edges)
     seen = on_record(lives, unit, lower, upper, observation)
     return Exposure(unit, band, lower, upper, lives.count[unit] * seen)
+
+
+def systematic_sample(lives: SurvivalData, chosen: Bools, size: int) -> SurvivalData:
+    """At most ``size`` of the chosen lives, at even steps through their groups and ages."""
+    if chosen.sum() <= size:
+        return lives.take(np.flatnonzero(chosen))
+    weight = lives.count * chosen
+    has_left = np.zeros(len(weight)) if lives.clocks is None else lives.clocks.lag > 0
+    order = np.lexsort((lives.lower, has_left, lives.paths.group))
+    spacing = weight.sum() / size
+    picked = order[np.searchsorted(weight[order].cumsum(), spacing * (np.arange(size) + 0.5))]
+    picked, times = np.unique(picked, return_counts=True)
+    return lives.take(picked)._replace(count=times * spacing)

@@ -35,27 +35,11 @@ class Places(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TermHazard(HazardModel):
-    """``base`` times a term. In the paired form, ``stride`` is the number of draws."""
+class WrappedHazard(HazardModel):
+    """A change to ``base``. In the paired form, ``stride`` is the number of draws."""
 
     base: HazardModel
     stride: int | None = field(default=None, kw_only=True)
-
-    @abstractmethod
-    def cut(self, paths: Paths, ages: Floats) -> tuple[Pieces, Ints]:
-        """The windows between successive ``ages``, cut where the cell changes; and the cells."""
-
-    @abstractmethod
-    def locate(self, paths: Paths, age: Floats) -> Places:
-        """Where each unit is as it reaches an age."""
-
-    @abstractmethod
-    def multiplier(self, paths: Paths, places: Places, draw: Ints | None) -> ByDraw:
-        """The term at each place, shaped (place, draw); or under that place's ``draw`` alone."""
-
-    def draws_with_one_base(self, paths: Paths) -> Bools:
-        """The draws in which these units' base is the same, so that it is evaluated once."""
-        return np.zeros(self.n_draws, dtype=bool)
 
     @property
     def needs_episodes(self) -> bool:
@@ -84,6 +68,27 @@ class TermHazard(HazardModel):
     def paired(self) -> Self:
         base = self.base.paired()
         return replace(self, tables=base.tables, base=base, stride=self.n_draws)
+
+
+@dataclass(frozen=True)
+class TermHazard(WrappedHazard):
+    """``base`` times a term."""
+
+    @abstractmethod
+    def cut(self, paths: Paths, ages: Floats) -> tuple[Pieces, Ints]:
+        """The windows between successive ``ages``, cut where the cell changes; and the cells."""
+
+    @abstractmethod
+    def locate(self, paths: Paths, age: Floats) -> Places:
+        """Where each unit is as it reaches an age."""
+
+    @abstractmethod
+    def multiplier(self, paths: Paths, places: Places, draw: Ints | None) -> ByDraw:
+        """The term at each place, shaped (place, draw); or under that place's ``draw`` alone."""
+
+    def draws_with_one_base(self, paths: Paths) -> Bools:
+        """The draws in which these units' base is the same, so that it is evaluated once."""
+        return np.zeros(self.n_draws, dtype=bool)
 
     def _multiplier(self, paths: Paths, places: Places) -> ByDraw:
         if self.stride is None:

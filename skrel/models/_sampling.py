@@ -10,6 +10,7 @@ from skrel._typing import Bools, Draws, Floats
 from skrel.drift._first_format import FirstDrift
 from skrel.drift._linearisation import central_draw
 from skrel.drift._record import Drift
+from skrel.ends._record import Ends
 from skrel.inference._chains import Plan, Run, WarmStart
 from skrel.inference._convergence import (
     MAX_DIVERGENT_SHARE,
@@ -55,6 +56,7 @@ class Fit:
     likelihood_error: float
     seed: int
     drift: Drift | FirstDrift | None = None
+    ends: Ends = Ends()  # noqa: RUF009
 
     @property
     def n_draws(self) -> int:
