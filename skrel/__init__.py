@@ -10,6 +10,7 @@ from skrel.estimators._glfp import HierGLFP
 from skrel.estimators._pipeline import make_pipeline
 from skrel.estimators._regression import CumulativeDamage, PropHazards
 from skrel.estimators._repairable import Repairable
+from skrel.estimators._warranty import WarrantyModel
 from skrel.estimators._weibull import HierWeibull
 from skrel.fitted import _saving
 from skrel.io._archive import damaged as _damaged
@@ -23,6 +24,7 @@ __all__ = [
     "HierWeibull",
     "PropHazards",
     "Repairable",
+    "WarrantyModel",
     "load",
     "make_pipeline",
     "write_report",

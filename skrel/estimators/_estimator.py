@@ -63,6 +63,9 @@ class Estimator(Forecasts, BaseEstimator):
     def _repair(self) -> Repair | None:
         return None
 
+    def _assembled(self, frame: pd.DataFrame) -> "Estimator":
+        return self
+
     def _adopt(self, record: Record) -> None:
         """Become a fitted estimator."""
         self._record = record
@@ -136,6 +139,11 @@ def leaves(estimator: Estimator) -> list["LifetimeEstimator"]:
     return estimator._leaves()
 
 
+def assembled(estimator: Estimator, frame: pd.DataFrame) -> Estimator:
+    """The estimator itself, or the one that it would put together for a table."""
+    return estimator._assembled(frame)
+
+
 def fails_again(estimator: Estimator) -> bool:
     """Whether it reads episodes of units that are repaired."""
     return estimator._repair() is not None
@@ -178,6 +186,6 @@ def built(blueprint: Blueprint) -> Estimator:
 
 def restored(record: Record) -> Estimator:
     """The fitted estimator that a record belongs to."""
-    estimator = built(record.blueprint)
+    estimator = built(record.assembler or record.blueprint)
     estimator._adopt(record)
     return estimator

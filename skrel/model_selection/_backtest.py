@@ -17,7 +17,7 @@ from skrel.data._columns import as_frame
 from skrel.data._dates import date_of, day_of
 from skrel.data._labels import as_labels
 from skrel.data._table import read_rows
-from skrel.estimators._estimator import Estimator, fails_again, fit_quietly, leaves
+from skrel.estimators._estimator import Estimator, assembled, fails_again, fit_quietly, leaves
 from skrel.estimators._types import Method
 from skrel.exceptions import DriftWarning
 from skrel.fitted._record import Retirement, record_of
@@ -230,6 +230,7 @@ def rolling_backtest(
     if not isinstance(estimator, Estimator):
         raise TypeError(f"estimator must be one of skrel's, not {type(estimator).__name__}.")
     frame = as_frame(X)
+    estimator = assembled(estimator, frame)
     layout = layout_of(leaves(estimator)[0].get_params(deep=False))
     dates = [date_of(day_of(date, "freeze_dates")) for date in as_labels(freeze_dates)]
     if not dates or all(layout.column(frame, role) is None for role in ("entry_date", "exit_date")):
