@@ -3,7 +3,7 @@
 _LIMITS = {
     "rows": (100_000_000, "Merge identical rows, and give their number in a count column."),
     "groups": (20_000, "Check that the group column is not a serial number, or merge groups."),
-    "failure modes": (200, "Give the rare ones one label, such as 'other'."),
+    "failure modes": (2_000, "Give the rare ones one label, such as 'other'."),
     "covariate columns": (200, "Merge rare categories, or make that column the group."),
     "forecast rows (horizons x groups)": (2_000_000, "Ask for fewer at a time."),
     "horizons": (20_000, "Ask for fewer at a time."),

@@ -1,6 +1,6 @@
 """The column of failure modes, and the shares in which failures without one are given out."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -79,6 +79,12 @@ class Modes:
         codes, distinct = pd.factorize(_labels(frame[self.labels.name]))
         known = self.labels.astype(object).get_indexer(pd.Index(distinct, dtype=object))
         return np.append(np.where(known < 0, UNSEEN, known), BLANK)[codes]
+
+    def share_in(self, chosen: Sequence[int], code: Ints, group: Ints, age: Floats) -> Floats:
+        """The share of each failure that is any of the ``chosen`` modes'."""
+        shares = self.shares[..., list(chosen)].sum(axis=-1)
+        guess = shares[np.minimum(group, len(shares) - 1), np.searchsorted(self.edges, age)]
+        return np.round(np.where(code == BLANK, guess, np.isin(code, chosen)), 12)
 
     def of(self, code: Ints, group: Ints, age: Floats) -> Floats:
         """The share of each failure that is each mode's, shaped (failure, mode)."""

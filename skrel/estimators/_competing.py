@@ -1,6 +1,6 @@
 """A life for each failure mode."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import cast
 
@@ -11,6 +11,7 @@ from sklearn.base import clone
 from skrel import _arguments as check
 from skrel._inputs import Horizon, Outcome, TableLike
 from skrel.data._columns import as_frame, with_outcome
+from skrel.data._labels import as_labels
 from skrel.data._time import Clock, read_horizons
 from skrel.estimators._base import LifetimeEstimator, model_kind, resolved
 from skrel.estimators._estimator import Estimator, blueprint_of, restored, skrel_class
@@ -19,10 +20,10 @@ from skrel.fitted._fitting import draw, plan_of
 from skrel.fitted._modes import (
     ModesRecord,
     Part,
-    common_modes,
     draw_shares,
     mode_warnings,
     modes_of,
+    modes_of_lives,
     shared_arguments,
     with_modes,
 )
@@ -43,7 +44,9 @@ class CompetingRisks(Estimator):
 
     It has the estimators' forecasts, which take ``by="mode"`` and ``fixed=`` too. A mode with under
     10 failures, unless they are 3 or more and a tenth of all, is taken to age as the others do
-    together. Failures without a mode are shared out like the labelled ones of their age and group.
+    together. Eight or more such modes are pooled: they share one life, and each has a share of its
+    failures that changes with age. Failures without a mode are shared out like the labelled ones
+    of their age and group.
 
     Parameters
     ----------
@@ -53,6 +56,11 @@ class CompetingRisks(Estimator):
         table. One that is named is fitted from 3 failures, or from none if it has a quantile prior.
     mode_col : str
         The column of each failure's mode.
+    modes : sequence, optional
+        Further modes to forecast, such as the parts that have not yet failed. List all of them.
+    max_lives : int, optional
+        The most lives to fit. The commonest modes get one each, and the others are pooled. By
+        default there is no limit, or with over 200 modes it is 8. Not with a dict of estimators.
 
     Attributes
     ----------
@@ -60,7 +68,7 @@ class CompetingRisks(Estimator):
         The modes, sorted.
     estimators_ : dict
         The fitted estimator of each mode that has one, for plots and diagnostics. Its forecasts are
-        of that mode acting alone.
+        of that mode acting alone. A life that several modes share has the key None.
     converged_, groups_, fleet_, freeze_date_, reporting_delay_, usage_
         As for the estimators.
 
@@ -82,10 +90,17 @@ class CompetingRisks(Estimator):
     """
 
     def __init__(
-        self, estimator: Estimator | Mapping[Hashable, Estimator], *, mode_col: Hashable = "mode"
+        self,
+        estimator: Estimator | Mapping[Hashable, Estimator],
+        *,
+        mode_col: Hashable = "mode",
+        modes: Iterable[Hashable] | None = None,
+        max_lives: int | None = None,
     ) -> None:
         self.estimator = estimator
         self.mode_col = mode_col
+        self.modes = modes
+        self.max_lives = max_lives
 
     def _given(self) -> list[Estimator]:
         return (
@@ -122,7 +137,7 @@ class CompetingRisks(Estimator):
         training = Training.read(frame, WeibullModel, stand_in, repair=repair)
         remembers = any(model_kind(estimator).remembers for estimator in self._leaves())
         training = replace(training, reader=replace(training.reader, remembers=remembers))
-        return with_modes(training, self.mode_col, named)
+        return with_modes(training, self.mode_col, [*named, *as_labels(self.modes)])
 
     def _learn(
         self, X: TableLike, y: Outcome | None, before: Record | None, repair: Repair | None = None
@@ -130,6 +145,9 @@ class CompetingRisks(Estimator):
         leaves = self._leaves()
         repairs = [estimator._repair() or repair for estimator in self._given()]
         named = list(self.estimator) if isinstance(self.estimator, Mapping) else []
+        max_lives = self.max_lives and check.whole_number("max_lives", self.max_lives, 1)
+        if self.max_lives is not None and (named or not max_lives):
+            raise ValueError("max_lives must be 1 or more, and needs one estimator for all modes.")
         each = [estimator.get_params(deep=False) for estimator in leaves]
         arguments = shared_arguments(each)
         features = as_frame(X)
@@ -139,19 +157,18 @@ class CompetingRisks(Estimator):
         fit_warnings = table_warnings(training) + mode_warnings(training)
 
         by_name = dict(zip(named, each, strict=True)) if named else None
-        common = common_modes(modes_of(training), by_name)
-        # Each common mode has a fit, from the leaf that is chosen. With none, one fit serves all.
-        codes: list[tuple[int, ...]] = [(int(k),) for k in common] or [tuple(range(len(labels)))]
-        chosen = [named.index(labels[k]) if named else 0 for k in common] or [0]
+        codes = modes_of_lives(modes_of(training), by_name, max_lives)
+        modes = [labels[of_life[0]] if len(of_life) == 1 else None for of_life in codes]
+        chosen = [named.index(mode) if mode in named else 0 for mode in modes]
         models = [training.describe(model_kind(leaves[leaf]), each[leaf]) for leaf in chosen]
         seed = check.seed_from(leaves[0].random_state)
         columns = [training.reader.columns_of(each[leaf]) for leaf in chosen]
         training = learn_usage(training, seed, codes, columns)
         parts = []
-        for k, (leaf, model) in enumerate(zip(chosen, models, strict=True)):
+        for k, (mode, leaf, model) in enumerate(zip(modes, chosen, models, strict=True)):
             name = skrel_class(leaves[leaf]).__name__
-            mode = labels[codes[k][0]] if common else None
-            title = f"mode {mode!r}" if common else "all modes"
+            shared = "all modes" if len(codes) == 1 else "the pooled modes"
+            title = shared if mode is None else f"mode {mode!r}"
             part = training.for_modes(each[leaf], model, codes[k], k, repairs[leaf])
             part_seed = check.seed_from(np.random.default_rng([seed, k]))
             last = before.fits.get(mode) if before else None
@@ -161,7 +178,7 @@ class CompetingRisks(Estimator):
             used = resolved(each[leaf], part, part_seed)
             parts.append(Part(name, used, part.model, codes[k], fit, part.repair))
 
-        unfitted = clone(self)
+        unfitted = clone(self).set_params(modes=as_labels(self.modes) or None)
         for estimator in unfitted._leaves():
             estimator.set_params(**resolved(estimator.get_params(deep=False), training, seed))
         n_draws = max(part.fit.n_draws for part in parts)
@@ -173,7 +190,7 @@ class CompetingRisks(Estimator):
             stored(fit_warnings),
             blueprint_of(unfitted),
             tuple(parts),
-            *draw_shares(training, common, n_draws, seed),
+            *draw_shares(training, codes, n_draws, seed),
         )
 
     def _adopt(self, record: Record) -> None:

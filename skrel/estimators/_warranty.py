@@ -11,6 +11,7 @@ from sklearn.base import clone
 from skrel._inputs import ColumnName, DateLike, Outcome, RandomState, TableLike
 from skrel.data._columns import as_frame, with_outcome
 from skrel.data._dates import to_days
+from skrel.data._labels import as_labels
 from skrel.data._table import read_rows
 from skrel.data._time import unit_days
 from skrel.data._values import to_spans
@@ -123,7 +124,7 @@ class WarrantyModel(Estimator):
         if self.modes is not None and not has_modes:
             raise ValueError("modes adds to those of the table's 'mode' column, and it has none.")
         if has_modes and not isinstance(wrapped, CompetingRisks):
-            modes = [*getattr(frame["mode"].dtype, "categories", ()), *(self.modes or ())]
+            modes = [*getattr(frame["mode"].dtype, "categories", ()), *as_labels(self.modes)]
             estimator = CompetingRisks(estimator, modes=modes or None, max_lives=_MOST_LIVES)
         if estimator._repair() is None and _has_repeats(leaves(estimator)[0], frame):
             estimator = Repairable(estimator, repair="minimal")

@@ -1,5 +1,6 @@
 """A fitted model in a few lines, as text and as HTML, and its draws for ArviZ."""
 
+from collections.abc import Hashable
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -34,12 +35,25 @@ def _modes(record: Record) -> dict[str, str]:
         f"{m} ({n:,.0f})" for m, n in zip(labels, modes.counts, strict=True) if m not in record.fits
     ]
     blank = table.count[table.failed].sum() - modes.counts.sum()
+    pooled = ""
+    if (pool := record.mode_pool) is not None:
+        counts = modes.counts[pool.modes]
+        pooled = f"{len(counts):,}, with {counts.sum():,.0f} failures"
+        pooled += f"; {(counts == 0).sum():,} have not yet failed" * (not counts.all())
+        rare = []
     lines = {
         "Modes": ", ".join(fitted),
+        "Pooled modes": pooled,
         "Rare modes": ", ".join(rare) + " age as all failures do" * bool(rare),
         "No mode": f"{blank:,.0f} failures, shared out by age" * bool(blank),
     }
     return {key: text for key, text in lines.items() if text}
+
+
+def _of_life(record: Record, preposition: str, mode: Hashable) -> str:
+    if mode is not None:
+        return f" {preposition} {mode}"
+    return f" {preposition} the pooled modes" * (len(record.fits) > 1)
 
 
 def _repairs(record: Record) -> dict[str, str]:
@@ -60,7 +74,7 @@ def _repairs(record: Record) -> dict[str, str]:
                 wait = raised.wait(np.zeros(1), -np.log1p(-np.full(1, raised.probability / 2)))[0]
                 unit = f" {record.time_unit}s" if record.time_unit else ""
                 text += f", half of them within {wait:.2g}{unit}"
-            lines["Repair" if mode is None else f"Repair of {mode}"] = text
+            lines["Repair" + _of_life(record, "of", mode)] = text
     return lines
 
 
@@ -69,9 +83,8 @@ def _findings(record: Record) -> dict[str, str]:
     lines = {}
     for mode, part in record.fits.items():
         findings = part.fit.ends.findings(record.clock.unit_days)
-        of_mode = "" if len(record.fits) == 1 else f" in {'the others' if mode is None else mode}"
         if findings:
-            lines[f"Found{of_mode}"] = "; ".join(findings)
+            lines["Found" + _of_life(record, "in", mode)] = "; ".join(findings)
     return lines
 
 

@@ -18,6 +18,7 @@ from skrel.exceptions import DataWarning
 from skrel.fitted._record import Blueprint, Fitted, Record
 from skrel.fitted._training import Training
 from skrel.fitted._warnings import FitWarning
+from skrel.forecast._pool import Pool
 from skrel.lifetime._hazard_model import HazardModel
 from skrel.lifetime._modes import ModesHazard
 from skrel.models._model import Arguments, Model
@@ -28,6 +29,10 @@ from skrel.repair._record import Repair
 _ENOUGH = 10
 _FEWEST = 3
 _TELLING_SHARE = 0.1
+#: From so many modes without a life, a population of them can be learnt, and they are pooled.
+_MANY_RARE = 8
+#: Of over so many modes, by default only the commonest few have a life, since each takes a fit.
+_VERY_MANY, _USUAL_LIVES = 200, 8
 #: A rare mode need not age as the others do, so its share is uncertain by this, in the logarithm.
 _AGEING_DOUBT = 0.5
 #: Past this share of failures without a mode, the split between modes is much less sure than shown.
@@ -53,6 +58,11 @@ class ModesRecord(Record):
     parts: tuple[Part, ...]
     owner: Ints
     share: Floats
+    pool: Pool | None = None
+
+    @property
+    def mode_pool(self) -> Pool | None:
+        return self.pool
 
     @property
     def blueprint(self) -> Blueprint:
@@ -60,7 +70,7 @@ class ModesRecord(Record):
 
     @cached_property
     def fits(self) -> dict[Hashable, Fitted]:
-        """Each part as a fit of its own, by its mode; or by None if one life serves them all."""
+        """Each part as a fit of its own, by its mode; or by None if it serves several."""
         by_mode = {}
         labels = modes_of(self.training).labels
         for k, (name, arguments, model, codes, fit, repair) in enumerate(self.parts):
@@ -119,7 +129,7 @@ def mode_warnings(training: Training) -> list[FitWarning]:
     return [(message, DataWarning) for message in messages]
 
 
-def common_modes(modes: Modes, given: Mapping[Hashable, Arguments] | None) -> list[int]:
+def _common_modes(modes: Modes, given: Mapping[Hashable, Arguments] | None) -> list[int]:
     """The modes that get a life of their own. ``given`` has the arguments of any that are named."""
     counts = modes.counts
     labels = modes.labels.tolist()
@@ -145,19 +155,59 @@ def common_modes(modes: Modes, given: Mapping[Hashable, Arguments] | None) -> li
     ]
 
 
+def modes_of_lives(
+    modes: Modes, given: Mapping[Hashable, Arguments] | None, max_lives: int | None
+) -> list[tuple[int, ...]]:
+    """The modes that each life is fitted to. Any that share one come last."""
+    common = _common_modes(modes, given)
+    if max_lives is None and len(modes.labels) > _VERY_MANY:
+        max_lives = _USUAL_LIVES
+    apart = common
+    if given is None and max_lives is not None and len(common) > max_lives:
+        apart = sorted(sorted(common, key=lambda k: -modes.counts[k])[: max_lives - 1])
+    lives = [(int(k),) for k in apart]
+    others = tuple(k for k in range(len(modes.labels)) if k not in apart)
+    has_room = max_lives is None or len(apart) < max_lives
+    many = len(others) >= _MANY_RARE and modes.counts[list(others)].sum() >= _ENOUGH
+    if not apart or len(apart) < len(common) or (many and has_room and given is None):
+        lives.append(others)
+    return lives
+
+
+class Shares(NamedTuple):
+    """Each mode's life, draws of its share of that life's hazard, and any pool of modes."""
+
+    owner: Ints
+    share: Floats
+    pool: Pool | None
+
+
 def draw_shares(
-    training: Training, common: list[int], n_draws: int, seed: int
-) -> tuple[Ints, Floats]:
-    """Each mode's part, and draws of its share of that part's hazard."""
+    training: Training, lives: list[tuple[int, ...]], n_draws: int, seed: int
+) -> Shares:
+    """A mode without a life of its own has a share of the last life, or else of them all."""
     counts = modes_of(training).counts
+    owner = np.full(len(counts), -1)
+    for life, codes in enumerate(lives):
+        owner[list(codes)] = life
+    has_shared_life = len(lives[-1]) > 1
+    rare = owner == (len(lives) - 1 if has_shared_life else -1)
     rng = np.random.default_rng([seed, 7])
-    rare = ~np.isin(np.arange(len(counts)), common)
     draws = rng.gamma(counts[:, None] + 0.5 / max(rare.sum(), 1), size=(len(counts), n_draws))
-    if not common:
-        return np.zeros(len(counts), dtype=np.int64), draws / draws.sum(axis=0)
-    doubt = rng.lognormal(-(_AGEING_DOUBT**2) / 2, _AGEING_DOUBT, draws.shape)
-    share = np.where(rare[:, None], draws * doubt / np.maximum(draws[~rare].sum(axis=0), 1), 1.0)
-    return np.where(rare, -1, (~rare).cumsum() - 1), share
+    pool = None
+    if rare.sum() >= _MANY_RARE or (has_shared_life and counts[rare].max() >= _ENOUGH):
+        table, mode = training.rows.table, training.rows.mode
+        assert mode is not None
+        failures = table.take(table.failed)
+        age = (failures.lower + failures.upper) / 2
+        pool = Pool.learn(np.flatnonzero(rare), mode[failures.row], age, failures.count, seed)
+        draws[rare] = draws[rare].sum(axis=0) * pool.past_shares(n_draws)
+    if has_shared_life:
+        share = draws / draws[rare].sum(axis=0)
+    else:
+        doubt = rng.lognormal(-(_AGEING_DOUBT**2) / 2, _AGEING_DOUBT, draws.shape)
+        share = draws * doubt / np.maximum(draws[~rare].sum(axis=0), 1)
+    return Shares(owner, np.where(rare[:, None], share, 1.0), pool)
 
 
 def shared_arguments(each: Sequence[Arguments]) -> dict[str, object]:

@@ -27,6 +27,7 @@ from skrel.fitted._usage import rate_posterior_of
 from skrel.fitted._warnings import FitWarning
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._outlook import KnownHazard, Outlook, Process
+from skrel.forecast._pool import Pool
 from skrel.forecast._rates import Rates
 from skrel.forecast._reader import Rows
 from skrel.forecast._request import Request
@@ -157,6 +158,11 @@ class Record(ABC):
         modes = self.training.reader.modes
         return None if modes is None or self.training.mode_codes else modes.labels
 
+    @property
+    def mode_pool(self) -> Pool | None:
+        """The modes that are forecast as one cause, and then dealt out."""
+        return None
+
     def mode_weights(self) -> Floats:
         """Each mode's failures for one of each of ``fits``, shaped (mode, fit, draw)."""
         return np.ones((1, 1, next(iter(self.fits.values())).fit.n_draws))
@@ -252,7 +258,9 @@ class Record(ABC):
                 )
         elif retirement is not None:
             retiring = KnownHazard.of(check.distribution("retirement", retirement))
-        life = self.life(rows.new_groups)
+        life, pool = self.life(rows.new_groups), self.mode_pool
+        if pool is not None and isinstance(life, ModesHazard):
+            life = life.merged(pool.causes(len(life.owner)))
         processes = self._processes(rows, life.n_draws)
         rates = self._rates(rows) if processes or renew else None
         fleet = replace(fleet, unit=np.arange(len(fleet)), batch=self._batches(rows, fleet))
@@ -260,7 +268,8 @@ class Record(ABC):
             fleet = replace(fleet, history=np.where(fleet.rate > 0, 0, rates.posterior.history))
         observation = self.training.reader.observation.at(rows.clock.now)
         outlook = Outlook(life, retiring, observation, processes, rates)
-        return Request(rows, fleet, outlook, self.seed, check.thread_count(n_jobs), self.modes)
+        n_threads = check.thread_count(n_jobs)
+        return Request(rows, fleet, outlook, self.seed, n_threads, self.modes, pool)
 
     def log_likelihoods(
         self, rows: Rows, n_jobs: int | None

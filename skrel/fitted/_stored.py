@@ -11,11 +11,20 @@ from skrel.ends._record import restore_ends, store_ends
 from skrel.fitted._modes import ModesRecord, Part
 from skrel.fitted._record import Blueprint, Fitted, Record
 from skrel.fitted._stored_training import restore_training, store_training
+from skrel.forecast._pool import Pool
 from skrel.inference._convergence import Diagnostics
-from skrel.io._schema import Stored
+from skrel.io._schema import Stored, by_field, by_key
 from skrel.models._sampling import Fit
 from skrel.models._stored import restore_model, store_model
 from skrel.repair._stored import restore_repair, store_repair
+
+_POOL = {
+    "modes": "modes",
+    "log_rates": "log_rates",
+    "levels": "levels",
+    "tilts": "tilts",
+    "log_age_range": "log_ages",
+}
 
 
 def _store_fit(fit: Fit) -> Stored:
@@ -118,6 +127,7 @@ def store_record(record: Record) -> Stored:
         "lives": [_store_life(part) for part in record.parts],
         "life_of_mode": record.owner,
         "share_of_life": record.share,
+        "pool": record.pool and by_key(record.pool, _POOL),
     }
 
 
@@ -140,4 +150,5 @@ def restore_record(stored: Stored) -> Record:
         parts=tuple(_restore_life(life) for life in stored["lives"]),
         owner=stored["life_of_mode"],
         share=stored["share_of_life"],
+        pool=Pool(**by_field(stored["pool"], _POOL)) if stored.get("pool") else None,
     )

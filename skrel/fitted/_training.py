@@ -18,6 +18,7 @@ from skrel.data._columns import ROLES, Layout, as_frame, with_outcome
 from skrel.data._covariates import learn_covariates
 from skrel.data._dates import day_of
 from skrel.data._labels import as_labels, match_groups, read_groups
+from skrel.data._modes import BLANK
 from skrel.data._namesakes import namesake_warnings
 from skrel.data._risk_set import (
     fleet_table,
@@ -231,8 +232,8 @@ class Training:
         marks = lives.paths.marks
         if modes is None or marks is None:
             return np.ones((failed.sum(), 1))
-        shares = modes.of(marks.mode[failed], lives.paths.group[failed], lives.upper[failed])
-        return np.round([shares[:, list(codes)].sum(axis=1) for codes in owned], 12).T
+        failures = marks.mode[failed], lives.paths.group[failed], lives.upper[failed]
+        return np.column_stack([modes.share_in(codes, *failures) for codes in owned])
 
     def table_of_modes(self, rows: Rows) -> Table:
         """A repairable fleet's rows, in which other modes' failures do not count.
@@ -244,12 +245,14 @@ class Training:
         if not self.mode_codes or modes is None or rows.mode is None:
             return table
         failed = np.flatnonzero(table.failed)
-        shares = modes.of(rows.mode[table.row[failed]], rows.group[failed], table.upper[failed])
-        uniform = uniform_by_content(table, failed, np.random.default_rng(0), 1)
+        code = rows.mode[table.row[failed]]
+        blank = np.flatnonzero(code == BLANK)
+        if len(blank):
+            shares = modes.of(code[blank], rows.group[failed[blank]], table.upper[failed[blank]])
+            uniform = uniform_by_content(table, failed, np.random.default_rng(0), 1)[blank]
+            code[blank] = (shares.cumsum(axis=1) < uniform).sum(axis=1)
         upper = table.upper.copy()
-        upper[failed[~np.isin((shares.cumsum(axis=1) < uniform).sum(axis=1), self.mode_codes)]] = (
-            np.inf
-        )
+        upper[failed[~np.isin(code, self.mode_codes)]] = np.inf
         return replace(table, upper=upper)
 
     def unit_lives(

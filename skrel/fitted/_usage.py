@@ -40,8 +40,8 @@ def _shares(training: Training, rows: Rows, mode_codes: Sequence[tuple[int, ...]
     modes = training.reader.modes
     if modes is None or rows.mode is None:
         return np.ones((failed.sum(), 1))
-    shares = modes.of(rows.mode[table.row[failed]], rows.group[failed], table.upper[failed])
-    return np.round([shares[:, list(codes)].sum(axis=1) for codes in mode_codes], 12).T
+    claims = rows.mode[table.row[failed]], rows.group[failed], table.upper[failed]
+    return np.column_stack([modes.share_in(codes, *claims) for codes in mode_codes])
 
 
 def _rates(training: Training, rows: Rows) -> Floats:

@@ -24,6 +24,7 @@ from skrel.forecast._poisson_binomial import (
     add_counts,
     add_pooled_counts,
 )
+from skrel.forecast._pooled_futures import PooledSimulator
 from skrel.forecast._simulator import Simulator
 from skrel.forecast._strata import LARGEST_FRACTIONAL
 
@@ -59,7 +60,9 @@ class Counter:
     def simulated(self) -> bool:
         """Whether the counts come from the simulator."""
         simulator = self.simulator
-        return self.method == "simulation" or simulator.renew or bool(simulator.outlook.processes)
+        if self.method == "simulation" or isinstance(simulator, PooledSimulator):
+            return True
+        return simulator.renew or bool(simulator.outlook.processes)
 
     @property
     def expected(self) -> FirstFailures:

@@ -205,7 +205,7 @@ class FirstFailures(Expected):
     def hazards(self, fleet: Fleet) -> ByDraw:
         life = self.outlook.life
         by_mode = mode_hazards(life, fleet.paths(life), self.grid.ages(fleet))
-        present = fleet.has_mode(self.grid.edges[:-1])
+        present = fleet.unfixed(self.grid.edges[:-1], self.outlook.n_modes)
 
         def evaluate(draws: Picks) -> Floats:
             hazards = np.minimum(by_mode(draws), LARGEST_HAZARD)

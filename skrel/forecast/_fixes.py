@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from numbers import Real
 
 import numpy as np
 
@@ -13,13 +14,24 @@ from skrel.data._columns import find_column
 from skrel.data._dates import day_of, to_days
 from skrel.data._labels import as_labels
 from skrel.data._values import listing, refuse
-from skrel.forecast._fleet import Fleet
+from skrel.forecast._fleet import Fix, Fleet
 from skrel.forecast._reader import Rows
 from skrel.forecast._request import Request
 
-#: Modes that no unit has any more, or for each the date, or column and date, of the first without.
-Fixed = Hashable | list[Hashable] | Mapping[Hashable, DateLike | tuple[Hashable, DateLike] | None]
+#: The date of the first unit with a fix, or the column and the date; then any effectiveness.
+Change = (
+    DateLike
+    | float
+    | tuple[Hashable, DateLike]
+    | tuple[DateLike, float]
+    | tuple[Hashable, DateLike, float]
+    | None
+)
+#: Modes that no unit has any more, or the change to each.
+Fixed = Hashable | list[Hashable] | Mapping[Hashable, Change]
 
+#: A number up to this is meant as an effectiveness, and a larger one as a date.
+_LARGEST_PERCENTAGE = 100
 _BUILT = "production_date"
 
 
@@ -53,6 +65,20 @@ def _built_since(rows: Rows, fleet: Fleet, start: object) -> Bools:
     return np.where(np.isnan(first.day), planned, first.day - first.entry * first.pace) >= day
 
 
+def _start_and_effectiveness(mode: Hashable, given: object) -> tuple[object, float]:
+    """A fraction, alone or after the date, is the share of the mode's failures that it prevents."""
+    parts = list(given) if isinstance(given, tuple) else [given]
+    if not parts or not isinstance(parts[-1], Real) or float(parts[-1]) > _LARGEST_PERCENTAGE:
+        return given, 1.0
+    effectiveness = float(parts.pop())
+    if not 0 <= effectiveness <= 1:
+        raise ValueError(
+            f"fixed gives {mode!r} the effectiveness {effectiveness:g}. Give the share of its "
+            "failures that the fix prevents, from 0 to 1: 0.8 for 80%."
+        )
+    return (tuple(parts) if len(parts) > 1 else parts[0] if parts else None), effectiveness
+
+
 def with_fixes(request: Request, fixed: Fixed) -> Request:
     """The same forecast, had some modes been designed out."""
     if fixed is None:
@@ -60,15 +86,23 @@ def with_fixes(request: Request, fixed: Fixed) -> Request:
     modes = request.modes
     if modes is None:
         raise ValueError("fixed names failure modes, so it needs a skrel.CompetingRisks model.")
-    starts = dict(fixed) if isinstance(fixed, Mapping) else dict.fromkeys(as_labels(fixed))
-    if unknown := [mode for mode in starts if mode not in modes]:
+    changes = dict(fixed) if isinstance(fixed, Mapping) else dict.fromkeys(as_labels(fixed))
+    if unknown := [mode for mode in changes if mode not in modes]:
         raise ValueError(f"fixed names {listing(unknown)}, but the modes are {modes.tolist()}.")
-    fixed_from = np.full((len(request.fleet), len(modes)), np.inf)
-    for mode, start in starts.items():
-        column = modes.tolist().index(mode)
+    fleet, pool = request.fleet, request.pool
+    fixed_from = np.full((len(fleet), len(changes)), np.inf)
+    fixes = []
+    for column, (label, change) in enumerate(changes.items()):
+        start, effectiveness = _start_and_effectiveness(label, change)
         if start is None:
             # What has happened already is not undone, though it be unreported.
             fixed_from[:, column] = 0.0
         else:
-            fixed_from[_built_since(request.rows, request.fleet, start), column] = -np.inf
-    return replace(request, fleet=replace(request.fleet, fixed_from=fixed_from))
+            fixed_from[_built_since(request.rows, fleet, start), column] = -np.inf
+        mode = modes.tolist().index(label)
+        cause: int | None = mode
+        if pool is not None:
+            cause = None if mode in pool.modes else int(pool.causes(len(modes))[mode])
+        fixes.append(Fix(mode, cause, effectiveness))
+    context = replace(fleet.context, fixes=tuple(fixes))
+    return replace(request, fleet=replace(fleet, fixed_from=fixed_from, context=context))

@@ -1,6 +1,7 @@
 """The units to forecast, and when each is exposed: the paper's dynamic risk set."""
 
 from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,17 @@ from skrel._typing import Bools, Floats, Ints
 from skrel.lifetime._blocks import merge_rows, ranges
 from skrel.lifetime._hazard_model import HazardModel
 from skrel.lifetime._paths import Episodes, Marks, Paths
+
+
+class Fix(NamedTuple):
+    """A design change that prevents a share of one ``mode``'s failures.
+
+    ``cause`` is the mode's place among those that are simulated, or None if it is in a pool.
+    """
+
+    mode: int
+    cause: int | None
+    effectiveness: float
 
 
 @dataclass(frozen=True)
@@ -23,6 +35,7 @@ class Context:
     unit_days: float = np.nan
     pasts: Episodes | None = None
     futures: Episodes | None = None
+    fixes: tuple[Fix, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -34,8 +47,8 @@ class Fleet:
     ``entry``, and stopped ageing ``lag`` ago. ``cost`` is that of its failure.
 
     ``rate`` is the rate of use, or 0 if there is no reading: the cohort then has that ``history``
-    in the posterior of the rates. ``fixed_from`` (cohort, mode) is the time from which it is free
-    of a mode. A repaired cohort has ``failures`` and ``expected`` (cohort, process) so far, the age
+    in the posterior of the rates. ``fixed_from`` (cohort, fix) is the time from which it has each
+    fix. A repaired cohort has ``failures`` and ``expected`` (cohort, process) so far, the age
     ``origin`` that a renewal took off its own, and a ``unit`` that is typical. ``expiry``,
     ``renewed`` and ``batch`` are those of ``Marks``.
     """
@@ -145,9 +158,15 @@ class Fleet:
         """The time from now at which each cohort reaches, or reached, an age."""
         return (age - self.age) / self.use_rate + np.where(age > self.age, self.joins, -self.lag)
 
-    def has_mode(self, times: Floats) -> Bools | None:
-        """Whether each mode is still there, shaped (mode, cohort, time). None if none is fixed."""
-        return times < self.fixed_from.T[..., None] if self.fixed_from.shape[1] else None
+    def unfixed(self, times: Floats, n_causes: int) -> Floats | None:
+        """The share of each cause that is left, shaped (cause, cohort, time), if any is fixed."""
+        if not self.fixed_from.shape[1]:
+            return None
+        left = np.ones((n_causes, len(self), len(times)))
+        for fix, start in zip(self.context.fixes, self.fixed_from.T, strict=True):
+            if fix.cause is not None:
+                left[fix.cause] -= fix.effectiveness * (times >= start[:, None])
+        return left
 
     def at_risk(self, starts: Floats, stops: Floats) -> Floats:
         """The units scheduled to be exposed at some time in each window."""

@@ -48,7 +48,7 @@ class _HazardFrom(NamedTuple):
     life: HazardModel
     paths: Paths
     start: Floats
-    present: Bools | None = None
+    present: Floats | None = None
 
     def take(self, rows: Ints) -> "_HazardFrom":
         present = None if self.present is None else self.present[:, rows]
@@ -95,11 +95,19 @@ class _Waits(NamedTuple):
         return self.follow_ups.wait(np.zeros(len(future)), hazard)
 
 
-def _unfixed(fleet: Fleet, claims: Claims) -> Claims:
-    """Without the claims of modes that were fixed by then."""
-    if not fleet.fixed_from.shape[1]:
-        return claims
-    return claims.take(claims.time < fleet.fixed_from[claims.cohort, claims.mode])
+def _unfixed_share(fleet: Fleet, cohort: Ints, mode: Ints, time: Floats) -> Floats:
+    """The probability that no fix prevents each claim."""
+    left = np.ones(len(time))
+    for column, start in enumerate(fleet.fixed_from.T):
+        fix = fleet.context.fixes[column]
+        left -= fix.effectiveness * (mode == fix.cause) * (time >= start[cohort])
+    return left
+
+
+def _unfixed(fleet: Fleet, claims: Claims, rng: np.random.Generator) -> Claims:
+    """Without the claims that a fix prevents."""
+    left = _unfixed_share(fleet, claims.cohort, claims.mode, claims.time)
+    return claims.take(rng.random(len(left)) < left)
 
 
 def choose(reached: Floats, row: Ints, rng: np.random.Generator) -> Ints:
@@ -147,11 +155,10 @@ class LaterClaims:
             first = claims.take(self._member_of_mode[claims.mode] == member)
             chains += self._follow_ups(self.fleet, first, draws, wait, rng)
         for member, recent in self._recent.items():
-            first = self._pending(recent, member, draws, waits[member], rng)
+            first = _unfixed(recent, self._pending(recent, member, draws, waits[member], rng), rng)
             chain = self._follow_ups(recent, first, draws, waits[member], rng)
             lots.append((recent, Claims.joined([first, *chain])))
-        lots.insert(0, (self.fleet, Claims.joined(chains)))
-        return [(fleet, _unfixed(fleet, lot)) for fleet, lot in lots]
+        return [(self.fleet, Claims.joined(chains)), *lots]
 
     @property
     def outlook(self) -> Outlook:
@@ -235,7 +242,8 @@ class LaterClaims:
         reached = self.outlook.weights[:, expected.member].cumsum(axis=0)[:, draws].T
         copies = (reached[claims.future, -1] + rng.random(len(claims.age))).astype(np.int64)
         claims = claims.take(np.repeat(np.arange(len(copies)), copies))
-        return _unfixed(self.fleet, claims._replace(mode=choose(reached, claims.future, rng)))
+        claims = claims._replace(mode=choose(reached, claims.future, rng))
+        return _unfixed(self.fleet, claims, rng)
 
     @cached_property
     def _paired(self) -> HazardModel:
@@ -288,6 +296,7 @@ class LaterClaims:
             units, age=np.zeros(size), past=np.full(size, -1), lag=np.zeros(size), renewed=renewed
         )
         place = np.arange(size)
+        n_causes = self.outlook.n_modes
         later: list[Claims] = []
         for _ in range(_MOST_ROUNDS):
             in_time = claims.report < ends[place]
@@ -299,7 +308,7 @@ class LaterClaims:
             draw = draws[claims.future]
             reach = (ends[place] - new.joins) * new.use_rate
             from_new = _HazardFrom(
-                self._paired, self._paths(new, draw), new.age, new.has_mode(np.zeros(1))
+                self._paired, self._paths(new, draw), new.age, new.unfixed(np.zeros(1), n_causes)
             )
             total = from_new.until(reach)
             hazard = rng.exponential(size=len(place)) / frailties[place]
@@ -330,7 +339,13 @@ class LaterClaims:
         while len(waits):
             age = claims.age + waits
             time = units.time_at(age)
-            going = np.flatnonzero((time <= ends) & (age <= units.age_limit))
+            in_time = (time <= ends) & (age <= units.age_limit)
+            # A chain meets a fix once, as it passes the time from which its unit has that.
+            before, after = (
+                _unfixed_share(fleet, claims.cohort, claims.mode, t) for t in (claims.time, time)
+            )
+            in_time &= rng.random(len(age)) * before < after
+            going = np.flatnonzero(in_time)
             units, ends, claims = units.take(going), ends[going], claims.take(going)
             report = self.grid.report_times(time[going], units.group, draws[claims.future], rng)
             claims = claims._replace(age=age[going], time=time[going], report=report)

@@ -159,7 +159,7 @@ class Recurrences(Expected):
         """From each process's (cohort, draw, cell) to (part, cohort, cell, draw), after fixes."""
         weights = self.outlook.weights[:, list(self.members)][..., draws]
         modes = np.einsum("mpd,pcdk->mckd", weights, np.array(values))
-        if (present := fleet.has_mode(self.grid.edges[:-1])) is not None:
+        if (present := fleet.unfixed(self.grid.edges[:-1], len(modes))) is not None:
             modes *= present[..., None]
         return np.asarray(modes if self.split else modes.sum(axis=0, keepdims=True))
 

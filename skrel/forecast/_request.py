@@ -19,6 +19,8 @@ from skrel.forecast._distribution import CountDistribution
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._grid import COUNTS, OUTSTANDING, Grid
 from skrel.forecast._outlook import Outlook
+from skrel.forecast._pool import Pool
+from skrel.forecast._pooled_futures import PooledSimulator
 from skrel.forecast._pricing import Pricing
 from skrel.forecast._reader import Rows
 from skrel.forecast._simulator import Simulator
@@ -30,7 +32,10 @@ _RESULT_COLUMNS = ("horizon", "at_risk", "mean", "lower", "median", "upper")
 
 @dataclass(frozen=True)
 class Request:
-    """``fleet`` has one cohort for each unit of ``rows``. ``modes`` are any that the life has."""
+    """``fleet`` has one cohort for each unit of ``rows``. ``modes`` are any that the model has.
+
+    Those of a ``pool`` are one cause in the outlook's life.
+    """
 
     rows: Rows
     fleet: Fleet
@@ -38,6 +43,7 @@ class Request:
     seed: int
     n_threads: int
     modes: pd.Index | None = None
+    pool: Pool | None = None
     by: tuple[Hashable, ...] = ()
 
     def split_by(self, by: Labels) -> "Request":
@@ -120,11 +126,17 @@ class Request:
         """Whether a unit can fail more than once."""
         return bool(self.outlook.processes)
 
-    def _simulator(self, times: Floats, count: str, renew: bool) -> Simulator:
+    def _simulator(
+        self, times: Floats, count: str, renew: bool, *, priced: bool = False
+    ) -> Simulator:
         """Every failure of a repaired unit counts, whether or not it is put right by a new one."""
         grid = Grid(times, False, count, self.outlook.observation)
         renew = check.flag("replace", renew) and not self.repeats
-        return Simulator(self.outlook, grid, self.seed, self.n_threads, self.n_cells, renew)
+        simulator = Simulator(self.outlook, grid, self.seed, self.n_threads, self.n_cells, renew)
+        fixes_pooled = any(fix.cause is None for fix in self.fleet.context.fixes)
+        if self.pool is None or not (priced or fixes_pooled or self.n_parts > 1):
+            return simulator
+        return PooledSimulator.around(simulator, self.pool)
 
     def simulator(
         self,
@@ -142,7 +154,8 @@ class Request:
                 "predict_interval for it, and predict_reserve for its cost."
             )
         size = None if size is None else check.whole_number("num_simulations", size, 1)
-        return replace(self._simulator(times, count, renew), pricing=pricing, size=size)
+        simulator = self._simulator(times, count, renew, priced=pricing is not None)
+        return replace(simulator, pricing=pricing, size=size)
 
     def reserve_simulator(self, times: Floats, pricing: Pricing, size: int | None) -> Simulator:
         """The same, with the claims that are still unreported in the first period."""
@@ -173,7 +186,7 @@ class Request:
             for process in self.outlook.processes[:1]
         )
         outlook = replace(self.outlook, life=life, processes=processes, rates=None)
-        return replace(self, outlook=outlook)
+        return replace(self, outlook=outlook, pool=None)
 
     def times_to_counts(
         self, counts: list[int], levels: list[float], count: str, scale: float

@@ -1,6 +1,7 @@
 """Failure modes that compete: a unit's hazard is the sum of theirs."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -59,6 +60,17 @@ class ModesHazard(HazardModel):
         parts = tuple(part.paired() for part in self.parts)
         return replace(self, tables=tables, parts=parts, stride=self.n_draws)
 
+    def merged(self, cause: Ints) -> Self:
+        """The same life with the modes of each ``cause`` as one. They must have one owner."""
+        _, first, cause = np.unique(cause, return_index=True, return_inverse=True)
+        share = np.zeros((len(first), self.share.shape[1]))
+        np.add.at(share, cause, self.share)
+        return replace(self, owner=self.owner[first], share=share)
+
+    @cached_property
+    def _by_owner(self) -> Self:
+        return self.merged(self.owner)
+
     def _paths_by_part(self, paths: Paths) -> list[Paths]:
         """The units as each part sees them."""
         by_part = []
@@ -103,7 +115,7 @@ class ModesHazard(HazardModel):
         return lambda draws: rates(draws)[:, :, 0]
 
     def hazards(self, paths: Paths, ages: Floats) -> ByDraw:
-        by_mode = self.mode_hazards(paths, ages)
+        by_mode = self._by_owner.mode_hazards(paths, ages)
         return lambda draws: by_mode(draws).sum(axis=0)
 
     def log_failure(self, paths: Paths, lower: Floats, upper: Floats) -> ByDraw:
