@@ -1,5 +1,6 @@
 """The mean number of failures a unit has had by each age (Nelson 1995; Lawless and Nadeau 1995)."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from skrel.fitted._record import record_of
 from skrel.lifetime._hazard_model import spread_draws
 
 _MOST_AGES = 100
+#: Its multiples spread evenly over the unit interval, however many are taken.
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 _COLUMNS = ["age", "at_risk", "mcf", "lower", "upper", "model"]
 
 
@@ -85,6 +88,13 @@ def _nelson(failures: Table, risk: _RiskSet, count: Floats, ages: Floats) -> tup
     return np.append(0, steps.cumsum())[reached], np.array(variance)
 
 
+def _spread_out(failures: Table) -> Table:
+    """Each failure in an interval at some age in it, so that together they cover it evenly."""
+    rank = np.argsort(np.lexsort((failures.upper, failures.lower)))
+    age = failures.upper - (rank * _GOLDEN_RATIO % 1) * (failures.upper - failures.lower)
+    return replace(failures, lower=age, upper=age)
+
+
 def _shown_ages(failures: Table) -> Floats:
     ages = np.unique(failures.exit)
     if len(ages) <= _MOST_AGES:
@@ -129,7 +139,7 @@ def mean_cumulative_function(model: Estimator, *, level: float = 0.95) -> pd.Dat
     groups = []
     for group in np.unique(fleet.rows.group[fleet.table.failed & counted]):
         table = fleet.table.take((fleet.rows.group == group) & counted)
-        failures = table.take(table.failed)
+        failures = _spread_out(table.take(table.failed))
         ages = _shown_ages(failures)
         intensity = fleet.in_group(group)[0]
         risk = _risk_set(table, intensity)
