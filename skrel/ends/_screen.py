@@ -19,7 +19,7 @@ from skrel.ends._hazards import arrival_bounds, rush_bounds
 from skrel.lifetime._exposure import on_record, systematic_sample
 from skrel.lifetime._hazard_model import HazardModel
 from skrel.lifetime._observation import ObservationProcess
-from skrel.lifetime._paths import SurvivalData
+from skrel.lifetime._paths import Marks, SurvivalData
 from skrel.lifetime._poisson import PoissonRegression
 
 #: Windows of arrival, in days. They end between whole days, so that no date lies on an edge. The
@@ -109,10 +109,8 @@ class Screen:
         # The windows themselves allow for whole days.
         if unit_days is None or self._resolution * unit_days > 1.01:
             self._failures = self._failures._replace(lower=lower)
-        expiry = rush_bounds(lives.paths, np.zeros(0))[:, 0]
-        covers = expiry[np.isfinite(expiry) & (lives.entry == 0)]
-        if not len(covers):
-            covers = expiry[np.isfinite(expiry)]
+        marks = lives.paths.marks or Marks.of(0)
+        covers = marks.expiry[np.isfinite(marks.expiry) & ~marks.renewed]
         self._short_cover, self._usual_cover = (
             np.quantile(covers, [0.1, 0.5]) if len(covers) else (np.inf, np.inf)
         )
