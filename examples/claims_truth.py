@@ -37,7 +37,7 @@ def dates(days: object) -> pd.DatetimeIndex:
 def _failures(
     name: str, units: pd.DataFrame, effects: frozenset[str], rng: np.random.Generator
 ) -> pd.DataFrame:
-    """One part's failures: a power-law process for each unit, thinned by the rush and the season."""
+    """One part's failures: each unit's power-law process, thinned by the rush and the season."""
     part = PARTS[name]
     rush = rng.uniform(1.5, 4.0) * ("rush" in effects)
     rush_days = rng.uniform(15, 40)

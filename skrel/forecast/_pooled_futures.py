@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from skrel._typing import Floats, Ints
+from skrel.forecast._claim_costs import ClaimCosts
 from skrel.forecast._expected import FirstFailures
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._pool import Pool
@@ -38,9 +39,24 @@ class PooledSimulator(Simulator):
         """The simulator of the causes, in which each of the pool's claims has the amount 1."""
         arguments = {name: value for name, value in vars(self).items() if name != "pool"}
         if self.pricing is not None:
-            costs = self.pricing.costs.pooled(self.pool.modes, self.pool.past_shares(64).mean(1))
-            arguments["pricing"] = replace(self.pricing, costs=costs)
+            arguments["pricing"] = replace(
+                self.pricing, costs=self._cause_costs(self.pricing.costs)
+            )
         return Simulator(**arguments)
+
+    def _cause_costs(self, costs: ClaimCosts) -> ClaimCosts:
+        """In the pool, the groups' costs differ as they do in its modes on average."""
+        pooled = self.pool.modes
+        apart = np.setdiff1d(np.arange(len(costs.amounts)), pooled)
+        weights = np.exp(self.pool.log_rates).mean(axis=1)
+        relative = np.average(costs.relative[pooled], axis=0, weights=weights)
+        amounts = [
+            *(costs.amounts[mode] for mode in apart),
+            *ClaimCosts.given([np.ones(1)]).amounts,
+        ]
+        return replace(
+            costs, amounts=amounts, relative=np.vstack([costs.relative[apart], [relative]])
+        )
 
     def _shares(self, fleet: Fleet) -> Floats:
         """Each mode's share of the pool's claims in each period, shaped (mode, period, set).
