@@ -83,6 +83,8 @@ def _findings(record: Record) -> dict[str, str]:
     lines = {}
     for mode, part in record.fits.items():
         findings = part.fit.ends.findings(record.clock.unit_days)
+        if isinstance(part.fit.drift, Drift):
+            findings += part.fit.drift.findings()
         if findings:
             lines["Found" + _of_life(record, "in", mode)] = "; ".join(findings)
     return lines

@@ -240,5 +240,6 @@ def survival_data(training: Training, life: HazardModel) -> SurvivalData:
     """The training units' time at risk and their failures, with all that ``life`` reads."""
     if training.repair is None:
         return training.unit_lives(episodes=life.needs_episodes)
-    records = recurrences(training, rows_to_fit(training), episodes=life.needs_episodes)
+    rows = rows_to_fit(training, by_batch=life.cohorts is not None)
+    records = recurrences(training, rows, episodes=life.needs_episodes)
     return records.counted(records.rows.table.failed.astype(float))
