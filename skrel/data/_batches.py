@@ -82,7 +82,7 @@ def month_codes(days: Floats) -> Ints:
 
 
 def _month(code: int) -> np.datetime64:
-    return np.datetime64(code - _JANUARY_1970, "M")
+    return np.datetime64(int(code) - _JANUARY_1970, "M")
 
 
 def first_day(code: int) -> float:
