@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skrel._typing import Floats, Ints
-from skrel.data._columns import find_column
+from skrel.data._columns import Layout, find_column
 from skrel.data._dates import dates_of, to_days
 from skrel.data._labels import spelling
 from skrel.data._table import Table
@@ -46,6 +46,18 @@ def batch_labels(column: pd.Series) -> pd.Series:
         with suppress(ValueError, TypeError):
             return months_of(to_days(column))
     return column.reset_index(drop=True)
+
+
+def column_of_units(
+    frame: pd.DataFrame, table: Table, layout: Layout, label: Hashable
+) -> pd.Series:
+    """A column that ``by`` names. A unit's entry date is that of its first episode, in each row."""
+    column = find_column(frame, label, "by")
+    if label != layout.label("entry_date") or table.first.all():
+        return column
+    source = np.arange(len(frame))
+    source[table.row] = table.row[table.first][table.first.cumsum() - 1]
+    return column.iloc[source].set_axis(frame.index)
 
 
 def batch_name(label: object) -> str:

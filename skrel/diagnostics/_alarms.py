@@ -20,8 +20,7 @@ from skrel._blas import one_blas_thread
 from skrel._inputs import Labels
 from skrel._typing import Bools, Floats, Ints
 from skrel._warn import warn
-from skrel.data._batches import batch_labels
-from skrel.data._columns import find_column
+from skrel.data._batches import batch_labels, column_of_units
 from skrel.data._labels import as_labels, respellings
 from skrel.diagnostics._batches import Batches, read_batches
 from skrel.diagnostics._intensity import follow_up_dispersion
@@ -234,7 +233,8 @@ def batch_alarms(model: Estimator, by: Labels, *, false_alarm: float = 0.05) -> 
     false_alarm = check.proportion("false_alarm", false_alarm)
     if not (names := as_labels(by)):
         raise ValueError("by must name the column of the batches, such as a production month.")
-    columns = {name: find_column(record.training.rows.frame, name, "by") for name in names}
+    frame, table, layout = *record.training.rows[:2], record.training.layout
+    columns = {name: column_of_units(frame, table, layout, name) for name in names}
     keys = pd.DataFrame({name: batch_labels(column) for name, column in columns.items()})
     return alarms_of(record, keys, names, false_alarm)
 

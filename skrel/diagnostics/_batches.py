@@ -8,8 +8,13 @@ import numpy as np
 import pandas as pd
 
 from skrel._typing import Floats, Ints
-from skrel.data._batches import batch_labels, months_of, production_column, service_days
-from skrel.data._columns import find_column
+from skrel.data._batches import (
+    batch_labels,
+    column_of_units,
+    months_of,
+    production_column,
+    service_days,
+)
 from skrel.data._labels import read_cells
 from skrel.diagnostics._intensity import Intensity, RepairedFleet
 from skrel.fitted._record import Record
@@ -106,7 +111,9 @@ def batch_keys(record: Record, by: Hashable = None) -> pd.DataFrame | None:
     frame, table = record.training.rows[:2]
     by = production_column(frame, table) if by is None else by
     if by is not None:
-        return pd.DataFrame({by: batch_labels(find_column(frame, by, "The batch column"))})
+        return pd.DataFrame(
+            {by: batch_labels(column_of_units(frame, table, record.training.layout, by))}
+        )
     if not table.dated:
         return None
     return pd.DataFrame({ENTRY_MONTH: months_of(service_days(table, len(frame)))})

@@ -269,7 +269,9 @@ class Record(ABC):
         observation = self.training.reader.observation.at(rows.clock.now)
         outlook = Outlook(life, retiring, observation, processes, rates)
         n_threads = check.thread_count(n_jobs)
-        return Request(rows, fleet, outlook, self.seed, n_threads, self.modes, pool)
+        return Request(
+            rows, self.training.layout, fleet, outlook, self.seed, n_threads, self.modes, pool
+        )
 
     def log_likelihoods(
         self, rows: Rows, n_jobs: int | None

@@ -11,6 +11,8 @@ from skrel import _arguments as check
 from skrel._inputs import Horizon, Labels
 from skrel._typing import Floats, Ints
 from skrel._warn import warn
+from skrel.data._batches import column_of_units
+from skrel.data._columns import Layout
 from skrel.data._labels import as_labels, read_cells, respellings
 from skrel.data._limits import check_limit
 from skrel.data._time import Clock, Horizons, read_horizons
@@ -38,6 +40,7 @@ class Request:
     """
 
     rows: Rows
+    layout: Layout
     fleet: Fleet
     outlook: Outlook
     seed: int
@@ -68,8 +71,10 @@ class Request:
     @cached_property
     def unit_cells(self) -> tuple[Ints, pd.DataFrame]:
         """Each unit's cell, and the cells' labels, without the mode."""
+        frame, table = self.rows.frame, self.rows.table
         by = [label for label in self.by if label != self.mode_label]
-        return read_cells(self.rows.frame, by, self.rows.table.row[self.rows.table.last])
+        keys = pd.DataFrame({k: column_of_units(frame, table, self.layout, k).array for k in by})
+        return read_cells(keys, by, table.row[table.last])
 
     @cached_property
     def n_cells(self) -> int:

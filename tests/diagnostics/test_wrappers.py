@@ -164,3 +164,28 @@ def test_each_mode_has_its_own_priors_widened(table):
     failing = result.loc["seal", "at_risk"] * -np.expm1(-rate - pump) * rate / (rate + pump)
     assert result.loc["seal", "wide_mean"] == pytest.approx(failing, rel=0.03)
     assert result.loc["seal", "mean"] > 2 * failing
+
+
+def test_a_repaired_unit_is_of_the_batch_in_which_it_first_entered(table):
+    sold = pd.Timestamp("2020-01-01") + pd.to_timedelta(table["unit"] % 6 * 31, "D")
+    dated = table.assign(sold=sold, entry_date=sold + pd.to_timedelta(7 * table["entry"], "D"))
+    model = Repairable(constant_rate(time_unit="week"), repair="minimal", frailty=False)
+    fit_quietly(model, dated.assign(in_service=True))
+    by_entry, by_sale = (batch_alarms(model, name) for name in ("entry_date", "sold"))
+    pd.testing.assert_frame_equal(by_entry.iloc[:, 1:], by_sale.iloc[:, 1:])
+    assert model.predict_interval(1, by="entry_date")["at_risk"].tolist() == [67] * 4 + [66] * 2
+
+
+def test_failures_at_inspections_leave_the_mean_cumulative_function_whole(table):
+    upper = 2.5 * np.ceil(table["duration"] / 2.5)
+    entry = upper.groupby(table["unit"]).shift(fill_value=0.0)
+    lower = np.maximum(upper - 2.5, entry).where(table["event"] == 1, 10.0)
+    inspected = table[["unit"]].assign(entry=entry, lower=lower, upper=upper[table["event"] == 1])
+    model = Repairable(constant_rate(), frailty=False)
+    fit_quietly(model, inspected)
+    assert "bring another" not in str(model)
+    curve = mean_cumulative_function(model).query("age > 1")
+    truth = sum(RATES.values()) * curve["age"]
+    # Each mode's gamma frailty of variance 1 adds the square of its mean to a unit's variance.
+    variance = truth + sum(rate**2 for rate in RATES.values()) * curve["age"] ** 2
+    assert within_error(curve["mcf"], truth, np.sqrt(variance / 400))
