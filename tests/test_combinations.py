@@ -53,6 +53,12 @@ RETIREMENT = stats.weibull_min(2.5, scale=600)
 INTERVAL_DAYS = 7
 #: With a step, the hazard before this day is this share of the hazard since.
 STEP_DAY, STEP_SHARE = 450, 0.6
+#: With a rush, the hazard before the last days of cover is this share of the hazard in them.
+RUSH_DAYS, RUSH_SHARE = 60, 0.4
+ARRIVAL_SHARE = 0.01
+#: With a bad span, units sold outside these days have this share of the hazard.
+BAD_DAYS, SOUND_SHARE = (608, 668), 0.5
+YEARLY_PRICE_RISE = 1.2
 #: The fewest futures that a forecast by simulation draws.
 FEWEST_FUTURES = 400
 
@@ -76,6 +82,11 @@ class Case:
     hidden_retirement: bool
     shuffled: bool
     unpooled: bool
+    arrival: bool
+    rush: bool
+    bad_span: bool
+    prices: bool
+    one_life: bool
 
     @classmethod
     def draw(cls, seed):
@@ -95,6 +106,9 @@ class Case:
             if on[rare] and rng.random() < 0.75:
                 on |= dict.fromkeys(others, False)
         on["step"] &= on["drift"]
+        on["bad_span"] &= on["drift"]
+        # Modes that share a life differ in how they age, and in nothing else.
+        on["one_life"] &= on["modes"] and not (on["seasons"] or on["usage"] or on["renewal"])
         on["renewal"] &= on["repeats"]
         on["modes_outside"] &= on["modes"] and on["repeats"]
         return cls(seed, estimator, **on)
@@ -134,6 +148,15 @@ def true_modes(case, hazard_ratio):
     return modes
 
 
+def on_arrival(units, claims, rng):
+    """Claims on the day of sale, with the modes, delays and costs of some of the others."""
+    faulty = units[rng.random(len(units)) < ARRIVAL_SHARE]
+    like = claims.sample(len(faulty), replace=True, random_state=rng).set_axis(faulty.index)
+    reported = faulty["sold"] + like["reported"] - like["day"]
+    of_unit = {"unit": faulty.index, "site": faulty["site"], "hot": faulty["hot"]}
+    return like.assign(age=0.0, day=faulty["sold"], reported=reported, usage=0.0, **of_unit)
+
+
 def simulate(case, rng):
     """One fleet, made of a cell for each group and value of the covariate."""
     units, claims = [], []
@@ -156,6 +179,16 @@ def simulate(case, rng):
     claims = pd.concat(claims, ignore_index=True).sort_values("day")
     if case.step:
         claims = claims[(claims["day"] > STEP_DAY) | (rng.random(len(claims)) < STEP_SHARE)]
+    if case.rush:
+        in_rush = claims["age"] > cell.age_limit - RUSH_DAYS
+        claims = claims[in_rush | (rng.random(len(claims)) < RUSH_SHARE)]
+    if case.bad_span:
+        is_bad = (claims["day"] - claims["age"]).between(*BAD_DAYS)
+        claims = claims[is_bad | (rng.random(len(claims)) < SOUND_SHARE)]
+    if case.arrival:
+        claims = pd.concat([on_arrival(units, claims, rng), claims], ignore_index=True)
+    if case.prices:
+        claims = claims.assign(cost=claims["cost"] * YEARLY_PRICE_RISE ** (claims["day"] / 365))
     if case.hidden_retirement:
         retired_at = RETIREMENT.rvs(len(units), random_state=rng)
         claims = claims[claims["age"] < retired_at[claims["unit"]]]
@@ -185,6 +218,9 @@ def make_estimator(case):
         "drift": case.drift,
         "reporting_delay": "report_date" if case.late_reports else None,
         "hidden_retirement": RETIREMENT if case.hidden_retirement else None,
+        "batches": case.bad_span,
+        "arrival": case.arrival,
+        "expiry_rush": case.rush,
         "num_chains": 2,
         "num_samples": 100,
         "random_state": 0,
@@ -198,11 +234,12 @@ def make_estimator(case):
     if case.estimator == "HierGLFP":
         arguments |= FEW_DEFECTS
     estimator = getattr(skrel, case.estimator)(**arguments)
+    max_lives = 1 if case.one_life else None
     if case.modes and not case.modes_outside:
-        estimator = skrel.CompetingRisks(estimator)
+        estimator = skrel.CompetingRisks(estimator, max_lives=max_lives)
     if case.repeats:
         estimator = skrel.Repairable(estimator, repair="renewal" if case.renewal else "minimal")
-    return skrel.CompetingRisks(estimator) if case.modes_outside else estimator
+    return skrel.CompetingRisks(estimator, max_lives=max_lives) if case.modes_outside else estimator
 
 
 def is_documented(error, case):
@@ -259,6 +296,11 @@ def assert_same_means(means, trial):
     assert np.all(np.abs(np.asarray(means) - expected) <= tolerance), (list(means), expected)
 
 
+def ages_on_curve(seen, coming):
+    """Claims on arrival say nothing of the curve of age."""
+    return seen["age"][seen["age"] > 0], coming["age"].clip(lower=1)
+
+
 def assert_foretells(row, claims, trial, worth=None):
     """The forecast has the outcome, and about the spread that so many claims seen leave."""
     case, fleet = trial.case, trial.fleet
@@ -272,7 +314,10 @@ def assert_foretells(row, claims, trial, worth=None):
     # A unit's claims come together, so the variance of a sum is that of the units' totals.
     dispersion = (amounts.groupby(claims["unit"]).sum() ** 2).mean() / amounts.mean() ** 2
     dispersion *= claims["unit"].nunique() / len(claims)
-    error = amounts.mean() * count_error(seen["age"], claims["age"], dispersion)
+    error = amounts.mean() * count_error(*ages_on_curve(seen, claims), dispersion)
+    if case.prices and worth:
+        # A trend is a second slope to learn, and is followed as far beyond its data as age is.
+        error *= np.sqrt(2)
     widest = (WIDEST_WITH_DRIFT if case.drift else WIDEST) * error
     tolerance = 4 * error
     if case.step:

@@ -37,6 +37,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
         ("claims_to_report", "The reserve"),
         ("warranty_study", "Fleets with an alarm"),
         ("combined_study", "Means over the fleets"),
+        ("claims_study", "Over the fleets"),
         ("repair_study", "Simulated fleets"),
         ("coverage_study", "unbalanced"),
         ("coverage_by_integration", "The population known"),

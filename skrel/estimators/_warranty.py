@@ -121,9 +121,11 @@ class WarrantyModel(Estimator):
             leaf.set_params(**_effects(leaf, frame))
         wrapped = estimator.estimator if isinstance(estimator, Repairable) else estimator
         has_modes = "mode" in frame.columns and frame["mode"].notna().any()
-        if self.modes is not None and not has_modes:
+        if self.modes is not None and not (has_modes or isinstance(wrapped, CompetingRisks)):
             raise ValueError("modes adds to those of the table's 'mode' column, and it has none.")
-        if has_modes and not isinstance(wrapped, CompetingRisks):
+        if isinstance(wrapped, CompetingRisks):
+            wrapped.set_params(modes=[*as_labels(wrapped.modes), *as_labels(self.modes)] or None)
+        elif has_modes:
             modes = [*getattr(frame["mode"].dtype, "categories", ()), *as_labels(self.modes)]
             estimator = CompetingRisks(estimator, modes=modes or None, max_lives=_MOST_LIVES)
         if estimator._repair() is None and _has_repeats(leaves(estimator)[0], frame):
