@@ -11,9 +11,10 @@ from skrel._inputs import Horizon, Labels, TableLike, TimeLike
 from skrel.data._labels import as_labels
 from skrel.estimators._types import Counted, CountOptions, Method, Side
 from skrel.estimators._unit_forecasts import UnitForecasts
+from skrel.fitted._costs import cost_source
 from skrel.fitted._record import Retirement, record_of
 from skrel.fitted._reserve import reserve
-from skrel.forecast._cost import Cost, cost_table, pricing_of
+from skrel.forecast._cost import Cost, MoneyRates, cost_table, pricing_of
 from skrel.forecast._distribution import CountDistribution
 from skrel.forecast._fixes import Fixed
 from skrel.forecast._fleet import Fleet
@@ -168,6 +169,7 @@ class Forecasts(UnitForecasts):
         *,
         cost: Cost = "cost",
         discount_rate: float = 0.0,
+        inflation: float | None = None,
         level: float = 0.95,
         side: Side = "two-sided",
         by: Labels = None,
@@ -187,11 +189,15 @@ class Forecasts(UnitForecasts):
             What a failure costs: the same for all, a column, past costs to resample, a function of
             an array of ages at failure, an independent random amount, or a dict of numbers and
             distributions by mode. A column that is filled for failures alone holds the claims'
-            costs, whose mean and spread are learned by mode and group. Any other is each unit's.
+            costs, which are learned by mode and group, and by date and age as ``cost_model``
+            allows. Any other is each unit's.
         discount_rate : float
             The rate r *per unit of time*: a cost at time t is worth (1 + r) ** -t of it now.
+        inflation : float, optional
+            The *yearly* rise in costs from now on, such as 0.03, in place of any learned trend.
+            Given costs are taken to be at today's prices. Needs ``time_unit``.
         num_simulations : int, optional
-            All but a constant, undiscounted cost without replacement is simulated. By default
+            All but a cost that is constant in worth, without replacement, is simulated. By default
             20,000 times for a small fleet, falling to 1,000 for a large one, or 400 if repaired.
 
         Returns
@@ -203,8 +209,8 @@ class Forecasts(UnitForecasts):
         levels = check.bound_levels(level, side)
         windows = self._windows(request, horizon, cumulative)
         simulation = count, check.flag("replace", replace), num_simulations
-        training = record_of(self).training.rows_of_modes()
-        return cost_table(request, training, windows, levels, cost, discount_rate, *simulation)
+        source, rates = cost_source(record_of(self)), MoneyRates(discount_rate, inflation)
+        return cost_table(request, source, windows, levels, cost, rates, *simulation)
 
     def predict_reserve(
         self,
@@ -213,6 +219,7 @@ class Forecasts(UnitForecasts):
         *,
         cost: Cost = "cost",
         discount_rate: float = 0.0,
+        inflation: float | None = None,
         level: float = 0.95,
         side: Side = "two-sided",
         by: Labels = None,
@@ -248,8 +255,8 @@ class Forecasts(UnitForecasts):
             horizon,
             cost,
             levels,
+            MoneyRates(discount_rate, inflation),
             cumulative=cumulative,
-            rate=discount_rate,
             size=num_simulations,
         )[0]
 
@@ -263,6 +270,7 @@ class Forecasts(UnitForecasts):
         size: int = 1000,
         cost: Cost | None = None,
         discount_rate: float = 0.0,
+        inflation: float | None = None,
         future: TableLike | None = None,
         replace: bool = False,
         retirement: Retirement = None,
@@ -290,14 +298,16 @@ class Forecasts(UnitForecasts):
         """
         request = self._request(X, future, retirement, by, fixed, renew=replace)
         windows = self._windows(request, horizon, cumulative)
-        training = record_of(self).training.rows_of_modes()
-        if cost is None and "cost" in training.frame and training.frame["cost"].notna().any():
+        source, rates = cost_source(record_of(self)), MoneyRates(discount_rate, inflation)
+        frame = source.rows.frame
+        if cost is None and "cost" in frame and frame["cost"].notna().any():
             cost = "cost"
         pricing = None
         if cost is not None and cost is not False:
-            request, pricing = pricing_of(cost, discount_rate, request, training)
-        elif discount_rate:
-            raise ValueError("discount_rate applies to costs, and there are none. Pass cost=.")
+            request, pricing = pricing_of(cost, rates, request, source)
+        elif any(rates):
+            name = "discount_rate" if discount_rate else "inflation"
+            raise ValueError(f"{name} applies to costs, and there are none. Pass cost=.")
         size = check.whole_number("size", size, 1)
         simulator = request.simulator(
             windows.times, count, renew=replace, pricing=pricing, size=size

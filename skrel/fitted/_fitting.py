@@ -23,6 +23,7 @@ from skrel.fitted._support import support_warnings
 from skrel.fitted._training import Training
 from skrel.fitted._warm_start import earlier_draws
 from skrel.fitted._warnings import FitWarning, idle_arguments
+from skrel.forecast._past_claims import COST_MODELS
 from skrel.inference._chains import Plan
 from skrel.models._model import Arguments
 from skrel.models._sampling import Earlier, Fit, fit_model, pilot_plan, posterior_life
@@ -89,6 +90,7 @@ def draw(
     """
     groups = training.groups
     reduce, drifts = (check.flag(name, arguments[name]) for name in ("reduce_likelihood", "drift"))
+    check.choice("cost_model", arguments["cost_model"], COST_MODELS)
     shown = check.choice("progress", arguments["progress"], ("auto", True, False))
     period = period_days(arguments["drift_period"], training.rows.clock, "drift_period")
     fit_warnings = idle_arguments(arguments, training)

@@ -213,6 +213,7 @@ def draw_shares(
 def shared_arguments(each: Sequence[Arguments]) -> dict[str, object]:
     """The arguments with which one table is read for all the modes."""
     names = [name for name in each[0] if name.endswith("_col")]
+    names.append("cost_model")
     for name in *names, "time_unit", "freeze_date", "reporting_delay", "hidden_retirement":
         if len({_plain(arguments[name]) for arguments in each}) > 1:
             raise ValueError(

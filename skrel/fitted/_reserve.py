@@ -10,11 +10,11 @@ from skrel._inputs import Horizon
 from skrel._typing import Floats
 from skrel._warn import warn
 from skrel.data._columns import find_column
+from skrel.fitted._costs import cost_source
 from skrel.fitted._fleet_warnings import warn_of_fleet
 from skrel.fitted._record import Record
 from skrel.fitted._warnings import late_report_remedy
-from skrel.forecast._cost import Cost, by_label, check_rate, cost_of_claims, is_label
-from skrel.forecast._pricing import Pricing
+from skrel.forecast._cost import Cost, MoneyRates, by_label, cost_of_claims, is_label
 from skrel.forecast._request import Request, Windows
 from skrel.forecast._reserve import end_of_cover, reserve_table
 
@@ -25,20 +25,20 @@ def reserve(
     horizon: Horizon | None,
     cost: Cost,
     levels: list[float],
+    rates: MoneyRates,
     *,
     cumulative: bool = True,
-    rate: float = 0.0,
     size: int | None = None,
 ) -> tuple[pd.DataFrame, list[Floats]]:
     """The table of ``predict_reserve``, and each cell's simulations, shaped (row, simulation)."""
     training, rows = record.training, request.rows
     if training.mode_codes:
         raise ValueError("This is the life of one mode. Ask the CompetingRisks model, by='mode'.")
-    check_rate(rate, rows.clock.unit_days)
-    costs = cost_of_claims(by_label(cost, request), request, training.rows)
-    if costs is None and is_label(cost):
+    rates.check(rows.clock.unit_days)
+    pricing = cost_of_claims(by_label(cost, request), request, cost_source(record))
+    if pricing is None and is_label(cost):
         find_column(training.rows.frame, cast(Hashable, cost), "cost")
-    if costs is None:
+    if pricing is None:
         raise ValueError(
             "A reserve takes its cost from a column that is filled for failures alone, or from a "
             "number, a distribution or a dict of those by mode. For a cost that depends on the "
@@ -62,4 +62,5 @@ def reserve(
         code = np.maximum(rows.mode[rows.table.row[failed]], -1)
         shares = modes.of(code, rows.group[failed], rows.table.upper[failed])
     label = cast(Hashable, cost) if is_label(cost) else None
-    return reserve_table(request, windows, levels, Pricing(costs, rate=rate), label, shares, size)
+    pricing = rates.applied(pricing, rows.clock.unit_days)
+    return reserve_table(request, windows, levels, pricing, label, shares, size)

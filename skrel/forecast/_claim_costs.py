@@ -1,32 +1,35 @@
 """What a claim costs, learned from the claims so far: by mode, by group, and how surely."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import stdtrit
 
 from skrel._typing import Floats, Ints
-from skrel._warn import warn
-from skrel.data._columns import find_column
-from skrel.data._values import refuse, to_numbers
-from skrel.forecast._reader import Rows
+from skrel.forecast._cost_tail import Tail, is_capped, long_tail
+from skrel.forecast._past_claims import PastClaims
 
 #: A mode's spread leans on that of all modes by so many claims.
 _LEANING = 3.0
 #: Up to so many claims are resampled, from a mode that has at least so many costs.
 _RESAMPLED = 20
-#: The groups with the most costs may differ in their mean.
-_MOST_CLASSES = 24
 #: Given costs are repeated up to so many, so that they are resampled and their variance is exact.
 _LARGE_SAMPLE = 2000
+
+
+@lru_cache(maxsize=4096)
+def _t_quantiles(degrees: float) -> Floats:
+    """They are slow to work out, and every cell of a forecast needs them for every mode."""
+    return np.asarray(stdtrit(degrees, (np.arange(512) + 0.5) / 512))
 
 
 class Amounts(NamedTuple):
     """Costs over their ``mean``, with their weights, variance and skewness.
 
-    The log of the mean is off by ``error`` times a t with ``degrees`` of freedom.
+    The log of the mean is off by ``error`` times a t with ``degrees`` of freedom. With a long tail,
+    the ratios and the errors are drawn from ``spliced`` instead.
     """
 
     mean: float
@@ -36,6 +39,7 @@ class Amounts(NamedTuple):
     skewness: float
     error: float
     degrees: float
+    spliced: "Spliced | None" = None
 
     @classmethod
     def of(cls, costs: Floats, weights: Floats, usual: float | None = None) -> Self:
@@ -50,13 +54,30 @@ class Amounts(NamedTuple):
         skewness = max(third / max(second, 1e-12) ** 1.5, 2 * np.sqrt(variance))
         return cls(mean, ratios, weights / n, variance, skewness, np.sqrt(variance / n), degrees)
 
+    def with_tail(self, cost_model: str) -> Self:
+        """The same with a Pareto tail and the mean that follows from it, if the costs have one."""
+        tail = long_tail(self.ratios, self.weights, cost_model)
+        if tail is None:
+            return self
+        below = self.ratios <= tail.threshold
+        body = Amounts.of(self.ratios[below], self.weights[below] * len(self.ratios))
+        # But for the size of the excesses, the mean is that of these, which have no long tail.
+        levelled = np.where(below, self.ratios, tail.threshold + tail.excesses.mean())
+        mean = float(self.weights @ levelled)
+        error = self.error * np.sqrt(self.weights @ (levelled / mean - 1) ** 2 / self.variance)
+        return self._replace(mean=self.mean * mean, spliced=Spliced(body, tail, mean, error))
+
     def means(self, size: int, rng: np.random.Generator) -> Floats:
         """Draws of the mean cost."""
-        factors = np.exp(self.error * stdtrit(self.degrees, (np.arange(512) + 0.5) / 512))
+        if self.spliced is not None:
+            return self.mean * self.spliced.errors(size, rng)
+        factors = np.exp(self.error * _t_quantiles(self.degrees))
         return np.asarray(self.mean * rng.choice(factors, size) / factors.mean())
 
     def sums(self, n: Ints, rng: np.random.Generator) -> Floats:
         """Sums of ``n`` ratios: resampled if few, and else a gamma with three moments right."""
+        if self.spliced is not None:
+            return self.spliced.sums(n, rng)
         if self.variance < 1e-12:
             return 1.0 * n
         scale = np.sqrt(self.variance) * self.skewness / 2
@@ -68,6 +89,30 @@ class Amounts(NamedTuple):
             drawn = rng.choice(self.ratios, len(owner), p=self.weights)
             total[few] = np.bincount(owner, drawn, few.sum())
         return np.maximum(total, 0.0)
+
+
+class Spliced(NamedTuple):
+    """Costs as they were seen up to a threshold, and a Pareto tail past it, with their ``mean``.
+
+    ``error`` is the deviation that the log of the mean would have if the mean excess were known.
+    """
+
+    body: Amounts
+    tail: Tail
+    mean: float
+    error: float
+
+    def errors(self, size: int, rng: np.random.Generator) -> Floats:
+        """Draws of the true mean over ``mean``, which the excesses skew upward."""
+        excesses = self.tail.excesses
+        moved = 1 + self.tail.share * (rng.choice(excesses, size) - excesses.mean()) / self.mean
+        return np.asarray(moved * rng.lognormal(-(self.error**2) / 2, self.error, size))
+
+    def sums(self, n: Ints, rng: np.random.Generator) -> Floats:
+        """Sums of ``n`` costs, over their mean."""
+        large = np.asarray(rng.binomial(n, self.tail.share))
+        total = self.body.mean * self.body.sums(n - large, rng) + self.tail.sums(large, rng)
+        return total / self.mean
 
 
 def _relativities(ratios: Floats, weights: Floats, classes: Ints, size: int) -> Floats:
@@ -84,33 +129,6 @@ def _relativities(ratios: Floats, weights: Floats, classes: Ints, size: int) -> 
     return np.array(
         [shrunk * n.sum() / (n @ shrunk), np.sqrt(np.log1p(between * (1 - credibility)))]
     )
-
-
-def claim_costs(rows: Rows, label: Hashable) -> Floats:
-    """The cost of each validated row's failure, and NaN where there is none."""
-    frame, table = rows[:2]
-    values = to_numbers(column := find_column(frame, label, "cost"))
-    failed = np.isin(np.arange(len(frame)), table.row[table.failed & (table.count > 0)])
-    remedy = "Net a credit against its claim, and leave a cost that is not known empty."
-    refuse(column, failed & ((values < 0) | np.isinf(values)), "is negative or infinite", remedy)
-    return np.where(failed, values, np.nan)[table.row]
-
-
-def _warn_of_open_claims(costs: Floats, days: Floats, label: Hashable) -> None:
-    """Warn if the latest claims cost nothing far more often than the earlier half did."""
-    free = costs[np.argsort(days, kind="stable")] == 0
-    usual = (free[: len(free) // 2].sum() + 0.5) / (len(free) // 2 + 1)
-    latest = np.array([max(len(free) // share, 1) for share in (4, 16, 64)])
-    zeros = np.array([free[-n:].sum() for n in latest])
-    if (
-        np.isfinite(days).all()
-        and (zeros > 2 * usual * latest + 4 * np.sqrt(usual * latest) + 4).any()
-    ):
-        warn(
-            f"Column {label!r} is 0 for {free[-latest[0] :].sum():,} of the latest {latest[0]:,} "
-            "claims, far more often than before. If those are not settled yet, the forecast of "
-            "cost runs low: leave their cost empty."
-        )
 
 
 @dataclass(frozen=True)
@@ -132,20 +150,10 @@ class ClaimCosts:
         return cls(each, np.zeros(1, dtype=np.int64), np.tile([[1.0], [0.0]], (len(each), 1, 1)))
 
     @classmethod
-    def learn(cls, rows: Rows, label: Hashable, n_modes: int) -> Self:
-        """From the failures that have a cost. The others are taken to be like them."""
-        costs, table = claim_costs(rows, label), rows.table
-        known = np.flatnonzero(~np.isnan(costs))
-        if not len(known):
-            raise ValueError(
-                f"Column {label!r} gives no cost for any failure by the freeze date. Fill it in, "
-                "or pass the cost of a failure as a number."
-            )
-        _warn_of_open_claims(costs[known], table.exit_day[known], label)
-        costs, weights, group = costs[known], table.count[known], rows.group[known]
-        mode = 0 * known if rows.mode is None or n_modes == 1 else rows.mode[table.row[known]]
-        sizes = np.bincount(group, weights, rows.group.max() + 2)
-        classes = np.minimum(np.argsort(np.argsort(-sizes, kind="stable")), _MOST_CLASSES)
+    def learn(cls, past: PastClaims, levels: Floats | float, n_modes: int, cost_model: str) -> Self:
+        """From the claims that have a cost, over their price ``levels``. Others are like them."""
+        costs, weights, mode = past.cost / levels, past.count, past.mode
+        classes, group = past.classes, past.group
         parts = [np.flatnonzero(mode == k) for k in range(n_modes)]
         plain = [Amounts.of(costs[claims], weights[claims]) for claims in parts if len(claims)]
         freedom = np.array([weights[claims].sum() - 1 for claims in parts if len(claims)])
@@ -169,6 +177,9 @@ class ClaimCosts:
             )
             for a, claims in zip(amounts, parts, strict=True)
         ]
+        for k, claims in enumerate(parts if cost_model != "flat" else ()):
+            if len(claims) and not is_capped(past.cost[claims], weights[claims]):
+                amounts[k] = amounts[k].with_tail(cost_model)
         return cls(amounts, classes, np.array(relative))
 
     def class_of(self, group: Ints) -> Ints:

@@ -1,10 +1,10 @@
-"""The ``cost`` and ``discount_rate`` of a cost forecast, as the value of each failure."""
+"""The ``cost``, ``discount_rate`` and ``inflation`` of a forecast, as the value of each failure."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,11 @@ from skrel._typing import Floats, FrozenDistribution
 from skrel._warn import warn
 from skrel.data._columns import find_column
 from skrel.data._values import refuse, to_numbers
-from skrel.forecast._claim_costs import ClaimCosts, claim_costs
+from skrel.forecast._claim_costs import ClaimCosts
 from skrel.forecast._counts import by_window
 from skrel.forecast._fleet import Fleet
+from skrel.forecast._past_claims import CostSource, claim_costs
+from skrel.forecast._price_level import PriceLevel
 from skrel.forecast._pricing import Pricing
 from skrel.forecast._reader import Rows
 from skrel.forecast._request import Request, Windows, count_summary, sample_summary
@@ -127,37 +129,37 @@ def _known(cost: object) -> Floats:
     return np.array([float(cost)])
 
 
-def cost_of_claims(cost: Cost, request: Request, training: Rows) -> ClaimCosts | None:
-    """The cost, unless it depends on the unit or its age."""
+def holds_claim_costs(rows: Rows, label: Hashable) -> bool:
+    """Whether a column is one of the claims' costs, and not of the units' or of zeros."""
+    if label not in rows.frame.columns or _prices_units(rows, label):
+        return False
+    return bool(np.nan_to_num(claim_costs(rows, label)).any() or rows.frame[label].isna().all())
+
+
+def cost_of_claims(cost: Cost, request: Request, source: CostSource) -> Pricing | None:
+    """The cost, unless it is given for each unit or as a function of age."""
     modes = [None] if request.modes is None else request.modes.tolist()
     if isinstance(cost, Mapping):
         if request.modes is None or set(cost) != set(modes):
             have = "no modes: use CompetingRisks" if request.modes is None else f"the modes {modes}"
             raise ValueError(f"cost is given for {list(cost)}, but the model has {have}.")
-        return ClaimCosts.given([_known(cost[mode]) for mode in modes])
+        return Pricing(ClaimCosts.given([_known(cost[mode]) for mode in modes]))
+    if isinstance(cost, list | np.ndarray | pd.Series):
+        return Pricing(ClaimCosts.given([_past_costs(cost, request)] * len(modes)))
     if not is_label(cost):
-        if isinstance(cost, list | np.ndarray | pd.Series):
-            return ClaimCosts.given([_past_costs(cost, request)] * len(modes))
-        return None if callable(cost) else ClaimCosts.given([_known(cost)] * len(modes))
+        return None if callable(cost) else Pricing(ClaimCosts.given([_known(cost)] * len(modes)))
     label = cast(Hashable, cost)
-    if _prices_units(request.rows, label) or _prices_units(training, label):
+    if _prices_units(request.rows, label) or not holds_claim_costs(source.rows, label):
         return None
-    if label not in training.frame.columns:
-        return None
-    if (
-        not np.nan_to_num(claim_costs(training, label)).any()
-        and training.frame[label].notna().any()
-    ):
-        return None
-    if request.rows is not training and label in request.rows.frame.columns:
-        given, fitted = (claim_costs(rows, label) for rows in (request.rows, training))
+    if request.rows is not source.rows and label in request.rows.frame.columns:
+        given, fitted = (claim_costs(rows, label) for rows in (request.rows, source.rows))
         same = np.array_equal(np.isnan(given), np.isnan(fitted))
         if same and not np.allclose(given, fitted, equal_nan=True):
-            training = request.rows
-    return ClaimCosts.learn(training, label, len(modes))
+            source = source._replace(rows=request.rows)
+    return Pricing.learn(source, label, len(modes))
 
 
-def check_rate(rate: object, unit_days: float | None) -> None:
+def _check_rate(rate: object, unit_days: float | None) -> None:
     """Check the argument ``discount_rate``."""
     if not isinstance(rate, Real) or not -1 < float(rate) < np.inf:
         raise ValueError(f"discount_rate must be a number above -1, such as 0.004, not {rate!r}.")
@@ -168,34 +170,71 @@ def check_rate(rate: object, unit_days: float | None) -> None:
         )
 
 
+def _check_inflation(rate: object, unit_days: float | None) -> None:
+    """Check the argument ``inflation``."""
+    if isinstance(rate, bool) or not isinstance(rate, Real) or not -1 < float(rate) < np.inf:
+        raise ValueError(f"inflation must be a yearly rate above -1, such as 0.03, not {rate!r}.")
+    if unit_days is None:
+        raise ValueError(
+            "inflation is a yearly rate, so it needs a model with time_unit=, the unit of the ages."
+        )
+    if float(rate) >= 1:
+        warn(
+            f"inflation={rate} is {float(rate):.0%} a year. For {rate}%, pass "
+            f"{float(rate) / 100:.6g}."
+        )
+
+
+class MoneyRates(NamedTuple):
+    """The ``discount`` per unit of time, and any stated yearly ``inflation``."""
+
+    discount: float = 0.0
+    inflation: float | None = None
+
+    def check(self, unit_days: float | None) -> None:
+        """Check them as the arguments ``discount_rate`` and ``inflation``."""
+        _check_rate(self.discount, unit_days)
+        if self.inflation is not None:
+            _check_inflation(self.inflation, unit_days)
+
+    def applied(self, pricing: Pricing, unit_days: float | None) -> Pricing:
+        """The pricing at these rates. A stated inflation replaces a learned trend from now on."""
+        level = pricing.level
+        if self.inflation is not None and (self.inflation or level is not None):
+            level = (level or PriceLevel.flat(unit_days)).with_inflation(float(self.inflation))
+        return replace(pricing, rate=self.discount, level=level)
+
+
 def pricing_of(
-    cost: Cost, rate: float, request: Request, training: Rows
+    cost: Cost, rates: MoneyRates, request: Request, source: CostSource
 ) -> tuple[Request, Pricing]:
     """What a claim is worth, and the request with any costs of its units."""
-    check_rate(rate, request.rows.clock.unit_days)
+    unit_days = request.rows.clock.unit_days
+    rates.check(unit_days)
     cost = by_label(cost, request)
-    if (costs := cost_of_claims(cost, request, training)) is not None:
-        return request, Pricing(costs, rate=rate)
-    ones = ClaimCosts.given([np.ones(1)] * request.outlook.n_modes)
-    if callable(cost):
-        return request, Pricing(ones, partial(_by_age, cost), rate)
-    return _with_column(request, cast(Hashable, cost)), Pricing(ones, rate=rate)
+    if (pricing := cost_of_claims(cost, request, source)) is None:
+        pricing = Pricing(ClaimCosts.given([np.ones(1)] * request.outlook.n_modes))
+        if callable(cost):
+            pricing = replace(pricing, by_age=partial(_by_age, cost))
+        else:
+            request = _with_column(request, cast(Hashable, cost))
+    return request, rates.applied(pricing, unit_days)
 
 
 def cost_table(
     request: Request,
-    training: Rows,
+    source: CostSource,
     windows: Windows,
     levels: list[float],
     cost: Cost,
-    rate: float,
+    rates: MoneyRates,
     count: str,
     renew: bool,
     size: int | None,
 ) -> pd.DataFrame:
     """The forecast. ``count``, ``renew`` and ``size`` go to the simulator."""
-    request, pricing = pricing_of(cost, rate, request, training)
-    if isinstance(cost, Real) and cost and rate == 0 and not renew:
+    request, pricing = pricing_of(cost, rates, request, source)
+    if isinstance(cost, Real) and cost and not any(rates) and not renew:
         counter = request.counter(windows, count=count)
         return windows.table(request, lambda f: float(cost) * count_summary(counter(f), levels))
     simulator = request.simulator(windows.times, count, renew=renew, pricing=pricing, size=size)

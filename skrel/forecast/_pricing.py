@@ -1,6 +1,6 @@
 """What a simulated claim is worth today."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from skrel._typing import Floats
 from skrel.forecast._claim_costs import ClaimCosts
 from skrel.forecast._fleet import Fleet
+from skrel.forecast._past_claims import CostSource, PastClaims
+from skrel.forecast._price_level import PriceLevel
 
 #: Past so many distinct prices, those within this step of log price are replaced by their mean.
 #: That keeps the total price, and takes under 0.1% off the variance of a cost.
@@ -17,17 +19,27 @@ _PRICE_STEP = 0.1
 
 @dataclass(frozen=True)
 class Pricing:
-    """A claim at the time t is worth amount * Fleet.cost * by_age(age) * (1 + rate)^-t.
+    """A claim at the time t is worth amount * Fleet.cost * by_age(age) * level * (1 + rate)^-t.
 
-    The amount is drawn from ``costs``. A claim from before now is not discounted.
+    The amount is drawn from ``costs``, and the ``level`` is that of the failure's date and age. A
+    claim from before now is not discounted.
     """
 
     costs: ClaimCosts
     by_age: Callable[[Floats], Floats] | None = None
     rate: float = 0.0
+    level: PriceLevel | None = None
+
+    @classmethod
+    def learn(cls, source: CostSource, label: Hashable, n_modes: int) -> "Pricing":
+        """From a column of the claims' costs."""
+        past = PastClaims.read(source, label, n_modes)
+        level = PriceLevel.learn(past, source)
+        levels = 1.0 if level is None else level.of_past(past.age, past.years)
+        return cls(ClaimCosts.learn(past, levels, n_modes, source.cost_model), level=level)
 
     def factor(self, unit_cost: Floats, age: Floats | float, time: Floats) -> Floats:
-        """All but the amount, for arrays that broadcast."""
+        """All but the amount and the level, for arrays that broadcast."""
         factor = unit_cost * np.exp(-np.log1p(self.rate) * np.maximum(time, 0.0))
         return factor if self.by_age is None else factor * self.by_age(np.asarray(age))
 

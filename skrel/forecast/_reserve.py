@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from skrel._typing import Floats
-from skrel.forecast._claim_costs import ClaimCosts, claim_costs
 from skrel.forecast._counts import by_window
+from skrel.forecast._past_claims import claim_costs
 from skrel.forecast._pricing import Pricing
 from skrel.forecast._request import Request, Windows, sample_summary
 
@@ -29,13 +29,13 @@ def end_of_cover(request: Request) -> float:
     return float(np.round(ends.max(initial=0.0), 6))
 
 
-def _reported(
-    request: Request, costs: ClaimCosts, label: Hashable | None, shares: Floats
-) -> Floats:
+def _reported(request: Request, pricing: Pricing, label: Hashable | None, shares: Floats) -> Floats:
     """The cost of the failures on record, by cell and part. One without a cost has the mean."""
     rows, (cell, labels) = request.rows, request.unit_cells
     failed = np.flatnonzero(rows.table.failed)
-    values = shares * costs.expected[costs.class_of(rows.group[failed])]
+    values = shares * pricing.costs.expected[pricing.costs.class_of(rows.group[failed])]
+    if pricing.level is not None:
+        values *= pricing.level.of_failures(rows)[:, None]
     if label is not None and label in rows.frame.columns:
         known = claim_costs(rows, label)[failed, None]
         split = np.where(values.any(axis=1, keepdims=True), values, shares + 1e-300)
@@ -74,7 +74,7 @@ def reserve_table(
         return (np.repeat(past, n_horizons, axis=0).T * carries).T, future
 
     parts, simulations = [np.zeros((0, len(_COLUMNS)))], []
-    reported_costs = _reported(request, pricing.costs, label, shares)
+    reported_costs = _reported(request, pricing, label, shares)
     for fleet, reported in zip(fleets, reported_costs, strict=True):
         futures = simulator(fleet)
         unreported, future = split(futures.mean_cost)

@@ -24,6 +24,7 @@ from skrel.forecast._outlook import Outlook
 from skrel.forecast._pricing import Pricing, with_few_prices
 from skrel.forecast._repairs import NextRenewals, sources
 from skrel.forecast._sampling import Sampler, timed_steps
+from skrel.forecast._step_levels import StepLevels, price_steps
 from skrel.lifetime._hazard_model import ByDraw
 
 #: The default number of futures aims at this work, within these bounds. A unit of work is one slot
@@ -184,6 +185,11 @@ class _Run(ABC):
             else pricing.costs.means(size, self.simulator.seed)
         )
 
+    def level_sets(self, size: int) -> Ints:
+        """The set of the level's coefficients in each future, whatever the cell and the source."""
+        level = None if self.simulator.pricing is None else self.simulator.pricing.level
+        return np.zeros(size, np.int64) if level is None else level.sets(size, self.simulator.seed)
+
     def condensed(self, sampler: Sampler) -> Sampler:
         """The same on a few cohorts, which keep each period's number of claims and their worth."""
         pricing, expected = self.simulator.pricing, sampler.expected
@@ -237,6 +243,8 @@ class _Run(ABC):
         factor = np.zeros_like(age)
         unit_cost = np.broadcast_to(fleet.cost[:, None], age.shape)
         factor[counted] = pricing.factor(unit_cost[counted], age[counted], time[counted])
+        if pricing.level is not None:
+            factor *= pricing.level.at(age, time)
         amount = pricing.costs.expected[pricing.costs.class_of(fleet.group)].T
         amount = amount[: sampler.expected.n_parts]
         return np.asarray((amount[..., None] * factor)[..., None] / self._dearest)
@@ -250,7 +258,11 @@ class _Run(ABC):
         ages = sample.ages_at(np.array([0.0, self.simulator.grid.times[-1]]))
         ages = ages[ages[:, 1] > ages[:, 0]].mean(axis=1)
         by_age = 1.0 if pricing.by_age is None else pricing.by_age(ages).max(initial=0.0)
-        return float(pricing.costs.expected.max() * self.cohorts.cost.max() * by_age) or 1.0
+        dearest = pricing.costs.expected.max() * self.cohorts.cost.max() * by_age
+        if pricing.level is not None:
+            ends = np.array([0.0, self.simulator.grid.times[-1]])
+            dearest *= pricing.level.at(sample.ages_at(ends)[..., None], ends).max()
+        return float(dearest) or 1.0
 
 
 class _InBulk(_Run):
@@ -291,11 +303,19 @@ class _InBulk(_Run):
             time = replace(self.sampler, expected=exposure).typical()[1]
         return pricing.factor(fleet.cost[:, None], np.nan, time)
 
+    def _levels(self) -> StepLevels | None:
+        pricing = self.simulator.pricing
+        if pricing is None or pricing.level is None:
+            return None
+        times = price_steps(self.expected, self.cohorts, pricing, _FINE_STEP)
+        return StepLevels.of(self.sampler, pricing.level, times)
+
     def futures(self, size: int) -> Futures:
         simulator, sampler, pricing = self.simulator, self.sampler, self.simulator.pricing
         fleet = sampler.fleet
         draws, chosen = self.round_of(size)
         amounts = self.amounts(len(draws))
+        levels, sets = self._levels(), self.level_sets(len(draws))
         shape = simulator.outlook.n_modes, len(self._steps.times)
         period = np.searchsorted(simulator.grid.times, self._steps.times)
         summing = 1.0 * (period[:, None] == np.arange(len(simulator.grid.times)))
@@ -312,6 +332,9 @@ class _InBulk(_Run):
             if pricing is not None:
                 kind = pricing.costs.class_of(fleet.group)
                 usual = fleet.count[:, None] * pricing.costs.expected[kind]
+                if levels is not None:
+                    number = number * levels.under(sets[batch])
+                    expected = expected * levels.mean[:, None]
                 worth = np.einsum(
                     "csmk,ck,cms->smk", number, self._factors, amounts[..., batch][kind]
                 )
@@ -340,8 +363,7 @@ class _OneByOne(_Run):
 
     @cached_property
     def sampler(self) -> Sampler:
-        pricing = self.simulator.pricing
-        steps = timed_steps(self.expected, self.cohorts, pricing.rate if pricing else 0, _FINE_STEP)
+        steps = price_steps(self.expected, self.cohorts, self.simulator.pricing, _FINE_STEP)
         grid = self.expected.grid.cut_at(steps)
         sampler = Sampler(replace(self.expected, grid=grid), self.cohorts, by_cell=True)
         often = self.claims > _MOSTLY_FIRST * self.cohorts.count.sum()
@@ -381,6 +403,7 @@ class _OneByOne(_Run):
         simulator, pricing = self.simulator, self.simulator.pricing
         draws, chosen = self.round_of(size)
         amounts = self.amounts(len(draws))[..., chosen]
+        sets = self.level_sets(len(draws))[chosen]
         n_modes, n_periods = simulator.shape
         number, worth = np.zeros((2, n_modes, n_periods + 1, size))
         for batch, lots in self.batches(size):
@@ -398,6 +421,9 @@ class _OneByOne(_Run):
                     kind = pricing.costs.class_of(fleet.group)[claims.cohort]
                     amount = amounts[kind, claims.mode, batch.start + claims.future]
                     factor = pricing.factor(fleet.cost[claims.cohort], claims.age, time)
+                    if pricing.level is not None:
+                        claim_sets = sets[batch][claims.future]
+                        factor = factor * pricing.level.at(claims.age, claims.time, claim_sets)
                     worth[..., batch] += _tally(slot, amount * factor, shape)
         number, worth = number[:, :-1], worth[:, :-1]
         if pricing is None:

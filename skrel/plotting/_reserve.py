@@ -11,7 +11,7 @@ from skrel.data._time import read_horizons
 from skrel.estimators._estimator import Estimator
 from skrel.fitted._record import record_of
 from skrel.fitted._reserve import reserve
-from skrel.forecast._cost import Cost
+from skrel.forecast._cost import Cost, MoneyRates
 from skrel.plotting._axes import axes_or_new, finish
 
 _BINS = 50
@@ -23,6 +23,7 @@ def plot_reserve(
     *,
     cost: Cost = "cost",
     discount_rate: float = 0.0,
+    inflation: float | None = None,
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
@@ -32,7 +33,7 @@ def plot_reserve(
     ----------
     model : estimator
         A fitted skrel estimator.
-    horizon, cost, discount_rate, level
+    horizon, cost, discount_rate, inflation, level
         As in ``predict_reserve``, with one horizon at most.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
@@ -43,7 +44,8 @@ def plot_reserve(
         raise ValueError("plot_reserve draws one reserve. Give one horizon, or none.")
     rows = record.training.rows
     request = record.request(rows, record.training.reader.fleet(rows, None), None, model.n_jobs)
-    table, simulations = reserve(record, request, horizon, cost, levels, rate=discount_rate)
+    rates = MoneyRates(discount_rate, inflation)
+    table, simulations = reserve(record, request, horizon, cost, levels, rates)
     mean, lower, upper = table[["mean", "lower", "upper"]].iloc[0]
     totals = simulations[0][0]
 
