@@ -1,13 +1,15 @@
 """The section on money: the reserve, and the cost of each period."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from typing import cast
 
 import pandas as pd
 
-from skrel.forecast._cost import Cost
+from skrel.fitted._costs import findings, learned_pricing
+from skrel.forecast._cost import Cost, is_label
 from skrel.plotting._modes import mode_column
 from skrel.plotting._reserve import plot_reserve
-from skrel.report._document import Block, Column, Estimate, Section, Table, Text
+from skrel.report._document import Block, Column, Estimate, Section, Table, Text, counted
 from skrel.report._subject import (
     MOST_ROWS,
     Subject,
@@ -22,14 +24,53 @@ _TITLE = "Reserve"
 _FEW_SIMULATIONS = 2_000
 #: With more than these, splitting the money by group and period would take most of the time.
 _MOST_GROUPS = 200
-_TERMS = "Amounts are in the currency of the costs given, without discounting or inflation."
+
+
+def _terms(subject: Subject, cost: Cost) -> Text:
+    """The prices that the amounts are at, and what was learned of the claims' costs."""
+    record, inflation = subject.record, subject.inflation
+    pricing = learned_pricing(record, cast(Hashable, cost)) if is_label(cost) else None
+    words = "Amounts are in the currency of the costs given, without discounting"
+    if inflation is not None:
+        words += f". They allow for inflation of {100 * inflation:.4g}% a year from now, as stated."
+    elif pricing is not None and pricing.level is not None and pricing.level.trends.any():
+        words += ". They carry forward any trend in the claims' costs, with its uncertainty."
+    else:
+        words += " or inflation."
+    if shown := findings(record, pricing):
+        words += f" The claims so far show that {'; '.join(shown)}."
+    return Text(words)
+
+
+def _first_claims(subject: Subject, amounts: str) -> list[Text]:
+    """That repeat claims are left out, if they are: an alert if the table had any."""
+    training = subject.record.training
+    if training.repair is not None:
+        return []
+    tally = training.rows.frame.attrs.get("claims")
+    repeats = tally.get("repeated", 0) if isinstance(tally, Mapping) else 0
+    words = f"{amounts} of first claims only: the model follows a unit until it first fails."
+    if repeats:
+        words += (
+            f" That leaves out {counted(repeats, 'repeat claim')} so far, and all those to come. "
+            "To include them, have a Repairable model fitted to all the claims."
+        )
+    return [Text(words, alert=bool(repeats))]
+
+
+def _section(title: str, scope: list[Text], blocks: list[Block]) -> Section:
+    """With the ``scope`` after the opening words, and in the answer too if it is an alert."""
+    finding = next((text for text in scope if text.alert), None)
+    return Section(title, [blocks[0], *scope, *blocks[1:]], finding)
 
 
 def _reserve(subject: Subject, cost: Cost) -> tuple[float | None, pd.DataFrame] | None:
     """The horizon, which is None if cover ends, and the reserve. Some costs give none."""
     for horizon in None, subject.periods.end:
         try:
-            return horizon, subject.model.predict_reserve(horizon, cost=cost, level=subject.level)
+            return horizon, subject.model.predict_reserve(
+                horizon, cost=cost, inflation=subject.inflation, level=subject.level
+            )
         except ValueError:
             # What is wrong with the cost itself is raised again by predict_cost.
             continue
@@ -46,7 +87,12 @@ def _split(
     size: int | None,
 ) -> Table:
     parts = subject.model.predict_reserve(
-        horizon, cost=cost, level=subject.level, by=[by], num_simulations=size
+        horizon,
+        cost=cost,
+        inflation=subject.inflation,
+        level=subject.level,
+        by=[by],
+        num_simulations=size,
     )
     parts = adding_up(parts, total, "claims", "unreported", "future")
     table = largest_first(parts.assign(mean=parts["unreported"] + parts["future"]))
@@ -81,7 +127,7 @@ def _reserve_blocks(
             + " It takes every past failure to have been reported."
             * (not late)
         ),
-        Text(_TERMS),
+        _terms(subject, cost),
         Table(
             "What the reserve is made of",
             [Column("Part", list(parts)), Column("Expected", list(parts.values()), "cost")],
@@ -97,7 +143,9 @@ def _reserve_blocks(
         ),
         *subject.chart(
             "What the claims still to come may cost. Taller bars are more likely.",
-            lambda ax: plot_reserve(model, horizon, cost=cost, level=subject.level, ax=ax),
+            lambda ax: plot_reserve(
+                model, horizon, cost=cost, inflation=subject.inflation, level=subject.level, ax=ax
+            ),
         ),
     ]
     splits = [] if (mode := mode_column(model)) is None else [(mode, "Failure mode", False)]
@@ -120,7 +168,11 @@ def _by_period(subject: Subject, cost: Cost) -> Block:
     if len(subject.record.groups) > _MOST_GROUPS:
         return Text(f"With over {_MOST_GROUPS} groups, costs are not split by group or period.")
     each = subject.model.predict_cost(
-        subject.periods.horizons, cost=cost, level=subject.level, cumulative=False
+        subject.periods.horizons,
+        cost=cost,
+        inflation=subject.inflation,
+        level=subject.level,
+        cumulative=False,
     )
     columns = subject.period_columns() + range_columns(each, money=True)
     return Table("Cost of the failures in each period", columns, 3 * MOST_ROWS)
@@ -129,17 +181,19 @@ def _by_period(subject: Subject, cost: Cost) -> Block:
 def _priced(subject: Subject, cost: Cost) -> tuple[Section, list[Estimate]]:
     model, periods, level = subject.model, subject.periods, subject.level
     if (reserve := _reserve(subject, cost)) is None:
-        total = model.predict_cost(periods.end, cost=cost, level=level)
+        total = model.predict_cost(periods.end, cost=cost, inflation=subject.inflation, level=level)
         words = (
             "This is the cost of future failures up to the horizon, and not a full reserve, which "
             "needs all modes, and a cost that does not depend on the unit or its age."
         )
         headline = estimate(f"Cost of failures {subject.until}", total, money=True)
-        return Section("Cost", [Text(words), Text(_TERMS), _by_period(subject, cost)]), [headline]
+        blocks = [Text(words), _terms(subject, cost), _by_period(subject, cost)]
+        return _section("Cost", _first_claims(subject, "The cost is that"), blocks), [headline]
     horizon, total = reserve
     reach = "to the end of cover" if horizon is None else f"for failures {subject.until}"
     blocks = [*_reserve_blocks(subject, horizon, cost, total), _by_period(subject, cost)]
-    return Section(_TITLE, blocks), [estimate(f"Reserve {reach}", total, money=True)]
+    scope = _first_claims(subject, "The reserve and the cost already reported are those")
+    return _section(_TITLE, scope, blocks), [estimate(f"Reserve {reach}", total, money=True)]
 
 
 def costs(subject: Subject, cost: Cost | None) -> tuple[Section, list[Estimate]]:

@@ -25,12 +25,16 @@ _SVG = {"svg.fonttype": "none", "svg.hashsalt": "skrel"}
 
 @dataclass(frozen=True)
 class Subject:
-    """A fitted model and the periods to forecast. ``pictures`` says whether charts are wanted."""
+    """A fitted model and the periods to forecast. ``pictures`` says whether charts are wanted.
+
+    ``inflation`` is any stated yearly rise in costs.
+    """
 
     model: Estimator
     periods: Periods
     level: float
     pictures: bool
+    inflation: float | None = None
 
     @property
     def record(self) -> Record:

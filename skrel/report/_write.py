@@ -16,7 +16,7 @@ from skrel.data._dates import day_of
 from skrel.data._labels import as_labels
 from skrel.estimators._estimator import Estimator
 from skrel.fitted._record import record_of
-from skrel.forecast._cost import Cost
+from skrel.forecast._cost import Cost, MoneyRates
 from skrel.forecast._periods import read_periods
 from skrel.report._document import Document
 
@@ -62,6 +62,7 @@ def write_report(
     horizon: Horizon,
     *,
     cost: Cost | None = None,
+    inflation: float | None = None,
     level: float = 0.95,
     alarms_by: Hashable = None,
     backtest: bool | DateLike | Iterable[DateLike] = True,
@@ -87,6 +88,8 @@ def write_report(
         As in ``predict_reserve``; by default the column ``cost``, if there is one. The reserve runs
         to the end of cover, or to the horizon if some cover does not end. Any other cost of
         ``predict_cost`` gives the cost to the horizon instead.
+    inflation : float, optional
+        As in ``predict_cost``: the yearly rise in costs from now on, in place of any learned trend.
     level : float
         The coverage probability of the forecasts' ranges.
     alarms_by : str, optional
@@ -122,7 +125,8 @@ def write_report(
     if not isinstance(alarms_by, Hashable):
         raise TypeError(f"alarms_by must name one column, not {alarms_by!r}.")
     periods, pictures = read_periods(horizon, record.clock), path.suffix.lower() == ".html"
-    subject = Subject(estimator, periods, check.proportion("level", level), pictures)
+    MoneyRates(inflation=inflation).check(record.clock.unit_days)
+    subject = Subject(estimator, periods, check.proportion("level", level), pictures, inflation)
     origins, batches = _origins(model, backtest), batch_keys(record, alarms_by)
     with progress_bar(str(shown) if shown == "auto" else bool(shown), "write_report") as report:
         document = compose(subject, str(title), cost, batches, origins, report)

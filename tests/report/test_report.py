@@ -26,6 +26,7 @@ from skrel.forecast._periods import read_periods
 from skrel.inference._convergence import Diagnostics
 from skrel.model_selection import rolling_backtest
 from skrel.preprocessing import DatesToAges
+from skrel.repair._record import Repair
 
 BOUNDS, RANGE = ["mean", "lower", "upper"], ["Expected", "Low", "High"]
 HOSTILE = [
@@ -313,3 +314,37 @@ def test_by_default_three_backtests_end_where_reports_are_in(tmp_path):
 def test_importing_skrel_loads_no_library_of_the_reports():
     code = "import sys, skrel; assert not {'matplotlib', 'openpyxl'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_report_says_what_prices_it_is_at(tmp_path):
+    table = warranty()
+    assert "without discounting or inflation" in Book(exponential(table), tmp_path, 90).text(
+        "Reserve"
+    )
+    years = (table["exit_date"] - table["exit_date"].max()).dt.days / 365.25
+    model = exponential(table.assign(cost=(100 * 1.2**years).where(table["event"] == 1)))
+    learned = Book(model, tmp_path, 90).text("Reserve")
+    assert "carry forward any trend" in learned
+    assert "costs rise by 20.0% a year" in learned
+    book = Book(model, tmp_path, 90, inflation=0.03)
+    assert "inflation of 3% a year from now" in book.text("Reserve")
+    reserve = book.table("The answer", "Forecast")["Expected"][1]
+    assert reserve == pytest.approx(model.predict_reserve(inflation=0.03)["mean"].item())
+    with pytest.raises(ValueError, match="inflation must be"):
+        write_report(model, tmp_path / "r.html", 90, inflation="3%")
+
+
+def test_a_reserve_of_first_claims_says_so_and_that_of_a_repairable_does_not(tmp_path):
+    table = warranty(1_000)
+    table["unit"] = np.arange(len(table))
+    table.attrs["claims"] = {"used": 90, "repeated": 12}
+    model = exponential(table)
+    book = Book(model, tmp_path, 90)
+    for sheet in "Reserve", "The answer":
+        assert re.search("first claims only.*leaves out 12 repeat claims", book.text(sheet))
+    repairable = skrel.Repairable(model)
+    training = model._read(table, Repair("minimal", False, False))
+    repairable._adopt(replace(record_of(model), training=training))
+    text = Book(repairable, tmp_path, 90).text("Reserve")
+    assert "The reserve is the cost" in text
+    assert "first claims" not in text
