@@ -152,7 +152,7 @@ class ClaimCosts:
     @classmethod
     def learn(cls, past: PastClaims, levels: Floats | float, n_modes: int, cost_model: str) -> Self:
         """From the claims that have a cost, over their price ``levels``. Others are like them."""
-        costs, weights, mode = past.cost / levels, past.count, past.mode
+        costs, weights, mode = past.cost / levels, past.weight, past.mode
         classes, group = past.classes, past.group
         parts = [np.flatnonzero(mode == k) for k in range(n_modes)]
         plain = [Amounts.of(costs[claims], weights[claims]) for claims in parts if len(claims)]

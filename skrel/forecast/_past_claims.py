@@ -75,10 +75,10 @@ def _warn_of_open_claims(costs: Floats, days: Floats, label: Hashable) -> None:
 
 
 class PastClaims(NamedTuple):
-    """Rows of ``count`` claims each. A blank mode is negative. ``classes`` has each group's."""
+    """Rows of ``weight`` claims each. A blank mode is negative. ``classes`` has each group's."""
 
     cost: Floats
-    count: Floats
+    weight: Floats
     mode: Ints
     group: Ints
     age: Floats

@@ -89,7 +89,7 @@ def _averaged(evidence: Evidence, possible: set[int]) -> tuple[Floats, Chances]:
     log_weights, posteriors = [], []
     for slopes in models:
         mean, sd = _PRIOR_MEAN[slopes], _PRIOR_SD[slopes]
-        covariance = np.linalg.inv(evidence.precision[np.ix_(slopes, slopes)] + np.diag(sd**-2))
+        covariance = np.linalg.inv(evidence.precision[slopes][:, slopes] + np.diag(sd**-2))
         shift = evidence.shift[slopes] + mean / sd**2
         root = np.linalg.cholesky(covariance)
         # The normal likelihood, integrated over the normal prior.
@@ -137,7 +137,7 @@ class PriceLevel:
         paid = claims.cost > 0
         if source.cost_model == "flat" or not paid.any():
             return None
-        cost, count, age = claims.cost[paid], claims.count[paid], claims.age[paid]
+        cost, count, age = claims.cost[paid], claims.weight[paid], claims.age[paid]
         ages, years = AgeScale.of(age), _filled(claims.years)[paid]
         possible = {_TREND} if np.isfinite(claims.years[paid]).any() else set()
         possible |= {_AGE, _BEND} if ages.oldest > ages.youngest else set()
