@@ -177,7 +177,18 @@ class ClaimCosts:
             )
             for a, claims in zip(amounts, parts, strict=True)
         ]
+        # A mode's only claim is its own mean, and says nothing of its group.
+        telling = [(a, claims) for a, claims in zip(amounts, parts, strict=True) if len(claims) > 1]
+        of_all_modes = None
+        if telling:
+            rows = np.concatenate([claims for _, claims in telling])
+            ratios = np.concatenate([each.ratios for each, _ in telling])
+            of_all_modes = _relativities(
+                ratios, weights[rows], classes[group[rows]], classes.max() + 1
+            )
         for k, claims in enumerate(parts if cost_model != "flat" else ()):
+            if of_all_modes is not None and weights[claims].sum() < _RESAMPLED:
+                relative[k] = of_all_modes
             if len(claims) and not is_capped(past.cost[claims], weights[claims]):
                 amounts[k] = amounts[k].with_tail(cost_model)
         return cls(amounts, classes, np.array(relative))

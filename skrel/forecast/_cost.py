@@ -213,7 +213,8 @@ def pricing_of(
     rates.check(unit_days)
     cost = by_label(cost, request)
     if (pricing := cost_of_claims(cost, request, source)) is None:
-        pricing = Pricing(ClaimCosts.given([np.ones(1)] * request.outlook.n_modes))
+        n_modes = 1 if request.modes is None else len(request.modes)
+        pricing = Pricing(ClaimCosts.given([np.ones(1)] * n_modes))
         if callable(cost):
             pricing = replace(pricing, by_age=partial(_by_age, cost))
         else:
