@@ -10,6 +10,7 @@ from skrel.data._dates import date_of
 from skrel.data._namesakes import used_columns
 from skrel.data._values import listing
 from skrel.drift._record import Drift
+from skrel.fitted._costs import cost_findings
 from skrel.fitted._record import Fitted, Record
 from skrel.fitted._summary import axes_of
 
@@ -87,6 +88,8 @@ def _findings(record: Record) -> dict[str, str]:
             findings += part.fit.drift.findings()
         if findings:
             lines["Found" + _of_life(record, "in", mode)] = "; ".join(findings)
+    if findings := cost_findings(record):
+        lines["Costs"] = "; ".join(findings)
     return lines
 
 
