@@ -18,21 +18,22 @@ from skrel.forecast._cost_slopes import Evidence, slope_evidence
 from skrel.forecast._past_claims import YEAR, CostSource, PastClaims, Renewing, ages_and_years
 from skrel.forecast._reader import Rows
 
-#: The slopes, and their normal priors where present: the trend is 3% a year, give or take 8%, and
+#: The slopes, and their normal priors where present: the trend is 3% a year, give or take 10%, and
 #: a standard deviation of age moves the cost by some 20%, with less of a bend.
 _TREND, _AGE, _BEND = range(3)
 _PRIOR_MEAN = np.array([0.03, 0.0, 0.0])
-_PRIOR_SD = np.array([0.08, 0.2, 0.08])
-#: The submodels' slopes and prior probabilities: 0.5 for a trend, and apart from it 0.3 for age.
+_PRIOR_SD = np.array([0.1, 0.2, 0.08])
+#: The submodels' slopes and prior odds: 1 to 2 for a trend, and apart from it 3 to 7 for age. Even
+#: odds of a trend would widen the interval of flat costs about half as much again.
 _SUBMODELS = {
-    (): 0.35,
-    (_AGE,): 0.075,
-    (_AGE, _BEND): 0.075,
-    (_TREND,): 0.35,
-    (_TREND, _AGE): 0.075,
-    (_TREND, _AGE, _BEND): 0.075,
+    (): 14,
+    (_AGE,): 3,
+    (_AGE, _BEND): 3,
+    (_TREND,): 7,
+    (_TREND, _AGE): 1.5,
+    (_TREND, _AGE, _BEND): 1.5,
 }
-#: What has this posterior probability is plainly shown. Flat costs reach it about once in 100.
+#: What has this posterior probability is plainly shown. Flat costs reach it under once in 100.
 PLAIN = 0.9
 _SETS = 256
 #: The curve of age is held level outside these quantiles, lest a few odd ages bend it.
@@ -106,7 +107,7 @@ def _averaged(evidence: Evidence, possible: set[int]) -> tuple[Floats, Chances]:
     for k in np.unique(chosen):
         rows, (mean, root) = np.flatnonzero(chosen == k), posteriors[k]
         normal = ndtri(points[rows, 1 : 1 + len(mean)])
-        sets[np.ix_(rows, models[k])] = mean + (normal - normal.mean(axis=0)) @ root.T
+        sets[rows[:, None], models[k]] = mean + (normal - normal.mean(axis=0)) @ root.T
     trend, age = (float(weights @ [slope in each for each in models]) for slope in (_TREND, _AGE))
     return sets, Chances(trend, age, 1 - weights[0])
 
