@@ -111,9 +111,8 @@ class Screen:
             self._failures = self._failures._replace(lower=lower)
         marks = lives.paths.marks or Marks.of(0)
         covers = marks.expiry[np.isfinite(marks.expiry) & ~marks.renewed]
-        self._short_cover, self._usual_cover = (
-            np.quantile(covers, [0.1, 0.5]) if len(covers) else (np.inf, np.inf)
-        )
+        self._short_cover = float(np.quantile(covers, 0.1)) if len(covers) else np.inf
+        self._usual_cover = float(np.median(covers)) if len(covers) else np.inf
 
     def _observed(self, bounds: Floats) -> Floats:
         """A failure in an interval is shared out evenly over it."""

@@ -165,7 +165,7 @@ def modes_of_lives(
     apart = common
     if given is None and max_lives is not None and len(common) > max_lives:
         apart = sorted(sorted(common, key=lambda k: -modes.counts[k])[: max_lives - 1])
-    lives = [(int(k),) for k in apart]
+    lives: list[tuple[int, ...]] = [(int(k),) for k in apart]
     others = tuple(k for k in range(len(modes.labels)) if k not in apart)
     has_room = max_lives is None or len(apart) < max_lives
     many = len(others) >= _MANY_RARE and modes.counts[list(others)].sum() >= _ENOUGH

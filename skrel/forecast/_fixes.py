@@ -67,10 +67,10 @@ def _built_since(rows: Rows, fleet: Fleet, start: object) -> Bools:
 
 def _start_and_effectiveness(mode: Hashable, given: object) -> tuple[object, float]:
     """A fraction, alone or after the date, is the share of the mode's failures that it prevents."""
-    parts = list(given) if isinstance(given, tuple) else [given]
-    if not parts or not isinstance(parts[-1], Real) or float(parts[-1]) > _LARGEST_PERCENTAGE:
+    *parts, last = given if isinstance(given, tuple) and given else [given]
+    if not isinstance(last, Real) or float(last) > _LARGEST_PERCENTAGE:
         return given, 1.0
-    effectiveness = float(parts.pop())
+    effectiveness = float(last)
     if not 0 <= effectiveness <= 1:
         raise ValueError(
             f"fixed gives {mode!r} the effectiveness {effectiveness:g}. Give the share of its "
