@@ -57,12 +57,6 @@ class FrailUnits:
         """v L / (1 + v L)."""
         return self.variance * expected / (1 + self.variance * expected)
 
-    @property
-    def kept_share(self) -> float:
-        """The share of the information on some units' common rate that the frailties leave."""
-        weights = self._count * self.mean(self.at_point) * self.at_point + 1e-300
-        return float(1 - np.average(self.lost_share(self.at_point), weights=weights))
-
     def reweighting(self, multiplier: Floats) -> Floats:
         """What multiplying the cells' hazards does to each cell's mean frailty."""
         totals = (self._count * self.mean(self._exposure @ multiplier)) @ self._exposure

@@ -16,6 +16,7 @@ from skrel._newton import Maximum
 from skrel._typing import Bools, Floats, Ints
 from skrel.data._batches import UNKNOWN, Production
 from skrel.drift._cells import Cells, count_cells
+from skrel.drift._frailty import FrailUnits
 from skrel.drift._grid import EARLIEST, LATEST, Grid, Span, batches_of
 from skrel.drift._history import History
 from skrel.drift._overdispersion import Overdispersion
@@ -39,6 +40,10 @@ _FREE, _AGE_SD, _PERIOD_SD, _SPAN_SD = 3.0, 0.5, 0.5, 2.0
 _MOST_GROUPS = 200
 #: Where few lives are alike, this share of the usual sample gives a batch's exposure to about 1%.
 _PATCH_SHARE = 0.25
+#: The rounds of EM in which units' mean frailties follow the regression, and so any season.
+_FRAILTY_ROUNDS = 3
+#: A smaller share of the information than this could not be told from the error of the sample.
+_LEAST_KEPT = 0.1
 
 
 class _Candidates(NamedTuple):
@@ -57,11 +62,30 @@ class _Finding(NamedTuple):
 
 
 class _Screen(NamedTuple):
-    """A fitted regression of cells, and the place of each one's ``batch`` among the batches."""
+    """A fitted regression of cells, and the place of each one's ``batch`` among the batches.
+
+    Any frail ``units`` count at their mean frailties when the hazards are ``multiplier`` times the
+    curve's.
+    """
 
     regression: PoissonRegression
     best: Maximum
     batch: Ints
+    units: FrailUnits | None
+    multiplier: Floats
+
+    @classmethod
+    def of(cls, cells: Cells, grid: Grid, batch: Ints) -> Self:
+        """The regression with no span."""
+        regression = _regression(cells, grid)
+        best, multiplier = regression.fit(), np.ones(len(batch))
+        if (units := cells.frail_units) is not None:
+            for _ in range(_FRAILTY_ROUNDS):
+                multiplier = np.exp(regression.design @ best.point)
+                expected = cells.expected * units.reweighting(multiplier) + 1e-12
+                regression = regression._replace(expected=expected)
+                best = regression.fit()
+        return cls(regression, best, batch, units, multiplier)
 
     def inside(self, start: int, stop: int) -> Bools:
         return (self.batch >= start) & (self.batch < stop)
@@ -73,6 +97,22 @@ class _Screen(NamedTuple):
         sd = np.append(self.regression.sd, _SPAN_SD)
         regression = self.regression._replace(design=design, sd=sd)
         return self._replace(regression=regression, best=regression.fit())
+
+    def kept_share(self, start: int, stop: int) -> float:
+        """The share of the information on a span that does not go to learning the frailties.
+
+        The mean frailties take in the rest of the span's log ratio, and of its score's variance.
+        """
+        if self.units is None:
+            return 1.0
+        design, mean = self.regression.design, self.regression.mean(self.best.point)
+        inside = self.inside(start, stop)
+        contrast = inside - design @ np.linalg.solve(
+            self.best.information, (mean * inside) @ design
+        )
+        lost = self.units.lost_information(self.multiplier, np.ones(len(mean)), contrast[:, None])
+        poisson = self.regression.expected * self.multiplier @ contrast**2
+        return float(np.clip(1 - np.square(lost).sum() / poisson, _LEAST_KEPT, 1.0))
 
     def rough_deviances(self, candidates: _Candidates) -> Floats:
         """Each span's deviance, without a refit.
@@ -129,22 +169,21 @@ def _kinds(codes: Ints, expected: Floats, *, ordered: bool) -> list[_Candidates]
     return [kind for kind in (_Candidates(start + 1, stop + 1), changes) if len(kind.start)]
 
 
-def _best_span(screen: _Screen, kinds: list[_Candidates], kept_share: float) -> _Finding | None:
-    """The span that passes its threshold by most, if any does.
-
-    The units' mean frailties take in all but ``kept_share`` of a span's log ratio, and of the
-    variance of its count.
-    """
+def _best_span(screen: _Screen, kinds: list[_Candidates]) -> _Finding | None:
+    """The span that passes its threshold by most, if any does."""
     overdispersion = Overdispersion()
     overdispersion.update(screen.regression.observed, screen.regression.mean(screen.best.point))
-    dispersion = kept_share * (1 + overdispersion.value)
     findings = []
     for kind in kinds:
         threshold = stats.chi2.isf(_FALSE_ALARM / len(kinds) / len(kind.start), 1)
-        rough = screen.rough_deviances(kind) / dispersion
-        best_few = np.argsort(-rough)[:_REFITTED]
-        for index in best_few[rough[best_few] > threshold / 2]:
+        rough = screen.rough_deviances(kind)
+        for index in np.argsort(-rough)[:_REFITTED]:
             start, stop = int(kind.start[index]), int(kind.stop[index])
+            kept_share = screen.kept_share(start, stop)
+            dispersion = kept_share * (1 + overdispersion.value)
+            # The rough deviance is seldom out by half, so a refit would be wasted.
+            if rough[index] / dispersion < threshold / 2:
+                continue
             refit = screen.with_span(start, stop).best
             deviance = 2 * float(refit.value - screen.best.value) / dispersion
             if deviance > threshold and abs(refit.point[-1]) > kept_share * np.log(_LEAST_RATIO):
@@ -168,13 +207,11 @@ def find_spans(
     )
     counted, place = np.unique(cells.kind, return_inverse=True)
     codes = codes[counted]
-    regression = _regression(cells, grid)
-    screen = _Screen(regression, regression.fit(), place)
+    screen = _Screen.of(cells, grid, place)
     kinds = _kinds(codes, np.bincount(place, cells.expected), ordered=production.by_month)
-    kept_share = 1.0 if cells.frail_units is None else cells.frail_units.kept_share
 
     spans: list[Span] = []
-    while len(spans) < _MOST_SPANS and (finding := _best_span(screen, kinds, kept_share)):
+    while len(spans) < _MOST_SPANS and (finding := _best_span(screen, kinds)):
         screen = screen.with_span(finding.start, finding.stop)
         first, last = int(codes[finding.start]), int(codes[finding.stop - 1])
         name = production.span_name(first, last)

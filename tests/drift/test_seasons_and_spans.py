@@ -241,6 +241,18 @@ def test_sound_batches_seldom_give_a_span_though_the_calendar_moves():
     assert sum(bool(spans_in(fleet.table())) for fleet in fleets) <= stats.binom.isf(0.01, 60, 0.05)
 
 
+@slow
+def test_a_few_frail_units_are_no_bad_batch():
+    def has_span(seed):
+        table = Claims(seed, 2000, {"all": Mode(1.0, winter)}, frailty=1.0).table(repeats=True)
+        estimator = HierWeibull(batches=True, num_chains=2, num_samples=200, **SETTINGS)
+        with warnings.catch_warnings(action="ignore"):
+            model = Repairable(estimator, repair="minimal", follow_ups=False).fit(table)
+        return bool(drift_of(model).grid.spans)
+
+    assert sum(map(has_span, range(10))) <= stats.binom.isf(0.02, 10, 0.05)
+
+
 def test_batches_that_cannot_be_used_are_refused(both):
     table = both[0].table()
     with pytest.raises(ValueError, match="Add drift=True"):
