@@ -3,14 +3,16 @@
 Fitting, ``fleet_``, forecasts and backtests all ask this module, and decide none of it themselves.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from skrel._typing import Bools, Floats
+from skrel._typing import Bools, Floats, Ints
 from skrel.data._columns import Layout, find_column
-from skrel.data._dates import date_of, dates_of
+from skrel.data._dates import date_of, dates_of, to_days
+from skrel.data._failure_days import failure_days
 from skrel.data._schedule import Schedule
 from skrel.data._table import SAME_DATE, Table, read_rows
 from skrel.data._time import Clock
@@ -18,8 +20,26 @@ from skrel.data._values import refuse, to_spans
 
 #: Where more failures than this are expected, to see none has a probability below 5%.
 _TELLING_SILENCE = 3
-#: Its multiples spread evenly over the unit interval, however many are taken.
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+def _closed_on(table: Table, day: float) -> Table:
+    """End on a day the intervals that go on past it, of failures that had been reported by then."""
+    known = table.failed & (table.reported <= day + SAME_DATE) & (table.exit_day > day + SAME_DATE)
+    if not (known := known & (table.opening_day < day)).any():
+        return table
+    age = table.exit - (table.exit_day - day) / np.where(known, table.pace, 1.0)
+    # The unit's later episodes begin there too, so that it stays in service.
+    ends = np.full(table.unit.max() + 1, np.inf)
+    ends[table.unit[known]] = age[known]
+    moved = (table.entry > ends[table.unit]) & (table.opening_day < day) & table.failed
+    moved |= np.roll(known | moved, 1) & ~table.first & ~table.after_gap
+    return replace(
+        table,
+        entry=np.where(moved, ends[table.unit], table.entry),
+        day=np.where(moved, day, table.day),
+        lower=np.where(known, np.minimum(table.lower, ends[table.unit]), table.lower),
+        upper=np.where(known, ends[table.unit], table.upper),
+    )
 
 
 def as_of(table: Table, day: float, coming: Bools | bool = False, *, gaps: bool = False) -> Table:
@@ -29,6 +49,7 @@ def as_of(table: Table, day: float, coming: Bools | bool = False, *, gaps: bool 
     its age limit. Rows that begin later are gone, but for those known to be ``coming``. If there
     can be ``gaps``, a unit that was in one is not in service.
     """
+    table = _closed_on(table, day)
     later = table.exit_day > day + SAME_DATE
     unreported = table.failed & ~later & (table.reported > day + SAME_DATE)
     cut = later | unreported
@@ -161,11 +182,13 @@ def pending(table: Table, clock: Clock, longest_delay: float) -> Bools:
 
 
 def straddling(table: Table, day: float) -> float:
-    """How many units failed in an interval that has the day well inside it."""
+    """How many failures without a report date have the day well inside their interval."""
     opens, closes = table.day_at(table.lower), table.exit_day
     # The day on which an interval opens is interpolated, and months differ in length.
     inside = (day - opens > 0.1 * (closes - opens)) & (closes > day + SAME_DATE)
-    return float(table.count[inside & table.failed & (closes > opens)].sum())
+    return float(
+        table.count[inside & table.failed & (closes > opens) & np.isnan(table.reported)].sum()
+    )
 
 
 def fleet_table(table: Table, frame: pd.DataFrame, layout: Layout, counted: Bools) -> pd.DataFrame:
@@ -177,7 +200,7 @@ def fleet_table(table: Table, frame: pd.DataFrame, layout: Layout, counted: Bool
     if (layout.freeze_day is None and layout.report_col is None) or not table.dated:
         return rows
     ages = {
-        "duration": table.lower,
+        "duration": table.exit,
         "lower": table.lower,
         "upper": np.where(table.failed, table.upper, np.nan),
         "event": table.failed.astype(np.int64),
@@ -195,8 +218,27 @@ def fleet_table(table: Table, frame: pd.DataFrame, layout: Layout, counted: Bool
     return rows
 
 
+def report_days(
+    frame: pd.DataFrame, table: Table, group: Ints, known: Bools
+) -> tuple[Floats, Floats]:
+    """The days of the failure and of the report, for the ``known`` rows.
+
+    A failure in an interval is on its 'failure_date', if it has one there, and else is imputed.
+    """
+    closes = table.exit_day[known]
+    opens = table.opening_day[known]
+    if "failure_date" in frame.columns and (opens < closes).any():
+        # A column that holds no dates is none of the model's business.
+        with suppress(ValueError):
+            stated = to_days(frame["failure_date"])[table.row[known]]
+            within = (opens <= stated) & (stated <= closes)
+            opens, closes = np.where(within, stated, [opens, closes])
+    reported = np.maximum(table.reported[known], opens)
+    return failure_days(opens, closes, reported, group[known], table.count[known]), reported
+
+
 def read_reports(
-    frame: pd.DataFrame, label: str, table: Table, clock: Clock
+    frame: pd.DataFrame, label: str, table: Table, group: Ints, clock: Clock
 ) -> tuple[Bools, Floats, Floats]:
     """Which rows have a report, and for those the days of the failure and of the report."""
     column = find_column(frame, label, "reporting_delay")
@@ -217,10 +259,4 @@ def read_reports(
         raise ValueError(
             f"Column {label!r} has no report by the freeze date to estimate delays from."
         )
-    # A failure in an interval came on any of its days alike, but not after its report.
-    opens = table.day_at(table.lower)[known]
-    reported = np.maximum(table.reported[known], opens)
-    closes = np.minimum(table.exit_day[known], reported)
-    place = np.argsort(np.lexsort((reported, closes, opens))) * _GOLDEN_RATIO % 1
-    failed = closes - np.floor(place * (closes - opens))
-    return known, failed, reported
+    return known, *report_days(frame, table, group, known)

@@ -10,7 +10,7 @@ from skrel._typing import Bools, Floats, Ints
 from skrel.data._columns import LIFE_ROLES, Layout
 from skrel.data._dates import by_freeze, to_days
 from skrel.data._schedule import planned_rows, use_rates
-from skrel.data._usage import read_usage
+from skrel.data._usage import dummy_warnings, read_usage
 from skrel.data._values import listing, refuse, to_counts, to_events, to_flags, to_spans
 
 #: Dates closer than this many days are the same date.
@@ -90,6 +90,22 @@ class Table:
         return ~self.first & (self.entry > np.roll(self.exit, 1) * (1 + 1e-9))
 
     @property
+    def _opener(self) -> Ints:
+        """The row that has each failure's interval: that before it, if its episode is empty."""
+        shares = self.failed & (self.exit == self.entry) & ~self.first & ~self.after_gap
+        return np.asarray(np.flatnonzero(~shares)[(~shares).cumsum() - 1])
+
+    @property
+    def widths(self) -> Floats:
+        """The width of each failure's interval."""
+        return np.asarray((self.exit - self.lower)[self._opener])
+
+    @property
+    def opening_day(self) -> Floats:
+        """The date at which each failure's interval opens, which for an exact one is its own."""
+        return np.where(self.widths > 0, self.day_at(self.lower)[self._opener], self.exit_day)
+
+    @property
     def unit_entry(self) -> Floats:
         """The age at which each row's unit was first seen."""
         return self.entry[self.first][self.first.cumsum() - 1]
@@ -107,6 +123,25 @@ class Table:
         return np.round(self.day + (age - self.entry) * self.pace, 8)
 
 
+def _forms_agree(frame: pd.DataFrame, layout: Layout, fleet: bool) -> bool:
+    """Whether 'duration' and 'event' say only where 'lower' and 'upper' end, and how."""
+    try:
+        duration, lower, upper = (
+            to_spans(frame[role], layout.unit_days, np.inf)
+            for role in ("duration", "lower", "upper")
+        )
+        failed = np.isfinite(upper)
+        end = np.where(failed, upper, lower)
+        # A fleet may give each age in either form.
+        both = ~(fleet & (np.isinf(duration) | np.isinf(end)))
+        event = layout.column(frame, "event", optional=True)
+        stated = both & (event is not None and event.notna().to_numpy())
+        same_outcome = event is None or (to_events(event[stated]) == failed[stated]).all()
+    except ValueError:
+        return False
+    return bool(same_outcome and np.allclose(duration[both], end[both], rtol=1e-9, atol=0))
+
+
 def _uses_intervals(frame: pd.DataFrame, layout: Layout, fleet: bool) -> bool:
     """Whether the ages are in lower and upper, rather than in duration and event."""
     present = {r: layout.column(frame, r, optional=True) is not None for r in LIFE_ROLES}
@@ -120,11 +155,11 @@ def _uses_intervals(frame: pd.DataFrame, layout: Layout, fleet: bool) -> bool:
     if by_duration or by_interval:
         return by_interval
     if present["duration"] and present["lower"] and present["upper"]:
-        if fleet and (frame["duration"].isna() | frame["lower"].isna()).all():
+        if _forms_agree(frame, layout, fleet):
             return True
         raise ValueError(
-            "The table has both 'duration' and 'lower' with 'upper'. Say which to use: "
-            "duration_col='duration', or lower_col='lower'."
+            "The table has both 'duration' and 'lower' with 'upper', and they disagree. Say which "
+            "to use: duration_col='duration', or lower_col='lower'."
         )
     return not present["duration"] and (present["lower"] or present["upper"])
 
@@ -302,7 +337,10 @@ def read_rows(frame: pd.DataFrame, layout: Layout, *, fleet: bool = False) -> Ta
     count_column = layout.column(frame, "count")
     count = np.ones(size) if count_column is None else to_counts(count_column)
     day, pace = _read_dates(frame, layout, exit_age - entry, fleet)
-    usage_limit, rate = read_usage(frame, layout, exit_age, ~survives)
+    # A failure in an empty episode may share the interval of the one before.
+    shares = layout.repeats & (upper == entry) & (lower < upper).any(where=~survives)
+    failed_after = np.where(survives, np.nan, np.where(shares, 0.0, lower))
+    usage_limit, rate = read_usage(frame, layout, exit_age, failed_after)
     table = Table(
         row=np.arange(size),
         unit=np.arange(size),
@@ -323,12 +361,10 @@ def read_rows(frame: pd.DataFrame, layout: Layout, *, fleet: bool = False) -> Ta
     if layout.freeze_day is not None and table.dated and not layout.literal:
         table = _by_freeze(table, layout.freeze_day, layout.unit_days)
     if table.dated and layout.report_col is not None and layout.report_col in frame:
-        reported = to_days(column := frame[layout.report_col])
+        reported = to_days(frame[layout.report_col])
         if layout.freeze_day is not None and not layout.literal:
             reported = by_freeze(reported, layout.freeze_day, layout.unit_days)
         table = replace(table, reported=reported)
-        early = table.failed & (table.reported < table.exit_day - 1e-6)
-        refuse(column, early, "is before the failure", "Check the dates.")
         if (limit := layout.column(frame, "age_limit", optional=True)) is not None:
             table = replace(table, limit=to_spans(limit, layout.unit_days, np.inf))
     if (unit := layout.column(frame, "unit", optional=fleet)) is not None:
@@ -338,6 +374,10 @@ def read_rows(frame: pd.DataFrame, layout: Layout, *, fleet: bool = False) -> Ta
             "Repairable needs a 'unit' column, to tell whose each episode is. Name yours with "
             "unit_col=, in the estimator."
         )
+    if np.isfinite(table.reported).any():
+        early = np.zeros(size, dtype=bool)
+        early[table.row] = table.failed & (table.reported < table.opening_day - 1e-6)
+        refuse(frame[layout.report_col], early, "is before the failure", "Check the dates.")
     in_service = table.last & (~table.failed | layout.repeats)
     if (flags := layout.column(frame, "in_service")) is not None:
         needed = np.zeros(size, dtype=bool)
@@ -349,6 +389,14 @@ def read_rows(frame: pd.DataFrame, layout: Layout, *, fleet: bool = False) -> Ta
         )
         in_service &= (to_flags(flags, needed & ~coming) | coming)[table.row]
     return replace(table, in_service=in_service)
+
+
+def usage_warnings(frame: pd.DataFrame, layout: Layout) -> list[str]:
+    """A warning if any readings of usage were left out as dummies."""
+    if not layout.usage:
+        return []
+    lower, upper = _read_lives(frame, layout, np.zeros(len(frame)), fleet=False)
+    return dummy_warnings(frame, layout, np.where(np.isinf(upper), lower, upper))
 
 
 def pace_warnings(table: Table, frame: pd.DataFrame, layout: Layout) -> list[str]:

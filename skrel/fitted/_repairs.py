@@ -25,7 +25,7 @@ from skrel.lifetime._paths import SurvivalData
 from skrel.models._frailty import FrailModel, Units, stratify
 from skrel.models._model import Model
 from skrel.models._sampling import Earlier, Fit, fit_model, pilot_plan, posterior_life
-from skrel.repair._ages import weigh_repairs
+from skrel.repair._ages import usual_interval, weigh_repairs
 from skrel.repair._follow_ups import learn_follow_ups
 
 #: The choice of repair does not allow for missed claims, so beside those it needs more evidence.
@@ -37,7 +37,8 @@ def with_kind_of_repair(training: Training) -> tuple[Training, list[str]]:
     assert training.repair is not None
     table = training.table_of_modes(training.rows)
     steps = table.exit - table.entry
-    repair = replace(training.repair, shortest=float(steps[steps > 0].min()) / 2)
+    finest = max(float(steps[steps > 0].min()), usual_interval(table))
+    repair = replace(training.repair, shortest=finest / 2)
     if repair.choice == "minimal":
         return replace(training, repair=repair), []
     obstacle = training.obstacle_to_renewal

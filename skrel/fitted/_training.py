@@ -75,7 +75,7 @@ def _observation(arguments: Arguments) -> ObservationProcess:
 def _with_estimated_delay(reader: Reader, rows: Rows, label: str, n_groups: int) -> Reader:
     """Estimate the delay from a column of report dates. Format 1 had the product limit alone."""
     table, (now, unit_days) = rows.table, rows.clock
-    known, failed, reported = read_reports(rows.frame, label, table, rows.clock)
+    known, failed, reported = read_reports(rows.frame, label, table, rows.group, rows.clock)
     assert now is not None
     assert unit_days is not None
     count = table.count[known]

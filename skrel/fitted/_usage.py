@@ -9,6 +9,7 @@ from skrel._blas import one_blas_thread
 from skrel._refusals import Refusal, refuse_combination
 from skrel._typing import Floats, Ints
 from skrel.data._risk_set import lag
+from skrel.data._table import Table
 from skrel.data._usage import refuse_ages_cut_by_usage
 from skrel.fitted._training import Training
 from skrel.forecast._reader import Rows
@@ -50,6 +51,14 @@ def _rates(training: Training, rows: Rows) -> Floats:
     return (table.unit_rate if training.layout.repeats else table.rate)[table.last]
 
 
+def _claim_ages(table: Table) -> Floats:
+    """A claim in an interval is in its middle, or where cover ends if that is sooner."""
+    with np.errstate(divide="ignore"):
+        covered = table.usage_limit / table.rate
+    middle = np.minimum(table.exit - table.widths / 2, covered)
+    return np.where(table.widths > 0, middle, table.upper)[table.failed]
+
+
 def _steady_covariates(training: Training, columns: Sequence[Ints]) -> Floats:
     """Each unit's covariates, with 0 for any that changes in life or that some curve lacks."""
     steady = [
@@ -78,9 +87,7 @@ def _records(
         exit=table.exit[last],
         number=table.count[last],
     )
-    claims = Claims(
-        unit[table.failed], table.upper[table.failed], _shares(training, rows, mode_codes)
-    )
+    claims = Claims(unit[table.failed], _claim_ages(table), _shares(training, rows, mode_codes))
     watched = SurvivalData(
         paths=Paths(rows.group),
         entry=table.entry,

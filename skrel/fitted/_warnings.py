@@ -9,7 +9,7 @@ from skrel.data._dates import to_days
 from skrel.data._labels import respellings
 from skrel.data._namesakes import inverted_warnings, namesake_warnings, used_columns
 from skrel.data._risk_set import past_limits, straddling, time_since
-from skrel.data._table import pace_warnings, read_rows
+from skrel.data._table import pace_warnings, read_rows, usage_warnings
 from skrel.data._values import listing
 from skrel.exceptions import DataWarning
 from skrel.fitted._training import Training
@@ -238,7 +238,7 @@ def table_warnings(training: Training) -> list[FitWarning]:
         + _outcome_warnings(training)
         + respellings(training.groups.name, training.groups)
     )
-    messages += _unused_report_warnings(training)
+    messages += _unused_report_warnings(training) + usage_warnings(frame, layout)
     for covariate in training.reader.covariates:
         messages += respellings(covariate.label, covariate.levels or ())
     freeze = layout.freeze_day

@@ -25,6 +25,16 @@ def usual_gap(table: Table) -> float:
     return float(table.count @ (table.exit - table.entry) / max(table.count @ table.failed, 1.0))
 
 
+def usual_interval(table: Table) -> float:
+    """The width of the failures' intervals, leaving out those cut short; or 0 if most are exact."""
+    widths = table.widths[table.failed]
+    if not len(widths) or np.median(widths) == 0:
+        return 0.0
+    # Months differ in length by a tenth.
+    full = np.isclose(widths, np.quantile(widths, 0.9, method="lower"), rtol=0.1, atol=0)
+    return float(widths[full].mean())
+
+
 def some_units(table: Table, group: Ints) -> tuple[Table, Ints]:
     """Enough of the units for a quick fit."""
     chosen = np.random.default_rng(0).random(table.unit.max() + 1) < _MOST_SPELLS / len(table)

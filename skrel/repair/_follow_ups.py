@@ -17,7 +17,7 @@ from scipy.special import entr, xlogy
 from skrel._typing import Floats, Ints
 from skrel.data._table import Table
 from skrel.lifetime._frailty import likeliest_variance, mean_frailty
-from skrel.repair._ages import SOON, last_repairs, usual_gap
+from skrel.repair._ages import SOON, last_repairs, usual_gap, usual_interval
 
 _BANDS = 6
 #: EM refits the level and the frailty's variance in each round, and k at each step within it.
@@ -169,7 +169,11 @@ def learn_follow_ups(
     repeats = table.count @ (table.failed & np.roll(table.failed, 1) & ~table.first)
     if repeats < _FEWEST_REPEATS or first > longest:
         return None, failed
-    edges = np.unique(np.append(0, np.geomspace(first, longest, _BANDS)))
+    edges = np.geomspace(first, longest, _BANDS)
+    if width := usual_interval(table):
+        # The gaps are then whole numbers of intervals, and a band must hold its fair share of them.
+        edges = width * (np.floor(edges / width) + 0.5)
+    edges = np.unique(np.append(0, edges))
     follow_ups = FollowUps(edges, _SMALLEST / np.diff(edges), variance=0.0)
     watched = table.count @ follow_ups._exposure(table, on_record) + 1e-300
     band = np.searchsorted(edges[1:], table.exit - _last_failures(table))

@@ -53,13 +53,6 @@ class Repair:
             table,
             unit=np.arange(len(table)),
             entry=np.maximum(table.entry - origins, 0.0),
-            lower=end - _interval_widths(table),
+            lower=end - table.widths,
             upper=np.where(table.failed, end, np.inf),
         )
-
-
-def _interval_widths(table: Table) -> Floats:
-    """The width of each failure's interval. One in an empty episode shares the last one's."""
-    width = table.exit - table.lower
-    shares = table.failed & (table.exit == table.entry) & ~table.first & ~table.after_gap
-    return np.asarray(width[np.flatnonzero(~shares)[(~shares).cumsum() - 1]])
