@@ -26,7 +26,7 @@ VERSION = 3
 _FORMAT = "skrel model"
 _HEADER = "model.json"
 #: The entries of a table's ``attrs`` that are kept: those that ``from_claims`` leaves.
-_TALLIES = "claims", "sales"
+_ATTRS = "claims", "sales", "dummy_readings", "freeze_date", "time_unit"
 #: Sets a tag apart from the key of an ordinary object. Before format 3, every key was a tag.
 _TAG = "$"
 #: A user's label is cut to this length in the name of an array, to suit any file system.
@@ -111,14 +111,14 @@ def _write_frame(frame: pd.DataFrame) -> Stored:
     return {
         "index": [[level.name, _write_column(level)] for level in levels],
         "columns": {label: _write_column(column) for label, column in frame.items()},
-        **{name: frame.attrs.get(name) for name in _TALLIES},
+        **{name: frame.attrs.get(name) for name in _ATTRS},
     }
 
 
 def _read_frame(stored: Stored) -> pd.DataFrame:
     columns = dict(stored["columns"])  # Formats 1 and 2 have a list of pairs.
     frame = pd.DataFrame({label: _read_column(column) for label, column in columns.items()})
-    frame.attrs = {name: stored[name] for name in _TALLIES if stored.get(name) is not None}
+    frame.attrs = {name: stored[name] for name in _ATTRS if stored.get(name) is not None}
     levels = [pd.Index(_read_column(level), name=name) for name, level in stored["index"]]
     return frame.set_axis(levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels))
 

@@ -34,9 +34,13 @@ def warn_of_late_record(table: pd.DataFrame, unit_days: float) -> None:
     )
     days = to_days(claims["exit_date"])
     ages = claims["duration"].to_numpy() * unit_days
-    before, ever = (np.searchsorted(born, day - ages) for day in (days.min(), days.max() + 1))
+    widths = ages - claims.get("lower", claims["duration"]).to_numpy() * unit_days
+    # A failure in an interval is of the day after that opens, or later.
+    begins = np.round(days - np.maximum(widths - 1, 0)).min()
+    ages = ages - widths / 2
+    before, ever = (np.searchsorted(born, day - ages) for day in (begins, days.max() + 1))
     if (missed := (before / np.maximum(ever - before, 0.05 * before + 1)).sum()) > _MISSED:
-        first = f"{date_of(days.min()):%Y-%m-%d}"
+        first = f"{date_of(begins):%Y-%m-%d}"
         warn(
             f"The first claim is of {first}, and at the later rate about {missed:,.0f} would have "
             "come before it. If the extract begins then, forecasts run low: pass "

@@ -6,16 +6,15 @@ import pandas as pd
 from skrel._typing import Floats, Ints
 from skrel.data._dates import dates_of
 from skrel.data._table import SAME_DATE
+from skrel.io._claim_intervals import with_ages, with_feasible_starts
 from skrel.io._claim_sources import Claims, Sales
 from skrel.io._claim_status import in_order
 
-#: The age in days of a failure on the day of sale, since one at age 0 has no likelihood.
-_FIRST_DAY = 0.5
-
 
 def _one_a_unit(lines: pd.DataFrame) -> pd.DataFrame:
-    """Make one failure of each unit's lines, which are of one day."""
-    rules = {"day": "first", "usage": "max", "mode": "first", "cost": "sum", "report_date": "min"}
+    """Make one failure of each unit's lines, which are of one day or month."""
+    rules = {"day": "first", "last_day": "first"}
+    rules |= {"usage": "max", "mode": "first", "cost": "sum", "report_date": "min"}
     groups = lines.groupby("position")
     merged = groups.agg({name: rule for name, rule in rules.items() if name in lines})
     if "cost" in lines:
@@ -25,14 +24,10 @@ def _one_a_unit(lines: pd.DataFrame) -> pd.DataFrame:
     return merged.reset_index()
 
 
-def _failures(
-    sales: Sales, claims: Claims, unit: Ints, status: pd.Categorical, repeats: bool
-) -> pd.DataFrame:
+def _failures(claims: Claims, unit: Ints, status: pd.Categorical, repeats: bool) -> pd.DataFrame:
     rows = in_order(claims, unit, status.isin(["used", "same day"]))
-    lines = claims.details.assign(position=unit, day=claims.day).iloc[rows]
-    lines = lines if repeats else _one_a_unit(lines)
-    age = np.maximum(lines["day"] - sales.start[lines["position"]], _FIRST_DAY)
-    return lines.assign(age=age)
+    lines = claims.details.assign(position=unit, day=claims.day, last_day=claims.days.last)
+    return lines.iloc[rows] if repeats else _one_a_unit(lines.iloc[rows])
 
 
 def _survivors(sales: Sales, failures: pd.DataFrame, freeze: float, repeats: bool) -> pd.DataFrame:
@@ -78,7 +73,9 @@ def claims_table(
     repeats: bool,
 ) -> pd.DataFrame:
     """The standard table, in the order of the sales. ``unit`` is each claim's place in them."""
-    failures = _failures(sales, claims, unit, status, repeats)
+    failures = _failures(claims, unit, status, repeats)
+    sales = with_feasible_starts(sales, failures, freeze)
+    failures = with_ages(sales, failures, freeze)
     with np.errstate(invalid="ignore"):
         survivors = _survivors(sales, failures, freeze, repeats)
     unsorted = np.concatenate([failures["position"], survivors["position"]])
@@ -96,10 +93,13 @@ def claims_table(
     age = joined("age") / unit_days
     day = joined("day")
     first = np.diff(position, prepend=-1) != 0
-    columns = {"entry": np.where(first, 0.0, np.roll(age, 1))} if repeats else {}
+    entry = np.where(first, 0.0, np.roll(age, 1))
+    columns = {"entry": entry} if repeats else {}
+    columns |= {"duration": age, "event": failed.astype(np.int64)}
+    if claims.days.vague.any() or sales.days.vague.any():
+        columns["lower"] = np.where(failed, np.maximum(joined("lower") / unit_days, entry), age)
+        columns["upper"] = np.where(failed, age, np.nan)
     columns |= {
-        "duration": age,
-        "event": failed.astype(np.int64),
         "entry_date": _dates(np.where(first, sales.start[position], np.roll(day, 1))),
         "exit_date": _dates(day),
         "in_service": joined("in_service", False),
@@ -111,7 +111,12 @@ def claims_table(
     if "usage" in failures or "usage" in survivors or sales.usage_limit is not None:
         columns["usage"] = joined("usage")
     columns |= {name: joined(name) for name in ("mode", "cost") if name in failures}
-    if "report_date" in failures:
-        columns["report_date"] = _dates(joined("report_date"))
+    for name in ("failure_date", "report_date"):
+        if name in failures and name not in sales.others:
+            columns[name] = _dates(joined(name))
     table = pd.DataFrame({"unit": sales.unit.array.take(position), **columns})
+    if "mode" in table and isinstance(kind := claims.details["mode"].dtype, pd.CategoricalDtype):
+        codes = failures["mode"].cat.codes.to_numpy()
+        codes = np.append(codes, np.full(len(survivors), -1))[order]
+        table["mode"] = pd.Categorical.from_codes(codes, dtype=kind)
     return pd.concat([table, sales.others.take(position).reset_index(drop=True)], axis=1)

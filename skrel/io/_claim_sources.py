@@ -13,8 +13,10 @@ from skrel._inputs import ColumnName, FilePath, Number, TableLike
 from skrel._typing import Bools, Floats
 from skrel.data._columns import ROLES, as_frame, find_column
 from skrel.data._dates import date_of, to_days
+from skrel.data._usage import FIRST_DAY, dummy_readings
 from skrel.data._values import DAY, refuse, to_numbers, to_spans, unwrapped
 from skrel.io._cells import is_label
+from skrel.io._claim_dates import Days, read_days, widened
 from skrel.io._files import tidy_heading
 from skrel.io._ids import is_blank, refuse_rounded
 from skrel.io._tables import read_table
@@ -26,6 +28,8 @@ UsageLimit: TypeAlias = Number | str | None
 
 #: The names that mean something in the result, so that a column of the sales cannot keep one.
 _RESERVED = {*ROLES, "usage", "usage_limit", "mode", "cost", "report_date"} - {"group"}
+#: Where so many costs are negative, and so many for each that is not, the sign is the other way.
+_MANY_CREDITS, _CREDITS_A_CLAIM = 20, 3
 
 
 class Source(NamedTuple):
@@ -47,12 +51,23 @@ class Source(NamedTuple):
         return None if label is None or label is False else self.column(label, argument)
 
 
-def open_source(table: TableLike | FilePath, name: str, unit_col: Hashable) -> Source:
+def _read_file(path: FilePath, unit_col: Hashable, date_cols: list[Hashable]) -> pd.DataFrame:
+    text = [] if is_label(tidy_heading(unit_col)) else [unit_col]
+    frame = read_table(path, text=text)
+    # A month written 03.2024 or 2024.03 has been taken for a number.
+    floats = frame.select_dtypes(float)
+    dotted = [c for c in map(tidy_heading, date_cols) if c in floats and (floats[c] % 1 > 0).any()]
+    return read_table(path, text=[*text, *dotted]) if dotted else frame
+
+
+def open_source(
+    table: TableLike | FilePath, name: str, unit_col: Hashable, date_cols: list[Hashable]
+) -> Source:
     """Take a table, or read a file with its ids as text."""
     if not isinstance(table, str | PathLike):
         return Source(name, as_frame(table, name), False)
     try:
-        frame = read_table(table, text=[] if is_label(tidy_heading(unit_col)) else [unit_col])
+        frame = _read_file(table, unit_col, date_cols)
     except ValueError as error:
         if str(error).startswith("text names"):
             Source(name, read_table(table), True).column(unit_col, "unit_col")
@@ -87,22 +102,25 @@ def _positive(limit: object, name: str, kinds: str) -> float:
 
 
 class Cover(NamedTuple):
-    """Each unit's age limit in days, infinite for none, and whether it came without a unit."""
+    """Each unit's age limit in days, infinite for none; whether it had no unit, or was a date."""
 
     days: Floats
     bare: bool
+    dated: bool = False
 
 
 def _age_limits(
-    limit: AgeLimit, column: pd.Series | None, start: Floats, unit_days: float
+    limit: AgeLimit, column: pd.Series | None, sold: Days, start: Floats, unit_days: float
 ) -> Cover | None:
     if column is not None:
         kind = unwrapped(column).dtype.kind
         if kind != "M":
             return Cover(to_spans(column, unit_days, np.inf) * unit_days, kind != "m")
-        days = np.floor(to_days(column)) - start
-        refuse(column, days < 0, "is before the sale", "Give the last day of cover.")
-        return Cover(np.where(np.isnan(days), np.inf, days), False)
+        ends = read_days(column)[0]
+        refuse(column, ends.last < sold.first, "is before the sale", "Give the last day of cover.")
+        ends = widened(ends, expected=True) if sold.vague.any() else ends
+        days = np.maximum(ends.middle() - start, 0.0)
+        return Cover(np.where(np.isnan(days), np.inf, days), False, not ends.vague.any())
     if limit is None:
         return None
     kinds = "a positive number, a Timedelta, an offset such as pandas.DateOffset(years=2)"
@@ -131,21 +149,29 @@ def _usage_limits(limit: UsageLimit, column: pd.Series | None, size: int) -> Flo
 
 
 def _usage_rates(
-    usage: pd.Series | None, dates: pd.Series | None, start: Floats, freeze: float
-) -> Floats | None:
-    """Usage a day. A reading from the day of sale, or before, says nothing of it."""
+    usage: pd.Series | None, dates: pd.Series | None, sold: Days, freeze: float
+) -> tuple[Floats | None, Floats]:
+    """Usage a day, and the dummy readings. One from too soon after the sale gives no rate."""
     if usage is None:
-        return None
+        return None, np.zeros(0)
     readings = _usages(usage)
-    day = np.full(len(start), freeze) if dates is None else np.floor(to_days(dates))
+    start = sold.middle(freeze)
+    read_on = Days(*np.full((2, len(start)), freeze))
     if dates is not None:
-        remedy = "Give the date of each reading, or empty the reading."
-        refuse(dates, np.isnan(day) & (readings > 0) & (start <= freeze), "is missing", remedy)
-    return readings / np.where(day > start, day - start, np.nan)
+        read_on = read_days(dates)[0]
+        undated = np.isnan(read_on.first) & (readings > 0) & (start <= freeze)
+        refuse(dates, undated, "is missing", "Give the date of each reading, or empty the reading.")
+    age = read_on.middle() - start
+    dummy = dummy_readings(readings, age)
+    telling = ~dummy & (age > np.maximum(FIRST_DAY, sold.spread + read_on.spread))
+    return readings / np.where(telling, age, np.nan), readings[dummy]
 
 
-def _start_days(dates: pd.Series, freeze: float) -> Floats:
-    start = np.floor(to_days(dates))
+def _days_of_sale(dates: pd.Series, freeze: float, by_month: bool) -> Days:
+    """Sales may really be on the first of each month, unless the claims are ``by_month`` too."""
+    days = read_days(dates)[0]
+    days = widened(days, expected=True) if by_month else days
+    start = days.first
     if not (start <= freeze).any():
         raise ValueError(
             f"No unit of sales has a {dates.name!r} by freeze_date, {date_of(freeze).date()}. "
@@ -159,7 +185,7 @@ def _start_days(dates: pd.Series, freeze: float) -> Floats:
             f"are stock, pass sales.dropna(subset=[{dates.name!r}])."
         )
         refuse(dates, undated, "is missing", remedy)
-    return start
+    return days
 
 
 def _other_columns(frame: pd.DataFrame, read: list[pd.Series | None]) -> pd.DataFrame:
@@ -181,13 +207,18 @@ def _other_columns(frame: pd.DataFrame, read: list[pd.Series | None]) -> pd.Data
 
 
 class Sales(NamedTuple):
-    """A row for each distinct unit, sold or not. ``start`` is a whole day, or NaN for stock."""
+    """A row for each distinct unit, sold or not. ``start`` is a whole day, or NaN for stock.
+
+    It is one of the ``days`` on which the sale can have been. ``dummies`` are readings left out.
+    """
 
     unit: pd.Series
+    days: Days
     start: Floats
     cover: Cover | None
     usage_limit: Floats | None
     usage_rate: Floats | None
+    dummies: Floats
     others: pd.DataFrame
 
 
@@ -195,6 +226,7 @@ def read_sales(
     source: Source,
     *,
     freeze: float,
+    by_month: bool,
     unit_days: float,
     age_limit: AgeLimit,
     usage_limit: UsageLimit,
@@ -218,7 +250,8 @@ def read_sales(
         )
         refuse(unit, unit.duplicated(keep=False), "of sales has a unit more than once", remedy)
     dates = source.column(start_date_col, "start_date_col")
-    start = _start_days(dates, freeze)
+    days = _days_of_sale(dates, freeze, by_month)
+    start = days.middle(freeze)
     ages, usages = (
         source.optional(limit, name, name) if limit is None or isinstance(limit, str) else None
         for limit, name in ((age_limit, "age_limit"), (usage_limit, "usage_limit"))
@@ -232,25 +265,31 @@ def read_sales(
     read = [unit, dates, *limits, usage, None if usage is None else read_on]
     return Sales(
         unit,
+        days,
         start,
-        _age_limits(age_limit, ages, start, unit_days),
+        _age_limits(age_limit, ages, days, start, unit_days),
         _usage_limits(usage_limit, usages, len(start)),
-        _usage_rates(usage, read_on, start, freeze),
+        *_usage_rates(usage, read_on, days, freeze),
         _other_columns(source.frame, read),
     )
 
 
 class Claims(NamedTuple):
-    """A row for each claim. ``day`` is the whole day of the failure.
+    """A row for each claim. ``days`` are those on which it can have failed.
 
     ``details`` has those of mode, usage, cost and report_date (a day) that were given, and
     ``content`` all but the id, so that duplicates can be told.
     """
 
     unit: pd.Series
-    day: Floats
+    days: Days
     details: pd.DataFrame
     content: pd.DataFrame
+
+    @property
+    def day(self) -> Floats:
+        """The day of the failure, or the first of its month."""
+        return self.days.first
 
     def detail(self, name: str) -> Floats:
         """One of the numeric details, all NaN if it was not given."""
@@ -262,16 +301,28 @@ class Claims(NamedTuple):
 def _costs(column: pd.Series) -> Floats:
     cost = to_numbers(column)
     refuse(column, np.isinf(cost), "is infinite", "Correct it, or empty it if it is not known.")
-    remedy = (
-        "A credit is not a failure. Subtract it from the claim that it corrects and drop its row, "
-        "or drop both rows if it cancels the claim. If all costs are written so, change the sign."
-    )
-    refuse(column, cost < 0, "is negative", remedy)
+    credits, charges = (cost < 0).sum(), (cost > 0).sum()
+    if not charges or credits >= max(_MANY_CREDITS, _CREDITS_A_CLAIM * charges):
+        remedy = "That is a credit against a claim. If the claims are so written, change the sign."
+        refuse(column, cost < 0, "is negative", remedy)
     return cost
 
 
-def _modes(column: pd.Series) -> Floats:
+def _modes(column: pd.Series) -> Floats | pd.Categorical:
+    """A categorical column keeps the parts that have not failed."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        names = column.cat.categories
+        return pd.Categorical(column.cat.remove_categories(names[is_blank(names.to_series())]))
     return np.where(is_blank(column), np.nan, column.to_numpy(object))
+
+
+def _report_days(column: pd.Series, failed: Days) -> tuple[Floats, Floats]:
+    """Each report's day, which is the last of its month if it has none; and its time as given."""
+    days, times = read_days(column)
+    # Reports may really be booked on one day of each month, but not before the failure.
+    if failed.vague.any() or (days.last < failed.first).any():
+        days = widened(days, expected=bool(failed.vague.any()))
+    return days.last, times
 
 
 def read_claims(
@@ -281,21 +332,26 @@ def read_claims(
     unit = source.column(unit_col, "unit_col (or claim_unit_col)")
     refuse_rounded(unit)
     dates = source.column(failure_date_col, "failure_date_col")
-    days = to_days(dates)
+    days, times = read_days(dates)
+    days = widened(days)
     remedy = (
         "Fill it in, if need be with the date of the repair or the report. Without the claim, the "
         "unit would count as working."
     )
-    refuse(dates, np.isnan(days), "is missing", remedy)
-    readers = {"usage": _usages, "mode": _modes, "cost": _costs, "report_date": to_days}
-    values = pd.DataFrame(index=range(len(days)))
-    read = [unit.name, dates.name]
-    for name, reader in readers.items():
-        if (column := source.optional(details[name], name, f"{name}_col")) is not None:
-            values[name] = reader(column)
-            read.append(column.name)
-    others = source.frame.drop(columns=read).reset_index(drop=True)
-    content = pd.concat([pd.DataFrame(days), values, others], axis=1, ignore_index=True)
-    if "report_date" in values:
-        values["report_date"] = np.floor(values["report_date"])
-    return Claims(unit, np.floor(days), values, content)
+    refuse(dates, np.isnan(times), "is missing", remedy)
+    columns = {
+        name: column
+        for name in ("usage", "mode", "cost", "report_date")
+        if (column := source.optional(details[name], name, f"{name}_col")) is not None
+    }
+    values = pd.DataFrame(index=range(len(times)))
+    for name, reader in {"usage": _usages, "mode": _modes, "cost": _costs}.items():
+        if name in columns:
+            values[name] = reader(columns[name])
+    read = [unit.name, dates.name, *(column.name for column in columns.values())]
+    content = [pd.DataFrame(times), values.copy(), source.frame.drop(columns=read)]
+    if "report_date" in columns:
+        values["report_date"], report_times = _report_days(columns["report_date"], days)
+        content.append(pd.DataFrame(report_times))
+    content = [part.reset_index(drop=True) for part in content]
+    return Claims(unit, days, values, pd.concat(content, axis=1, ignore_index=True))

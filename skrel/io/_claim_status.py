@@ -1,28 +1,36 @@
 """What becomes of each claim, and the tally that tells the user."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from skrel._typing import Bools, Floats, Ints
-from skrel.data._table import SAME_DATE
+from skrel.data._usage import dummies_in_words, dummy_readings
 from skrel.data._values import listing
-from skrel.io._claim_sources import Claims, Sales, repeated_rows
+from skrel.io._claim_credits import net_credits
+from skrel.io._claim_intervals import past_age_limit
+from skrel.io._claim_sources import Claims, Sales
 from skrel.io._ids import Matches
 
+_OF_CREDITS = ("credit", "reversed", "credit without a claim")
 STATUSES = (
     *("used", "same day", "repeated", "duplicated", "no such unit", "ambiguous unit"),
     *("before the sale", "after the freeze", "out of cover"),
+    *_OF_CREDITS,
 )
 #: A warranty of up to ten years, given in years or months, is no larger a number than this.
 _SMALL_LIMIT = 120
 
 
-def _past_age_limit(sales: Sales, unit: Ints, age: Floats, known: Bools, unit_days: float) -> Bools:
+def _past_age_limit(
+    sales: Sales, claims: Claims, unit: Ints, known: Bools, freeze: float, unit_days: float
+) -> Bools:
     """Which claims came too late. If nearly all did, a bare number was in another unit."""
     if sales.cover is None:
         return np.zeros(len(unit), dtype=bool)
     limit = sales.cover.days[unit]
-    late = known & (age > limit + SAME_DATE)
+    late = past_age_limit(sales, claims, unit, known, freeze)
     limited = (known & np.isfinite(limit)).sum()
     if sales.cover.bare and unit_days < 365 and late.sum() >= max(5, 0.8 * limited):
         days = float(np.median(limit[late]))
@@ -46,7 +54,9 @@ def _past_usage_limit(sales: Sales, claims: Claims, unit: Ints, known: Bools) ->
     over = known & (usage > sales.usage_limit[unit])
     passed = np.full(len(sales.start), np.inf)
     np.minimum.at(passed, unit[over], claims.day[over])
-    return over | (np.isnan(usage) & (claims.day >= passed[unit]))
+    # Within a month, the order of the claims is not known.
+    after = np.where(claims.days.vague, claims.day > passed[unit], claims.day >= passed[unit])
+    return over | (np.isnan(usage) & after)
 
 
 def in_order(claims: Claims, unit: Ints, chosen: Bools) -> Ints:
@@ -55,21 +65,38 @@ def in_order(claims: Claims, unit: Ints, chosen: Bools) -> Ints:
     return rows[np.lexsort((-claims.detail("cost")[rows], claims.day[rows], unit[rows]))]
 
 
+class Judged(NamedTuple):
+    """The claims net of credits and without their ``dummies``, and the status of each."""
+
+    claims: Claims
+    status: pd.Categorical
+    dummies: Floats
+
+
 def judge(
     sales: Sales, claims: Claims, matches: Matches, freeze: float, unit_days: float, repeats: bool
-) -> pd.Categorical:
-    """Each claim's status: the first reason that there is not to use it."""
+) -> Judged:
+    """Each claim's status is the first reason that there is not to use it."""
     unit = matches.position
-    age = claims.day - sales.start[unit]
+    credit = claims.detail("cost") < 0
+    unknown = np.fmax(claims.day, claims.detail("report_date")) > freeze
+    netted = net_credits(claims, unit, (unit >= 0) & ~unknown)
     reasons = {
         "ambiguous unit": matches.ambiguous,
         "no such unit": unit < 0,
-        "duplicated": repeated_rows(claims.content.assign(unit=unit)),
-        "before the sale": ~(age >= 0),
-        "after the freeze": np.fmax(claims.day, claims.detail("report_date")) > freeze,
+        "reversed": netted.reversed,
+        "duplicated": netted.duplicated,
+        "before the sale": ~(claims.days.last >= sales.days.first[unit]),
+        "after the freeze": unknown | (sales.start[unit] > freeze),
+        "credit without a claim": credit,
     }
     known = ~np.any(list(reasons.values()), axis=0)
-    late = _past_age_limit(sales, unit, age, known, unit_days)
+    usage = np.where(known, claims.detail("usage"), np.nan)
+    dummy = dummy_readings(usage, claims.days.middle(freeze) - sales.start[unit])
+    corrected = {"cost": netted.cost, "usage": np.where(dummy, np.nan, usage)}
+    given = {name: values for name, values in corrected.items() if name in claims.details}
+    claims = claims._replace(details=claims.details.assign(**given))
+    late = _past_age_limit(sales, claims, unit, known, freeze, unit_days)
     reasons["out of cover"] = late | _past_usage_limit(sales, claims, unit, known)
     codes = np.select(list(reasons.values()), [STATUSES.index(name) for name in reasons], 0)
     if not repeats:
@@ -78,12 +105,19 @@ def judge(
         later = claims.day[rows] > claims.day[rows[first]][first.cumsum() - 1]
         codes[rows[~first]] = STATUSES.index("same day")
         codes[rows[later]] = STATUSES.index("repeated")
-    return pd.Categorical.from_codes(codes, pd.Index(STATUSES, dtype=object))
+    # A credit goes the way of its claim, so that the costs of each status add up.
+    matched = netted.claim >= 0
+    of_claim = codes[netted.claim[matched]]
+    counts = np.isin(of_claim, [STATUSES.index("used"), STATUSES.index("same day")])
+    codes[matched] = np.where(counts, STATUSES.index("credit"), of_claim)
+    status = pd.Categorical.from_codes(codes, pd.Index(STATUSES, dtype=object))
+    return Judged(claims, status, usage[dummy])
 
 
 def count_claims(status: pd.Categorical) -> dict[str, int]:
-    """The number of claims of each status."""
-    return dict(zip(STATUSES, np.bincount(status.codes, None, len(STATUSES)).tolist(), strict=True))
+    """The number of claims of each status. Those of credits are there only if they occur."""
+    counts = zip(STATUSES, np.bincount(status.codes, None, len(STATUSES)).tolist(), strict=True)
+    return {name: count for name, count in counts if count or name not in _OF_CREDITS}
 
 
 def count_sales(sales: Sales, rows: int, freeze: float) -> dict[str, int]:
@@ -101,14 +135,18 @@ def _tally(counts: dict[str, int]) -> str:
     return f"{sum(counts.values()):,} in all; {parts}."
 
 
-def account(claims: Claims, matches: Matches, status: pd.Categorical, sold: dict[str, int]) -> str:
-    """The tally in words, with what to do about it."""
+def account(
+    claims: Claims, matches: Matches, status: pd.Categorical, sold: dict[str, int], dummies: Floats
+) -> str:
+    """The tally in words, with what to do about it. The claims are as they were given."""
     counts = count_claims(status)
 
     def ids(rows: Bools) -> str:
         return listing(claims.unit[rows].drop_duplicates().tolist())
 
-    parts = [f"Not every claim is used. Claims: {_tally(counts)}"]
+    parts = [f"Not every claim is used. Claims: {_tally(counts)}"] * (counts["used"] < len(status))
+    if len(dummies):
+        parts.append(dummies_in_words(dummies))
     if matches.loose.any():
         parts.append(
             f"{matches.loose.sum():,} matched a unit only without leading zeros, case, spaces or "
@@ -121,11 +159,19 @@ def account(claims: Claims, matches: Matches, status: pd.Categorical, sold: dict
             f"More than one unit of sales could be {ids(matches.ambiguous)}: write the id exactly "
             "as it is there, and in the same type."
         )
+    if "credit" in counts or "reversed" in counts:
+        parts.append("Credits are netted against their claims, and a reversed claim is no failure.")
+    if (unmatched := np.asarray(status == "credit without a claim")).any():
+        parts.append(
+            f"Credits of {-claims.detail('cost')[unmatched].sum():,.2f} are left out, since no "
+            f"earlier claim of their unit and mode can bear them: {ids(unmatched)}."
+        )
     if counts["duplicated"]:
         parts.append("If equal rows are separate claims, add a column that numbers them.")
     if counts["same day"]:
         added = ", with their costs added up" if "cost" in claims.details else ""
-        parts.append(f"Claims on the same day as a unit's first make one failure with it{added}.")
+        when = "in the same month" if claims.days.vague.any() else "on the same day"
+        parts.append(f"Claims {when} as a unit's first make one failure with it{added}.")
     if counts["repeated"]:
         cost = np.nansum(claims.detail("cost")[np.asarray(status == "repeated")])
         parts.append(

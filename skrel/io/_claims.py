@@ -10,8 +10,9 @@ from skrel import _arguments as check
 from skrel._inputs import ColumnName, DateLike, FilePath, TableLike, TimeUnit
 from skrel._progress import progress_bar
 from skrel._warn import warn
-from skrel.data._dates import day_of
+from skrel.data._dates import date_of, day_of
 from skrel.data._time import unit_days
+from skrel.io._claim_intervals import warn_of_split_month
 from skrel.io._claim_record import from_record_start, warn_of_late_record
 from skrel.io._claim_rows import claims_table
 from skrel.io._claim_sources import AgeLimit, UsageLimit, open_source, read_claims, read_sales
@@ -102,7 +103,13 @@ def from_claims(
     the freeze" or "out of cover". ``table.attrs["claims"]`` counts them, and a warning gives the
     counts unless all are used. ``table.attrs["sales"]`` counts the rows of the sales likewise.
 
-    Times of day are dropped, and a claim on the day of sale is at the age of half a day.
+    A negative cost is a credit, and is netted against its claim: its status is "credit", or with
+    its claim "reversed", or "credit without a claim". Dummy readings, such as 1 or 999999, count as
+    empty, and ``table.attrs["dummy_readings"]`` counts them.
+
+    Times of day are dropped, and a claim on the day of sale is at the age of half a day. Dates may
+    be months, such as "2024-03": a sale is then in the middle of its month, and a failure is the
+    interval from ``lower`` to ``upper``.
 
     Parameters
     ----------
@@ -148,7 +155,8 @@ def from_claims(
     -------
     table : DataFrame
         ``unit``, ``duration``, ``event``, ``entry_date``, ``exit_date``, ``in_service`` and, where
-        they apply, ``age_limit``, ``usage_limit``, ``usage``, ``mode``, ``cost``, ``report_date``.
+        they apply, ``age_limit``, ``usage_limit``, ``usage``, ``mode``, ``cost``, ``report_date``,
+        ``lower`` and ``upper``. Its ``attrs`` have the ``freeze_date`` and the ``time_unit``.
     claims : DataFrame
         Only with ``return_claims``.
 
@@ -177,14 +185,17 @@ def from_claims(
     with progress_bar(str(shown) if shown == "auto" else bool(shown), "from_claims") as report:
         report(4, 0)
         # The claims come first, so that a slip in them is met before the long read.
-        given = open_source(claims, "claims", claim_unit_col)
+        given = open_source(
+            claims, "claims", claim_unit_col, [failure_date_col, report_date_col or "report_date"]
+        )
         lines = read_claims(given, claim_unit_col, failure_date_col, details)
         report(0, 1)
-        source = open_source(sales, "sales", unit_col)
+        source = open_source(sales, "sales", unit_col, [start_date_col])
         report(0, 1)
         units = read_sales(
             source,
             freeze=freeze,
+            by_month=bool(lines.days.vague.any()),
             unit_days=days_per_unit,
             age_limit=age_limit,
             usage_limit=usage_limit,
@@ -202,9 +213,10 @@ def from_claims(
             )
         report(0, 1)
         matches = match_ids(lines.unit, units.unit)
-        status = judge(units, lines, matches, freeze, days_per_unit, repeats)
-        table = claims_table(units, lines, matches.position, status, freeze, days_per_unit, repeats)
+        net, status, dummies = judge(units, lines, matches, freeze, days_per_unit, repeats)
+        table = claims_table(units, net, matches.position, status, freeze, days_per_unit, repeats)
         report(0, 1)
+    warn_of_split_month(lines, freeze)
     if claims_start is None:
         warn_of_late_record(table, days_per_unit)
     else:
@@ -213,9 +225,16 @@ def from_claims(
         )
     counts = count_claims(status)
     sold = count_sales(units, len(source.frame), freeze)
-    table.attrs = {"claims": counts, "sales": sold}
+    table.attrs = {
+        "claims": counts,
+        "sales": sold,
+        "freeze_date": f"{date_of(freeze):%Y-%m-%d}",
+        "time_unit": str(time_unit),
+    }
+    if len(all_dummies := np.append(dummies, units.dummies)):
+        table.attrs["dummy_readings"] = {"claims": len(dummies), "sales": len(units.dummies)}
     if return_claims:
         return table, _with_status(given.frame, status)
-    if counts["used"] < len(status):
-        warn(account(lines, matches, status, sold))
+    if counts["used"] < len(status) or len(all_dummies):
+        warn(account(lines, matches, status, sold, all_dummies))
     return table
