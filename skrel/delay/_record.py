@@ -121,6 +121,24 @@ class FittedDelay(Reporting):
             return np.asarray((delay >= 0) * self._mean_on_record[reporter, column])
         return np.asarray((delay >= 0) * self._reported_by(int(latest))[reporter, column, sets])
 
+    def reported_within(self, failed: Floats, reporter: Ints, days: Floats) -> Floats:
+        """G(t, t + days) for past days t, averaged over the sets. ``days`` is (failure, delay)."""
+        grid = self.grid
+        opens, closes = (
+            np.minimum(rounded((day - grid.origin) / grid.step), 0).astype(np.int64)
+            for rounded, day in ((np.ceil, failed), (np.floor, failed[:, None] + days))
+        )
+        first = opens.min()
+        closes = np.maximum(closes, opens[:, None])
+        within = np.zeros(days.shape)
+        for k in np.unique(reporter):
+            rows = np.flatnonzero(reporter == k)
+            running = running_hazards(grid, self.coefs, k, np.arange(first, 1))
+            for column, by in enumerate(closes[rows].T):
+                hazard = cumulative_hazard(running, grid.bands, opens[rows] - first, by - first)
+                within[rows, column] = -np.expm1(-hazard).mean(axis=1)
+        return within
+
     def shares(self, edges: Floats, time: float) -> Floats:
         latest = np.floor(self._position(time))
         table = self._reported_by(int(latest))

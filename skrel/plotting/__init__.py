@@ -8,6 +8,7 @@ from skrel.plotting._forecast import plot_forecast
 from skrel.plotting._modes import plot_modes
 from skrel.plotting._parameters import plot_drift, plot_groups, plot_prior_posterior, plot_seasonal
 from skrel.plotting._repairs import plot_mean_cumulative
+from skrel.plotting._reporting import plot_reporting_delay
 from skrel.plotting._reserve import plot_reserve
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "plot_modes",
     "plot_prior_posterior",
     "plot_probability",
+    "plot_reporting_delay",
     "plot_reserve",
     "plot_seasonal",
 ]
