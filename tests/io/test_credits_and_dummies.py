@@ -89,10 +89,10 @@ def test_real_readings_raise_no_alarm_however_they_are_rounded(n, rates):
 
 @pytest.mark.parametrize("rates", [0.5, 1.0, "uniform"])
 @pytest.mark.parametrize("dummies", [[1], [10], [9999], [12345], [99_999], [1, 2, 9999, 999_999]])
-@pytest.mark.parametrize("share", [0.02, 0.6])
+@pytest.mark.parametrize("share", [0.02, 0.2])
 def test_dummies_are_found(dummies, share, rates):
     usage, age, rng = readings(2000, rates)
-    usage = np.where(rng.random(2000) < share, rng.choice(dummies, 2000), usage)
+    usage = np.where(rng.random(2000) < share * len(dummies), rng.choice(dummies, 2000), usage)
     assert (dummy_readings(usage, age) == np.isin(usage, dummies)).all()
 
 
