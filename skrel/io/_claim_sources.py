@@ -1,6 +1,7 @@
 """The tables of sales and of claims, each read and checked by itself."""
 
 import datetime
+import re
 from collections.abc import Hashable
 from numbers import Real
 from os import PathLike
@@ -298,7 +299,17 @@ class Claims(NamedTuple):
         return self.details[name].to_numpy(float)
 
 
+def _with_minus(cell: object) -> object:
+    """Among costs, (50) and 50- can only be credits, with or without their cents."""
+    if isinstance(cell, str) and (credit := re.fullmatch(r"\(([\d.,]+)\)|([\d.,]*\d)-", cell)):
+        return f"-{credit[1] or credit[2]}"
+    return cell
+
+
 def _costs(column: pd.Series) -> Floats:
+    if column.dtype.kind in "OU":
+        cells = [_with_minus(cell) for cell in column]
+        column = pd.Series(cells, column.index, object, column.name)
     cost = to_numbers(column)
     refuse(column, np.isinf(cost), "is infinite", "Correct it, or empty it if it is not known.")
     credits, charges = (cost < 0).sum(), (cost > 0).sum()

@@ -47,8 +47,7 @@ def plot_reporting_delay(
             raise ValueError(f"group={group!r} has no reports. Choose another, or leave it out.")
     cells = table.iloc[:, -_COLUMNS:].groupby(["period", "longest"])
     observed, expected = (
-        cells[name].sum().unstack(fill_value=0.0).cumsum(axis=1)
-        for name in ("observed", "expected")
+        cells[name].sum().unstack(fill_value=0).cumsum(axis=1) for name in ("observed", "expected")
     )
     total = observed.iloc[:, -1]
     delays = [days for days in observed.columns if np.isfinite(days)]
