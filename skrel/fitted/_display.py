@@ -141,7 +141,8 @@ def facts(record: Record) -> dict[str, str]:
     effects += ["month"] * training.reader.seasonal + ["drift"] * record.drifts
     if effects:
         lines["Effects"] = ", ".join(effects)
-    null = [f.fit.drift.null.mean() for f in record.fits.values() if isinstance(f.fit.drift, Drift)]
+    drifts = [part.fit.drift for part in record.fits.values() if isinstance(part.fit.drift, Drift)]
+    null = [1 - drift.sds.any(axis=0).mean() for drift in drifts]
     if null:
         lines["Effects"] += f" ({np.mean(null):.0%} of the draws have no drift)"
     lines |= _modes(record) | _repairs(record) | _findings(record)
