@@ -13,7 +13,7 @@ import numpy as np
 from skrel._blas import one_blas_thread
 from skrel._typing import Floats, Ints
 from skrel.forecast._batches import in_threads, slices
-from skrel.forecast._coreset import PILOT, find_coreset
+from skrel.forecast._coreset import PILOT, Sample, find_coreset
 from skrel.forecast._expected import Expected
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._strata import Strata
@@ -28,6 +28,8 @@ _LARGE = 3e7
 _LARGE_IF_ROUGH = 2e6
 #: The most values in one pilot, which bounds its memory.
 _LARGEST_PILOT = 3e7
+#: A systematic sample of so many cohorts is usually within a few parts in a thousand.
+_SMALLEST_SAMPLE = 1600
 #: Coresets by group pay for no more groups than these.
 _MOST_GROUPS = 200
 #: Cohorts are prepared so many at a time.
@@ -106,16 +108,30 @@ class Condenser:
             return fleet
         return self._coreset(fleet)
 
+    def _sampled(self, fleet: Fleet, most: float) -> tuple[Fleet, Floats | None]:
+        """A sample of a very large fleet, with its pilot; or else the fleet."""
+        size = max(_SMALLEST_SAMPLE // self.n_cells, _SMALLEST_SAMPLE // 4)
+        while size < min(len(fleet) / 2, most):
+            sample = Sample.of(fleet, size, self.expected.grid.times[-1])
+            means = self._pilot(sample.fleet, self._draws)
+            if sample.is_enough(means, self.expected.dispersion(sample.fleet)):
+                return sample.fleet, means
+            size *= 3
+        return fleet, None
+
     def _coreset(self, fleet: Fleet) -> Fleet:
         large = (_LARGE_IF_ROUGH if self._rough else _LARGE) / self.n_cells
         if len(fleet) < max(large / self.expected.width / self.expected.outlook.life.n_draws, 16):
             return fleet
         figures = len(self.expected.grid.times) * self.expected.n_parts
-        too_large = len(fleet) * figures * PILOT > _LARGEST_PILOT
+        most = _LARGEST_PILOT / figures / PILOT
+        fleet, means = self._sampled(fleet, most) if self.simulated else (fleet, None)
+        too_large = len(fleet) > most
         if not too_large:
-            means = self._pilot(fleet, self._draws)
+            means = self._pilot(fleet, self._draws) if means is None else means
+            dispersion = self.expected.dispersion(fleet)
             with one_blas_thread():
-                coreset = find_coreset(fleet, means, self.expected.dispersion(fleet))
+                coreset = find_coreset(fleet, means, dispersion, simulated=self.simulated)
             if coreset is not None:
                 return coreset
         groups = np.unique(fleet.group)

@@ -5,9 +5,13 @@ among them. On two thirds of those, cohorts are picked one by one, and weighted 
 least squares, to match each window's mean and variance. The other third is the test: in every
 window, the mean's root mean square error must be under ``TOLERANCE`` times the predictive
 deviation, and times half the mean. If no few cohorts pass, all are used.
+
+A simulated fleet of very many cohorts is first thinned to a systematic sample. Its odd and its even
+members are two samples, whose difference is the check on that.
 """
 
 from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import nnls
@@ -18,6 +22,11 @@ from skrel.forecast._fleet import Fleet
 TOLERANCE = 0.01
 PILOT = 96
 _MOST_COHORTS = 160
+#: A simulation's own noise is about 3% of a deviation, so its coreset may be as far off. Rather
+#: than simulate every cohort, which takes minutes, it may be off by the second.
+_SIMULATED_TOLERANCE, _LAST_RESORT = 0.03, 0.1
+#: A sample is stratified by rates of use that differ by this in the logarithm.
+_RATE_STRATUM = 0.25
 
 
 def _equations(p: Floats, count: Floats, dispersion: Floats) -> Floats:
@@ -34,7 +43,11 @@ def _equations(p: Floats, count: Floats, dispersion: Floats) -> Floats:
     return np.concatenate([p / sd, squares], axis=1) / TOLERANCE
 
 
-def _pick(equations: Floats, count: Floats) -> tuple[Ints, Floats] | None:
+def _pick(
+    equations: Floats, count: Floats, aim: float, accepted: float
+) -> tuple[Ints, Floats] | None:
+    """The first cohorts whose error, in tolerances, meets the ``aim``; or else the best."""
+    best, least_error = None, accepted
     tested = np.arange(equations.shape[2]) % 3 == 1
     matrix, test = equations[..., ~tested].reshape(len(count), -1), equations[..., tested]
     target, expected = count @ matrix, np.tensordot(count, test, 1)
@@ -51,15 +64,59 @@ def _pick(equations: Floats, count: Floats) -> tuple[Ints, Floats] | None:
         chosen, weights = chosen[weights > 0], (weights / norms[chosen])[weights > 0]
         residual = target - weights @ matrix[chosen]
         errors = np.tensordot(weights, test[chosen], 1) - expected
-        if np.square(errors).mean(axis=1).max() < 1 and np.abs(errors.mean(axis=1)).max() < 0.2:
+        scatter = np.sqrt(np.square(errors).mean(axis=1).max())
+        # A bias would not average out over the draws.
+        error = max(scatter, 5 * np.abs(errors.mean(axis=1)).max())
+        if error < aim:
             return chosen, weights
-    return None
+        if error < least_error:
+            best, least_error = (chosen, weights), error
+    return best
 
 
-def find_coreset(fleet: Fleet, mean: Floats, dispersion: Floats) -> Fleet | None:
+def find_coreset(
+    fleet: Fleet, mean: Floats, dispersion: Floats, *, simulated: bool = False
+) -> Fleet | None:
     """``mean`` (cohort, window, draw) holds the counts expected under the pilot draws."""
-    picked = _pick(_equations(mean, fleet.count, dispersion), fleet.count) if mean.any() else None
+    if not mean.any():
+        return None
+    aim, accepted = (_SIMULATED_TOLERANCE, _LAST_RESORT) if simulated else (TOLERANCE, TOLERANCE)
+    equations = _equations(mean, fleet.count, dispersion)
+    picked = _pick(equations, fleet.count, aim / TOLERANCE, accepted / TOLERANCE)
     if picked is None:
         return None
     chosen, weights = picked
     return replace(fleet.take(chosen), count=weights)
+
+
+class Sample(NamedTuple):
+    """Weighted cohorts. ``sign`` is +1 and -1 in turn, and 0 for one that was sure to be taken."""
+
+    fleet: Fleet
+    sign: Floats
+
+    @classmethod
+    def of(cls, fleet: Fleet, size: int, horizon: float) -> Self:
+        """About ``size`` cohorts, each the likelier the more claims it looks like having."""
+        ages = fleet.ages_at(np.array([0.0, horizon]))
+        time_left = ages[:, 1] - ages[:, 0]
+        claimed = fleet.failures.sum(axis=1)
+        # A unit that has left cover may still have claims to report.
+        mass = (
+            fleet.count * fleet.cost * (time_left + time_left.mean() / 2 + 1e-300) * (1 + claimed)
+        )
+        pace = np.round(np.log(fleet.rate + 1e-300) / _RATE_STRATUM)
+        strata = pace, *fleet.failures.T, *fleet.x.T, *fleet.fixed_from.T, fleet.batch, fleet.group
+        order = np.lexsort((time_left - fleet.lag, *strata))
+        probability = np.minimum(mass[order] * size / (mass.sum() + 1e-300), 1.0)
+        taken = np.diff(np.floor(probability.cumsum() + 0.5), prepend=0) > 0
+        sample, probability = fleet.take(order[taken]), probability[taken]
+        by_chance = probability < 1
+        sign = by_chance * (-1.0) ** by_chance.cumsum()
+        return cls(replace(sample, count=sample.count / probability), sign)
+
+    def is_enough(self, mean: Floats, dispersion: Floats) -> bool:
+        """Whether its halves agree in every window. The whole is about twice as close as they."""
+        equations = _equations(mean, self.fleet.count, dispersion)
+        errors = np.tensordot(self.sign * self.fleet.count, equations, 1)
+        return bool(TOLERANCE * np.sqrt(np.square(errors).mean(axis=1).max()) < 2 * _LAST_RESORT)
