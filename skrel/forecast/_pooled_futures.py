@@ -20,6 +20,14 @@ _FUTURES = 4000
 _COHORTS, _STEPS, _DRAWS, _AGES = 400, 24, 4, 16
 
 
+def systematic_sample(fleet: Fleet, size: int) -> Fleet:
+    """So many of the cohorts, evenly over the units in order of group and age."""
+    order = np.lexsort((fleet.age, fleet.group, *fleet.fixed_from.T))
+    reached = fleet.count[order].cumsum()
+    steps = reached[-1] * (np.arange(size) + 0.5) / size
+    return fleet.take(order[np.searchsorted(reached, steps)])
+
+
 @dataclass(frozen=True)
 class PooledSimulator(Simulator):
     """``outlook`` has the pool as its last cause. The futures and ``pricing`` are by mode."""
@@ -35,7 +43,7 @@ class PooledSimulator(Simulator):
     def shape(self) -> tuple[int, int]:
         return self.outlook.n_modes - 1 + len(self.pool.modes), len(self.grid.times)
 
-    def _by_cause(self) -> Simulator:
+    def by_cause(self) -> Simulator:
         """The simulator of the causes, in which each of the pool's claims has the amount 1."""
         arguments = {name: value for name, value in vars(self).items() if name != "pool"}
         if self.pricing is not None:
@@ -58,21 +66,19 @@ class PooledSimulator(Simulator):
             costs, amounts=amounts, relative=np.vstack([costs.relative[apart], [relative]])
         )
 
-    def _shares(self, fleet: Fleet) -> Floats:
-        """Each mode's share of the pool's claims in each period, shaped (mode, period, set).
+    def age_weights(self, fleet: Fleet) -> tuple[Floats, Floats]:
+        """A few log ages, and the share of the pool's claims in each period that is near each.
 
-        It is the mean, over the claims to come, of its share at their age, less what is fixed.
+        The shares are shaped (age, mode, period), and leave out what is fixed of each mode.
         """
-        order = np.lexsort((fleet.age, fleet.group, *fleet.fixed_from.T))
-        reached = fleet.count[order].cumsum()
-        steps = reached[-1] * (np.arange(_COHORTS) + 0.5) / _COHORTS
-        sample = fleet.take(order[np.searchsorted(reached, steps)])
+        sample = systematic_sample(fleet, _COHORTS)
         with np.errstate(divide="ignore", invalid="ignore"):
             last = np.fmin(self.grid.times[-1], np.nanmax(sample.time_at(sample.age_limit)))
         grid = self.grid.cut_at(np.linspace(0, max(last, 0.0), _STEPS + 1))
         draws = np.linspace(0, self.outlook.life.n_draws - 1, _DRAWS).astype(int)
+        expected = FirstFailures(self.outlook, grid, split=True)
         with np.errstate(all="ignore"):
-            hazards = FirstFailures(self.outlook, grid, split=True).hazards(sample)(draws)[-1]
+            hazards = expected.hazards(sample)(draws)[-1]
         claims = np.minimum(hazards, 1.0).mean(axis=2) + 1e-200
 
         ages = grid.ages(sample)
@@ -81,17 +87,24 @@ class PooledSimulator(Simulator):
         nodes = np.linspace(youngest, oldest + 1e-9, _AGES)
         place = np.interp(log_age, nodes, np.arange(_AGES))
         total = claims.sum(axis=0) @ grid.weights.T + 1e-300
-        shares = np.zeros((len(self.pool.modes), len(total), self.pool.levels.shape[1]))
-        for k, node in enumerate(nodes):
+        weights = np.zeros((_AGES, len(self.pool.modes), len(total)))
+        for k in range(_AGES):
             # Each claim is shared between the two nearest ages.
             near = claims * np.maximum(1 - np.abs(place - k), 0.0)
-            weights = np.tile(near.sum(axis=0) @ grid.weights.T, (len(shares), 1))
+            weights[k] = near.sum(axis=0) @ grid.weights.T
             for fix, start in zip(fleet.context.fixes, sample.fixed_from.T, strict=True):
                 spared = (near * (grid.edges[:-1] >= start[:, None])).sum(axis=0) @ grid.weights.T
-                weights[self.pool.modes == fix.mode] -= fix.effectiveness * spared
-            if weights.any():
-                shares += (weights / total)[..., None] * self.pool.shares(node)[:, None]
-        return np.maximum(shares, 0.0)
+                weights[k, self.pool.modes == fix.mode] -= fix.effectiveness * spared
+        return nodes, np.maximum(weights / total, 0.0)
+
+    def _shares(self, fleet: Fleet) -> Floats:
+        """Each mode's share of the pool's claims in each period, shaped (mode, period, set).
+
+        It is the mean, over the claims to come, of its share at their age, less what is fixed.
+        """
+        nodes, weights = self.age_weights(fleet)
+        at_nodes = np.stack([self.pool.shares(node) for node in nodes], axis=1)
+        return np.asarray(weights.transpose(1, 2, 0) @ at_nodes)
 
     def _dealt(self, number: Floats, shares: Floats, rng: np.random.Generator) -> Floats:
         """From (period, future) to (mode, period, future). What the shares leave was prevented."""
@@ -118,7 +131,7 @@ class PooledSimulator(Simulator):
     def __call__(self, fleet: Fleet) -> Futures:
         if not len(fleet):
             return super().__call__(fleet)
-        causes = self._by_cause()(fleet)
+        causes = self.by_cause()(fleet)
         size = self.size or _FUTURES
         future = np.arange(size) * causes.number.shape[2] // size
         rng = np.random.default_rng([self.seed, 12, self.cell])
