@@ -7,7 +7,7 @@ import numpy as np
 
 from skrel._typing import Floats, Ints
 from skrel.forecast._claim_costs import ClaimCosts
-from skrel.forecast._expected import FirstFailures
+from skrel.forecast._expected import FirstFailures, outcomes
 from skrel.forecast._fleet import Fleet
 from skrel.forecast._pool import Pool
 from skrel.forecast._simulator import Futures, Simulator
@@ -78,8 +78,10 @@ class PooledSimulator(Simulator):
         draws = np.linspace(0, self.outlook.life.n_draws - 1, _DRAWS).astype(int)
         expected = FirstFailures(self.outlook, grid, split=True)
         with np.errstate(all="ignore"):
-            hazards = expected.hazards(sample)(draws)[-1]
-        claims = np.minimum(hazards, 1.0).mean(axis=2) + 1e-200
+            hazards = np.minimum(expected.hazards(sample)(draws)[-1:], 1.0)
+            # Over a long horizon the oldest ages have the most hazard, and the fewest units.
+            claims = outcomes(hazards, expected.retirement(sample)(draws), once=False).failed
+        claims = claims[0].mean(axis=2) + 1e-200
 
         ages = grid.ages(sample)
         youngest, oldest = self.pool.log_ages
