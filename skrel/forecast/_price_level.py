@@ -36,6 +36,8 @@ _SUBMODELS = {
 #: What has this posterior probability is plainly shown. Flat costs reach it under once in 100.
 PLAIN = 0.9
 _SETS = 256
+#: However few the claims, the odds of a trend rise by no more than 1 over this.
+_BLINDEST = 0.1
 #: The curve of age is held level outside these quantiles, lest a few odd ages bend it.
 _AGES_SEEN = (0.005, 0.995)
 #: Past so many years all sets follow the mean trend, or the steepest would make up the mean cost.
@@ -85,7 +87,11 @@ class Chances(NamedTuple):
 
 
 def _averaged(evidence: Evidence, possible: set[int]) -> tuple[Floats, Chances]:
-    """Sets of slopes from the posterior over the submodels whose slopes are all ``possible``."""
+    """Sets of slopes from the posterior over the submodels whose slopes are all ``possible``.
+
+    Prices are never exactly flat. That submodel stands for a trend too small to matter, so it
+    loses weight where the claims could not tell none from the usual 3%.
+    """
     models = [list(slopes) for slopes in _SUBMODELS if possible.issuperset(slopes)]
     log_weights, posteriors = [], []
     for slopes in models:
@@ -100,9 +106,12 @@ def _averaged(evidence: Evidence, possible: set[int]) -> tuple[Floats, Chances]:
         )
         posteriors.append((covariance @ shift, root))
     weights = softmax(log_weights)
+    resolution = _PRIOR_MEAN[_TREND] ** 2 * evidence.precision[_TREND, _TREND]
+    odds = 1 + np.array([_TREND in each for each in models]) / max(resolution, _BLINDEST)
+    mixture = weights * odds / (weights @ odds)
     # Evenly spread points keep Monte Carlo error out of the mean cost.
     points = qmc.Sobol(1 + len(_PRIOR_SD), scramble=False).random(_SETS) + 0.5 / _SETS
-    chosen = np.searchsorted(weights.cumsum(), points[:, 0])
+    chosen = np.searchsorted(mixture.cumsum(), points[:, 0])
     sets = np.zeros((_SETS, len(_PRIOR_SD)))
     for k in np.unique(chosen):
         rows, (mean, root) = np.flatnonzero(chosen == k), posteriors[k]
