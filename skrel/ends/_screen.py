@@ -34,19 +34,19 @@ _LONGEST_WINDOW = 0.26
 #: The bands against which a rush is judged, as shares of the usual cover. They stop short of 1, to
 #: stay clear of arrival.
 _BEFORE_RUSH = np.array([0.33, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])
-#: Prior deviations of a, b and c, and of a window's d. Curves of age bend by about this c.
-_CURVE_SDS = np.array([3.0, 1.0, 0.1])
+#: Prior deviations of a, of b, of c x^2 in the farthest band, and of a window's d. The first day
+#: lies so far out in log age that a bend of any fixed size would explain any crowd there away.
+_CURVE_SDS = np.array([3.0, 1.0, 0.2])
 _WINDOW_SD = 5.0
 _MOST_WINDOWS = 3
+#: There may be very few bands, so their dispersion leans on so many more that show none.
+_POISSON_BANDS = 4
 #: So many lives stand for all the exposure, to within about 2%.
 _SAMPLE = 5000
 
 
 class Standard(NamedTuple):
-    """The gain in log density that a window needs, and its least ratio on arrival and at expiry.
-
-    Rounding ages to whole days can double the first day's claims.
-    """
+    """The gain in log density that a window needs, and its least ratio on arrival and at expiry."""
 
     evidence: float
     arrival_ratio: float
@@ -55,7 +55,7 @@ class Standard(NamedTuple):
 
 #: Chance passes the first in about 1 fleet of 100, which then only loses a little precision. The
 #: second is for a warning, which must be right.
-TO_MODEL = Standard(4.5, 2.0, 1.25)
+TO_MODEL = Standard(4.5, 1.5, 1.25)
 TO_WARN = Standard(12.0, 3.0, 1.5)
 
 
@@ -174,7 +174,9 @@ def _regress(tally: _Tally, last: list[int]) -> _Step:
     watched: Ints = np.flatnonzero(tally.expected > 0)
     observed, expected, log_age = (column[watched] for column in tally)
     x = log_age - np.average(log_age, weights=expected)
-    design = np.column_stack([x**0, x, x**2, *(watched <= band for band in last)])
+    design = np.column_stack(
+        [x**0, x, x**2 / max(np.max(x**2), 1.0), *(watched <= band for band in last)]
+    )
     sds = np.append(_CURVE_SDS, [_WINDOW_SD] * len(last))
     regression = PoissonRegression(sparse.csr_array(design), observed, expected, sds)
     best = regression.fit()
@@ -183,7 +185,8 @@ def _regress(tally: _Tally, last: list[int]) -> _Step:
     smooth[watched] = regression.mean(np.append(curve, 0 * steps))
     mean = regression.mean(best.point)
     # Pearson's estimate, with a count added below, since bands may expect next to nothing.
-    dispersion = np.sum((observed - mean) ** 2 / (mean + 1)) / max(len(x) - len(sds), 1)
+    pearson = np.sum((observed - mean) ** 2 / (mean + 1))
+    dispersion = (pearson + _POISSON_BANDS) / (max(len(x) - len(sds), 0) + _POISSON_BANDS)
     return _Step(last, float(best.value), steps, smooth, max(float(dispersion), 1.0))
 
 
