@@ -73,7 +73,8 @@ class History:
         last = episodes.locate(np.arange(len(self.end)), self.end, ending=True)
         self.end_day = episodes.day_at(last, self.end)
         self.failed = failed = np.flatnonzero(np.isfinite(lives.upper))
-        pace = episodes.pace[last[failed]]
+        # A failure on the day of entry gains age in no time.
+        pace = np.maximum(episodes.pace[last[failed]], 1e-9)
 
         # Failures logged once a month happened at some time in it, though each has an exact date.
         if interval := _logging_interval(self.end_day[failed], lives.count[failed]):

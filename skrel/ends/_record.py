@@ -58,7 +58,8 @@ class Ends(NamedTuple):
         if self.rush is not None:
             low, median, high = np.quantile(self.rush.overall, levels)
             when = last_days(self.rush.widths[-1], unit_days)
-            findings.append(f"a rush of {median:.1f} times ({low:.1f} to {high:.1f}) {when}")
+            rush = f"a rush of {median:.1f} times ({low:.1f} to {high:.1f}) {when}"
+            findings.append(rush if low > 1 else f"perhaps {rush}")
         return findings
 
 

@@ -26,7 +26,7 @@ from skrel.lifetime._poisson import PoissonRegression
 #: first holds the day of sale alone, which ``from_claims`` puts at half a day.
 ARRIVAL_DAYS = np.array([0.75, 1.5, 3.5, 7.5, 15.5, 31.5])
 #: The bands against which those are judged.
-_AFTER_ARRIVAL = np.array([62.5, 125.5, 250.5, 500.5])
+_AFTER_ARRIVAL = np.array([46.5, 62.5, 93.5, 125.5, 187.5, 250.5, 375.5, 500.5])
 #: Windows of a rush, in days, or without a unit of time in 730ths of the usual cover.
 _RUSH_DAYS = np.array([3, 7, 14, 21, 30, 45, 60, 75, 90, 120, 150, 180, 270, 365.0])
 #: No window is over this share of the shorter covers: a longer rise is ageing.
@@ -142,9 +142,17 @@ class Screen:
         """Claims on arrival, if there are any."""
         assert self._unit_days is not None
         windows = self._allowed(ARRIVAL_DAYS / self._unit_days)
+        failures = self._failures
+        from_new = failures.upper[
+            (failures.lower == 0) & (failures.upper <= windows.max(initial=0))
+        ]
+        if len(from_new) and self._resolution * self._unit_days > 1.01:
+            # A claim on arrival may lie anywhere in a unit's first interval, so those stay whole.
+            windows = windows[windows >= np.quantile(from_new, 0.9)]
         if not len(windows):
             return None
-        later = np.minimum(_AFTER_ARRIVAL / self._unit_days, self._short_cover / 2)
+        before_rush = (1 - _LONGEST_WINDOW) * self._short_cover
+        later = np.minimum(_AFTER_ARRIVAL / self._unit_days, before_rush)
         widths = np.union1d(windows, later[later > windows[-1]])
         bounds = (arrival_bounds(each.paths, widths) for each in (self._failures, self._sample))
         return _crowd(self._tally(*bounds), windows, standard.evidence, standard.arrival_ratio)

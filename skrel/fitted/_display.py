@@ -79,6 +79,16 @@ def _repairs(record: Record) -> dict[str, str]:
     return lines
 
 
+def unseen_rush(record: Record) -> str:
+    """If a rush was asked for and could not show yet, a sentence that says so."""
+    rows = record.training.rows
+    if not record.training.reader.expires or any(f.fit.ends.rush for f in record.fits.values()):
+        return ""
+    if (rows.table.exit >= rows.schedule.age_limit[rows.table.row] * (1 - 1e-9)).any():
+        return ""
+    return "No unit has reached the end of its cover, so nothing is allowed for more claims there."
+
+
 def _findings(record: Record) -> dict[str, str]:
     """What the claims do beyond their curve of age, a line for each life that does anything."""
     lines = {}
@@ -90,6 +100,8 @@ def _findings(record: Record) -> dict[str, str]:
             lines["Found" + _of_life(record, "in", mode)] = "; ".join(findings)
     if findings := cost_findings(record):
         lines["Costs"] = "; ".join(findings)
+    if unseen := unseen_rush(record):
+        lines["Not yet seen"] = unseen
     return lines
 
 

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import foretells, is_calibrated, slow, within_error
+from helpers import count_error, foretells, is_calibrated, slow, within_error
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -58,7 +58,7 @@ def fit(estimator, table):
         return estimator.fit(table)
 
 
-def count_error(table, coming):
+def total_error(table, coming):
     """Poisson noise in the claims to come, and in those from which their rate is learnt."""
     return np.sqrt(len(coming) + len(coming) ** 2 / table["event"].sum())
 
@@ -94,7 +94,7 @@ def test_the_hazard_is_the_integral_of_its_rate(ages, expiry, renewed):
 
 def test_the_reserve_has_both_ends(model, fleet):
     table, coming = fleet
-    assert foretells(model.predict_interval(730), len(coming), count_error(table, coming))
+    assert foretells(model.predict_interval(730), len(coming), total_error(table, coming))
 
 
 def test_the_sizes_of_both_ends_are_recovered_and_printed(model, fleet):
@@ -164,6 +164,21 @@ def test_ends_that_the_claims_do_not_show_change_nothing():
     pd.testing.assert_frame_equal(asked.predict_interval(730), plain.predict_interval(730))
 
 
+def test_claims_on_arrival_show_through_dates_that_lack_a_day():
+    rng = np.random.default_rng(0)
+    sold = rng.integers(0, 300, 12_000)
+    life = np.where(rng.random(len(sold)) < 0.02, 0, np.ceil(rng.exponential(5000, len(sold))))
+    failed = pd.Series(DAY_0 + sold + life.astype(int))
+    sales = pd.DataFrame({"unit": range(len(sold)), "start_date": DAY_0 + sold})
+    claims = sales[["unit"]].assign(failure_date=failed.dt.strftime("%Y-%m"))[failed < "2022-11"]
+    table = skrel.io.from_claims(sales, claims, freeze_date="2022-10-31", age_limit=365)
+    model = fit(skrel.HierWeibull(arrival=True, expiry_rush=True, **SHORT), table)
+    coming = (failed >= "2022-11") & (life <= 365)
+    error = count_error(life[(life > 31) & (failed < "2022-11")], life[coming])
+    assert foretells(model.predict_interval(365), coming.sum(), error)
+    assert "No unit has reached the end of its cover" in str(model)
+
+
 def test_ages_in_whole_months_are_no_rush():
     rng = np.random.default_rng(0)
     life = np.ceil(rng.exponential(60, 40_000))
@@ -188,4 +203,4 @@ def test_repaired_units_have_both_ends(repair):
     life = skrel.HierWeibull(arrival=True, expiry_rush=True, **SHORT)
     model = fit(skrel.Repairable(life, repair=repair, frailty=False), table)
     assert "in the last 45 days of cover" in str(model)
-    assert foretells(model.predict_interval(730), len(coming), count_error(table, coming))
+    assert foretells(model.predict_interval(730), len(coming), total_error(table, coming))
