@@ -65,10 +65,10 @@ class WarrantyModel(Estimator):
     ----------
     estimator_ : estimator
         The assembly, fitted. Its ``get_params`` show what was turned on.
-    estimators_, modes_
-        With modes, as for ``CompetingRisks``.
-    converged_, groups_, fleet_, freeze_date_, reporting_delay_, usage_
-        As for the estimators.
+    modes_ : numpy.ndarray
+        The modes, if there are any.
+    converged_, groups_, fleet_, freeze_date_, reporting_delay_, usage_, estimators_, posterior_
+        These, and any others that ``estimator_`` has.
 
     Examples
     --------
@@ -145,13 +145,18 @@ class WarrantyModel(Estimator):
         return replace(record, assembler=blueprint_of(unfitted))
 
     def _adopt(self, record: Record) -> None:
+        assembly = restored(replace(record, assembler=None))
+        for name in _fitted_attributes(self):
+            delattr(self, name)
+        vars(self).update(_fitted_attributes(assembly))
         super()._adopt(record)
-        self.estimator_ = restored(replace(record, assembler=None))
-        for name in "estimators_", "modes_":
-            self.__dict__.pop(name, None)
+        self.estimator_ = assembly
         if record.modes is not None:
             self.modes_ = record.modes.to_numpy()
-            self.estimators_ = vars(self.estimator_)["estimators_"]
+
+
+def _fitted_attributes(estimator: Estimator) -> dict[str, object]:
+    return {k: v for k, v in vars(estimator).items() if k.endswith("_") and not k.startswith("_")}
 
 
 def _time_unit(leaf: LifetimeEstimator, frame: pd.DataFrame) -> str:

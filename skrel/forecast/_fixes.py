@@ -43,9 +43,12 @@ def _built_since(rows: Rows, fleet: Fleet, start: object) -> Bools:
     last_rows = table.row[table.last]
     if named or label in frame.columns:
         days = to_days(column := find_column(frame, label, "fixed"))
-        needed = np.isin(np.arange(len(frame)), last_rows[fleet.count > 0])
+        # A sale to come is taken to be built when it is sold.
+        is_planned = (fleet.age == 0) & np.isfinite(fleet.context.now)
+        needed = np.isin(np.arange(len(frame)), last_rows[(fleet.count > 0) & ~is_planned])
         refuse(column, needed & np.isnan(days), "is missing", "Give each unit in service its date.")
-        return days[last_rows] >= day
+        sold = fleet.context.now + fleet.joins * fleet.context.unit_days
+        return np.where(np.isnan(days[last_rows]), sold, days[last_rows]) >= day
     if clock.now is None or clock.unit_days is None:
         raise ValueError(
             f"fixed needs to know when units were built. Add a {_BUILT!r} column, or name yours, "
@@ -68,6 +71,10 @@ def _built_since(rows: Rows, fleet: Fleet, start: object) -> Bools:
 def _start_and_effectiveness(mode: Hashable, given: object) -> tuple[object, float]:
     """A fraction, alone or after the date, is the share of the mode's failures that it prevents."""
     *parts, last = given if isinstance(given, tuple) and given else [given]
+    if parts and isinstance(parts[0], float):
+        raise ValueError(
+            f"fixed gives {mode!r} {given!r}. Put the effectiveness last: (date, 0.8)."
+        )
     if not isinstance(last, Real) or float(last) > _LARGEST_PERCENTAGE:
         return given, 1.0
     effectiveness = float(last)

@@ -106,4 +106,16 @@ def test_it_is_saved_and_cloned_as_itself(model, tmp_path):
     assert loaded.get_params()["estimator__num_samples"] == 200
     assert not hasattr(clone(loaded), "estimator_")
     np.testing.assert_array_equal(loaded.modes_, ["board", "pump"])
+    assert set(loaded.posterior_) == {"board", "pump"}
     pd.testing.assert_frame_equal(loaded.predict_interval(90), model.predict_interval(90))
+
+
+@slow
+def test_sales_to_come_need_no_production_date_to_have_a_fix(model):
+    plan = {"joins": ["2025-03-01"], "duration": 0.0, "age_limit": 730, "usage_limit": 30_000}
+    plan = pd.DataFrame(plan | {"count": 1000, "production_date": pd.NaT})
+    plain, fixed = (
+        model.predict_interval(365, plan, by="mode", fixed=fix)["mean"]
+        for fix in (None, {"pump": ("2025-02-01", 0.8)})
+    )
+    np.testing.assert_allclose(fixed / plain, [1, 0.2], rtol=0.005)
