@@ -38,6 +38,8 @@ PLAIN = 0.9
 _SETS = 256
 #: However few the claims, the odds of a trend rise by no more than 1 over this.
 _BLINDEST = 0.1
+#: Prices move in steps and spurts, so the rise to come differs from the past one by this share.
+_FUTURE_SPREAD = 0.5
 #: The curve of age is held level outside these quantiles, lest a few odd ages bend it.
 _AGES_SEEN = (0.005, 0.995)
 #: Past so many years all sets follow the mean trend, or the steepest would make up the mean cost.
@@ -157,10 +159,13 @@ class PriceLevel:
         if not sets.any() or (source.cost_model == "auto" and chances.either < PLAIN):
             return None
         trend = sets[:, _TREND]
+        surprise = np.random.default_rng(0).permutation(ndtri((np.arange(_SETS) + 0.5) / _SETS))
+        coming = trend * (1 + _FUTURE_SPREAD * surprise)
+        coming += trend.mean() - coming.mean()
         distant = np.full(_SETS, trend.mean())
         level = replace(
             cls.flat(source.rows.clock.unit_days),
-            coefs=np.column_stack([trend, trend, distant, sets[:, _AGE], sets[:, _BEND]]),
+            coefs=np.column_stack([trend, coming, distant, sets[:, _AGE], sets[:, _BEND]]),
             ages=ages,
             renewing=source.renewing,
             chances=chances,
