@@ -11,7 +11,7 @@ from skrel import _arguments as check
 from skrel._inputs import Horizon, Labels
 from skrel._typing import Floats, Ints
 from skrel._warn import warn
-from skrel.data._batches import column_of_units
+from skrel.data._batches import batch_labels, column_of_units
 from skrel.data._columns import Layout
 from skrel.data._labels import as_labels, read_cells, respellings
 from skrel.data._limits import check_limit
@@ -73,7 +73,12 @@ class Request:
         """Each unit's cell, and the cells' labels, without the mode."""
         frame, table = self.rows.frame, self.rows.table
         by = [label for label in self.by if label != self.mode_label]
-        keys = pd.DataFrame({k: column_of_units(frame, table, self.layout, k).array for k in by})
+        columns = {label: column_of_units(frame, table, self.layout, label) for label in by}
+        # Dates go by the month, unless they name the model's groups.
+        group = self.layout.label("group")
+        keys = pd.DataFrame(
+            {k: (c if k == group else batch_labels(c)).array for k, c in columns.items()}
+        )
         return read_cells(keys, by, table.row[table.last])
 
     @cached_property
