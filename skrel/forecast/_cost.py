@@ -156,6 +156,8 @@ def cost_of_claims(cost: Cost, request: Request, source: CostSource) -> Pricing 
         same = np.array_equal(np.isnan(given), np.isnan(fitted))
         if same and not np.allclose(given, fitted, equal_nan=True):
             source = source._replace(rows=request.rows)
+    # A later table moves now, from which the price level counts.
+    source = source._replace(rows=source.rows._replace(clock=request.rows.clock))
     return Pricing.learn(source, label, len(modes))
 
 
