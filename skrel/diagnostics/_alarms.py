@@ -7,7 +7,7 @@ tested against the others, so that it cannot hide in its own fit.
 A repaired unit's failures are not independent, so a batch's count is then negative binomial.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from skrel._typing import Bools, Floats, Ints
 from skrel._warn import warn
 from skrel.data._batches import batch_labels, column_of_units
 from skrel.data._labels import as_labels, respellings
-from skrel.diagnostics._batches import Batches, read_batches
+from skrel.diagnostics._batches import Batches, Failures, read_batches
 from skrel.diagnostics._intensity import follow_up_dispersion
 from skrel.drift._record import Drift
 from skrel.estimators._estimator import Estimator
@@ -61,6 +61,7 @@ class _Cells(NamedTuple):
     sd: Floats
     observed: Floats
     expected: Floats
+    of_failure: Ints
 
 
 class _Comparison(NamedTuple):
@@ -126,6 +127,7 @@ def _cells(record: Record, batches: Batches) -> tuple[_Cells, Floats]:
         expected=np.bincount(
             cell_of_piece, batches.count[tally.unit] * tally.expected, len(example)
         ),
+        of_failure=cell_of_failure,
     )
     return cells, np.bincount(tally.unit, tally.expected, len(batches.count))
 
@@ -239,32 +241,56 @@ def batch_alarms(model: Estimator, by: Labels, *, false_alarm: float = 0.05) -> 
     return alarms_of(record, keys, names, false_alarm)
 
 
+def _checked_batches(record: Record, keys: pd.DataFrame) -> Batches:
+    names = list(keys.columns)
+    if (modes := record.training.reader.modes) is not None and modes.labels.name in names:
+        raise ValueError("A mode is not a batch. For a common one's, pass model.estimators_[mode].")
+    batches = read_batches(record, keys)
+    if len(batches.labels) < 2 or not len(batches.failures.unit):
+        raise ValueError(f"Alarms need failures, and at least two values of {names} to compare.")
+    for name, values in batches.labels.items():
+        for message in respellings(name, values.dropna().unique()):
+            warn(message)
+    return batches
+
+
 def alarms_of(
     record: Record, keys: pd.DataFrame, names: list[Hashable], false_alarm: float = 0.05
 ) -> pd.DataFrame:
     """The same by columns of ``keys``, which has a row for each row of the training table."""
-    batches = read_batches(record, keys[names])
-    labels = batches.labels
-    if len(labels) < 2 or not len(batches.failures.unit):
-        raise ValueError(f"Alarms need failures, and at least two values of {names} to compare.")
-    if (modes := record.training.reader.modes) is not None and modes.labels.name in names:
-        raise ValueError("A mode is not a batch. For a common one's, pass model.estimators_[mode].")
-    for name, values in labels.items():
-        for message in respellings(name, values.dropna().unique()):
-            warn(message)
+    return next(alarms_by_mode(record, keys[names], [None], false_alarm))[1]
+
+
+def alarms_by_mode(
+    record: Record, keys: pd.DataFrame, codes: Sequence[int | None], false_alarm: float
+) -> Iterator[tuple[int | None, pd.DataFrame]]:
+    """The same for the failures of each of some modes, which share a life; or for None, of all."""
+    batches = _checked_batches(record, keys)
     with np.errstate(all="ignore"), one_blas_thread():
-        columns = _test_batches(record, batches, false_alarm)
-    if clash := [name for name in names if name in columns]:
-        raise ValueError(f"by={clash} is also a column of the result. Copy it to another name.")
-    return labels.assign(**columns)
+        cells, expected_of_unit = _cells(record, batches)
+    # A life of one mode also has its share of the failures without any.
+    is_whole = len(record.training.mode_codes) == 1
+    for code in codes:
+        chosen = (batches.failures.mode == code) | (code is None or is_whole)
+        failures = Failures(*(column[chosen] for column in batches.failures))
+        failing = batches.count[failures.unit]
+        observed = np.bincount(cells.of_failure[chosen], failing, len(cells.batch))
+        share = observed.sum() / cells.observed.sum()
+        of_mode = cells._replace(observed=observed, expected=share * cells.expected)
+        with np.errstate(all="ignore"), one_blas_thread():
+            columns = _test_batches(
+                record, batches._replace(failures=failures), of_mode, expected_of_unit, false_alarm
+            )
+        if clash := [name for name in keys.columns if name in columns]:
+            raise ValueError(f"by={clash} is also a column of the result. Copy it to another name.")
+        yield code, batches.labels.assign(**columns)
 
 
 def _test_batches(
-    record: Record, batches: Batches, false_alarm: float
+    record: Record, batches: Batches, cells: _Cells, expected_of_unit: Floats, false_alarm: float
 ) -> dict[str, Floats | Ints | Bools]:
     """Test each batch, set aside those that raise an alarm, and test the rest again."""
     size = len(batches.labels)
-    cells, expected_of_unit = _cells(record, batches)
     observed = np.bincount(cells.batch, cells.observed, size)
     by_curve = np.bincount(cells.batch, cells.expected, size)
     watched = by_curve > 0

@@ -16,12 +16,14 @@ from skrel.data._batches import (
     service_days,
 )
 from skrel.data._labels import read_cells
+from skrel.data._modes import BLANK
 from skrel.diagnostics._intensity import Intensity, RepairedFleet
 from skrel.fitted._record import Record
 from skrel.fitted._recurrences import distinct_units
 from skrel.forecast._batches import slices
 from skrel.forecast._reader import Rows, merge_lives
 from skrel.lifetime._blocks import merge_rows
+from skrel.lifetime._paths import Marks
 
 ENTRY_MONTH = "month of entry into service"
 _BANDS = 24
@@ -30,11 +32,12 @@ _OLD_ENOUGH = 0.2
 
 
 class Failures(NamedTuple):
-    """Each one's unit, and its age and date, which are midway through any interval."""
+    """Each one's unit, its age and date, which are midway through any interval, and its mode."""
 
     unit: Ints
     age: Floats
     day: Floats
+    mode: Ints
 
 
 class Batches(NamedTuple):
@@ -69,7 +72,8 @@ def _failing_once(record: Record, rows: Rows, code: Ints, labels: pd.DataFrame) 
         days = episodes.day_at(episodes.locate(failed, ends[failed], ending=True), ends[failed])
     unit = np.arange(len(batch))
     intensity = Intensity(life, lives, unit, np.zeros(len(unit)), training.reader.observation)
-    failures = Failures(failed, ends[failed], days)
+    mode = (lives.paths.marks or Marks.of(len(batch))).mode
+    failures = Failures(failed, ends[failed], days, mode[failed])
     return Batches(labels, batch, group, lives.count, [intensity], failures)
 
 
@@ -80,7 +84,8 @@ def _failing_again(record: Record, rows: Rows, code: Ints, labels: pd.DataFrame)
     fleet = RepairedFleet(record, rows._replace(group=group), dated=record.drifts)
     failed = fleet.table.take(fleet.table.failed & (fleet.table.count > 0))
     ages = (failed.lower + failed.upper) / 2
-    failures = Failures(failed.unit, ages, failed.day_at(ages))
+    mode = np.full(len(failed), BLANK) if rows.mode is None else rows.mode[failed.row]
+    failures = Failures(failed.unit, ages, failed.day_at(ages), mode)
     batch = batch[rows.table.last]
     return Batches(labels, batch, fleet.group, fleet.count, fleet.intensities, failures)
 

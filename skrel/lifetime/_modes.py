@@ -157,5 +157,5 @@ def cause_specific(lives: SurvivalData, share: Floats) -> SurvivalData:
         # Its failure is reported, so no report of an earlier one is awaited.
         clocks = clocks._replace(lag=np.array(clocks.lag))
         clocks.lag[other] = np.inf
-    marks = None if marks is None else marks._replace(mode=np.broadcast_to(-1, len(count)))
+    marks = None if marks is None else marks._replace(mode=np.where(upper < np.inf, marks.mode, -1))
     return SurvivalData(lives.paths._replace(marks=marks), lives.entry, lower, upper, count, clocks)
