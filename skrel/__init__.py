@@ -31,6 +31,7 @@ __all__ = [
 ]
 
 _MODULES = (
+    "accounting",
     "datasets",
     "diagnostics",
     "exceptions",
@@ -62,6 +63,7 @@ def load(path: _inputs.FilePath) -> _estimator.Estimator:
 
 if TYPE_CHECKING:
     from skrel import (  # noqa: F401
+        accounting,
         datasets,
         diagnostics,
         exceptions,

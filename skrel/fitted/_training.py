@@ -21,6 +21,7 @@ from skrel.data._labels import as_labels, match_groups, read_groups
 from skrel.data._modes import BLANK
 from skrel.data._namesakes import namesake_warnings
 from skrel.data._risk_set import (
+    as_of,
     fleet_table,
     pending,
     read_as_of_now,
@@ -363,6 +364,17 @@ class Training:
         delayed = self.reader.observation.delay is not None
         layout = self.layout if delayed else self.layout.naming(in_service=False)
         return self._grouped(frame, read_rows(frame, layout), self.rows.clock)
+
+    def later_rows(self, X: TableLike) -> tuple[Rows, Rows]:
+        """Read a later table, whole and as it stood at the freeze, with the units sold since."""
+        frame, clock = as_frame(X), self.rows.clock
+        table = read_rows(frame, self.layout)
+        if not table.dated or clock.now is None:
+            raise ValueError("The later table has no dates. Make it as the model's own was made.")
+        sold_since = table.first & (table.day > clock.now)
+        then = as_of(table, clock.now, sold_since, gaps=self.layout.repeats)
+        then = with_unseen(then, frame, self.layout, clock)
+        return self._grouped(frame, table, clock), self._grouped(frame, then, clock)
 
     def lives(
         self, rows: Rows | None = None, *, dated: bool = False, episodes: bool = False
