@@ -38,6 +38,7 @@ def _store_fit(fit: Fit) -> Stored:
             "r_hat": fit.diagnostics.r_hat,
             "ess_bulk": fit.diagnostics.ess_bulk,
             "ess_tail": fit.diagnostics.ess_tail,
+            "statistics": fit.statistics,
         },
         "drift": fit.drift and store_drift(fit.drift),
         **store_ends(fit.ends),
@@ -58,6 +59,7 @@ def restore_fit(stored: Stored) -> Fit:
         seed=sampling["seed"],
         drift=stored["drift"] and restore_drift(stored["drift"]),
         ends=restore_ends(stored),
+        statistics=sampling.get("statistics", {}),
     )
 
 

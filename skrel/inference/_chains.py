@@ -10,7 +10,7 @@ import numpy as np
 from skrel._typing import Bools, Draws, Floats
 from skrel.inference._adaptation import first_geometry, learn_geometry
 from skrel.inference._convergence import Diagnostics, diagnose, is_converged
-from skrel.inference._kernel import STRETCH, Settings, Stretch
+from skrel.inference._kernel import STATISTICS, STRETCH, Settings, Stretch
 from skrel.inference._moves import MIXTURE_DRAWS, Mixture, fit_mixture
 from skrel.inference._nuts import MAX_DEPTH
 from skrel.inference._problem import Problem
@@ -72,6 +72,7 @@ class Run(NamedTuple):
     divergences: int
     transitions: int
     leapfrogs: int
+    statistics: Draws
 
     @property
     def converged(self) -> bool:
@@ -90,6 +91,8 @@ class Chains:
     geometry: Geometry
     positions: Floats
     stiffness: Floats
+    #: ``STATISTICS`` of the latest draws, each with the divergences since the draw before it.
+    statistics: Draws
 
     def __init__(
         self, problem: Problem, plan: Plan, rng: np.random.Generator, pool: Executor
@@ -206,6 +209,7 @@ class Chains:
             position = self.positions[chain]
             step_size = self.step_size
             sums = []
+            rows = []
             for start in range(0, draws, length):
                 count = min(length, draws - start)
                 settings = Settings(
@@ -219,15 +223,19 @@ class Chains:
                     for whole, values in zip(points, mapped, strict=True):
                         whole[chain, start + k : start + k + len(some)] = values
                 position = part.positions[-1].copy()
+                rows.append(part.statistics.copy())
+                rows[-1][:, 0] = np.diff(part.statistics[:, 0], prepend=0)
                 sums.append((part.divergences, part.leapfrogs, part.squared_gradient))
                 if target_accept and count >= 10:
                     step_size = float(part.step_size)
                 self.plan.progress(0, count * thin)
-            return Stretch(position, step_size, *map(sum, zip(*sums, strict=True)))
+            totals = map(sum, zip(*sums, strict=True))
+            return Stretch(position, np.concatenate(rows), step_size, *totals)
 
         results = self.pool.map(run_chain, range(self.plan.num_chains))
         total = Stretch(*map(np.array, zip(*results, strict=True)))
         self.positions = total.positions
+        self.statistics = dict(zip(STATISTICS, np.moveaxis(total.statistics, -1, 0), strict=True))
         self.step_size = float(np.median(total.step_size))
         self.stiffness = np.sqrt(total.squared_gradient.mean(axis=0) / (draws * thin))
         self.divergences += int(total.divergences.sum())
@@ -293,4 +301,6 @@ class Chains:
         ]
         by_kind = zip(*self.pool.map(diagnose, parts), strict=True)
         diagnostics = Diagnostics(*map(np.concatenate, by_kind))
-        return Run(points, diagnostics, self.divergences, self.transitions, self.leapfrogs)
+        return Run(
+            points, diagnostics, self.divergences, self.transitions, self.leapfrogs, self.statistics
+        )

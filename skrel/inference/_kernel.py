@@ -21,6 +21,8 @@ from skrel.inference._transport import Geometry, group_position, to_point
 STRETCH = 250
 #: Points that one call of `likelihood_batch` evaluates.
 BATCH = 16
+#: What is kept of the transition that gave each draw. The divergences are a running total.
+STATISTICS = "divergences", "energy", "acceptance_rate", "n_steps", "tree_depth", "step_size"
 
 
 class Settings(NamedTuple):
@@ -35,9 +37,10 @@ class Settings(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """Positions, the adapted step size, and sums over the transitions."""
+    """Each draw's position and ``STATISTICS``, the adapted step size, and sums over transitions."""
 
     positions: Array
+    statistics: Array
     step_size: Array
     divergences: Array
     leapfrogs: Array
@@ -93,22 +96,28 @@ def run_stretch(
         error = settings.target_accept - tree.acceptance
         averaging = jax.tree.map(partial(jnp.where, refresh), averaging, averaging.update(error))
         slot = jnp.maximum(index - 1, 0) // (period * settings.thin)
+        slot = jnp.where(refresh, STRETCH, slot)
+        divergences = result.divergences + tree.diverging
+        statistics = jnp.array(
+            [divergences, tree.energy, tree.acceptance, tree.leapfrogs, tree.depth, step_size]
+        )
         result = Stretch(
-            jax.lax.dynamic_update_index_in_dim(
-                result.positions, state.position, jnp.where(refresh, STRETCH, slot), 0
-            ),
+            jax.lax.dynamic_update_index_in_dim(result.positions, state.position, slot, 0),
+            jax.lax.dynamic_update_index_in_dim(result.statistics, statistics, slot, 0),
             jnp.exp(averaging.mean_log_step_size),
-            result.divergences + tree.diverging,
+            divergences,
             result.leapfrogs + tree.leapfrogs,
             result.squared_gradient + jnp.where(refresh, 0.0, state.gradient**2),
         )
         return state, averaging, result, key
 
     zeros = jnp.zeros_like(position)
+    positions = jnp.zeros((STRETCH + 1, len(position)))
+    statistics = jnp.zeros((STRETCH + 1, len(STATISTICS)))
     carry = (
         State(position, jnp.zeros(()), zeros),
         Averaging.start(jnp.log(2 * settings.step_size)),
-        Stretch(jnp.zeros((STRETCH + 1, len(position))), settings.step_size, 0, 0, zeros),
+        Stretch(positions, statistics, settings.step_size, 0, 0, zeros),
         make_key(settings.seed),
     )
     count = period * settings.draws * settings.thin + (mixture is None)

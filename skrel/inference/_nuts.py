@@ -25,11 +25,17 @@ class State(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """How a trajectory went. ``acceptance`` is the mean probability over its steps."""
+    """How a trajectory went.
+
+    ``acceptance`` is the mean probability over its steps, and ``energy`` the Hamiltonian at the
+    point that was chosen.
+    """
 
     acceptance: Array
     diverging: Array
     leapfrogs: Array
+    depth: Array
+    energy: Array
 
 
 class Averaging(NamedTuple):
@@ -85,5 +91,11 @@ def transition(
     )
     return (
         State(tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad),
-        Tree(tree.sum_accept_probs / tree.num_proposals, tree.diverging, tree.num_proposals),
+        Tree(
+            acceptance=tree.sum_accept_probs / tree.num_proposals,
+            diverging=tree.diverging,
+            leapfrogs=tree.num_proposals,
+            depth=tree.depth,
+            energy=tree.z_proposal_energy,
+        ),
     )

@@ -72,7 +72,8 @@ class Problem:
                 self.structure, self._on_device, geometry, mixture, position, settings
             )
             result = Stretch(*map(np.asarray, result))
-        return result._replace(positions=result.positions[: settings.draws])
+        kept = slice(settings.draws)
+        return result._replace(positions=result.positions[kept], statistics=result.statistics[kept])
 
     def walk(self, proposals: Proposals, point: Point, seed: int, draws: int, thin: int) -> Point:
         """Advance one chain without gradients."""

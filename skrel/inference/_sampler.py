@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skrel._typing import Floats
+from skrel._typing import Draws, Floats
 from skrel.inference._chains import RETUNING_ITERATIONS, Chains, Plan, Report, Run, flatten
 from skrel.inference._convergence import MAX_DIVERGENT_SHARE
 from skrel.inference._kernel import STRETCH
@@ -32,6 +32,13 @@ def _extended(points: Point, more: Point) -> Point:
     """Every second draw, and then those that were thinned twice as much."""
     pairs = zip(points, more, strict=True)
     return Point(*(np.concatenate([a[:, 1::2], b], axis=1) for a, b in pairs))
+
+
+def _extended_statistics(statistics: Draws, more: Draws) -> Draws:
+    """The same for their statistics. A draw that is dropped leaves its divergences to the next."""
+    kept = {name: values[:, 1::2] for name, values in statistics.items()}
+    kept["divergences"] = kept["divergences"] + statistics["divergences"][:, :-1:2]
+    return {name: np.hstack([kept[name], more[name]]) for name in kept}
 
 
 def _walk_until_converged(chains: Chains, points: Point, report: Report) -> Run:
@@ -64,6 +71,8 @@ def _walk_until_converged(chains: Chains, points: Point, report: Report) -> Run:
     for length in *_LEARNING_RUNS, draws:
         points = walk(length, 1)
     chains.divergences = 0
+    # These moves have no trajectories to describe.
+    chains.statistics = {}
     thin = 1
     while not (run := chains.diagnose(points, report)).converged and 2 * thin < _MOST_THINNING:
         if not chains.sound(points, run).all():
@@ -112,6 +121,7 @@ def _sample_until_converged(chains: Chains, draws: int, report: Report) -> Run:
         else:
             thin *= 2
             points = _extended(points, chains.advance(draws // 2, thin=thin))
+            chains.statistics = _extended_statistics(run.statistics, chains.statistics)
     return run
 
 

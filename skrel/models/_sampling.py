@@ -1,6 +1,6 @@
 """Fit a model to the units: reduce the likelihood, sample, and check against the exact one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -47,7 +47,10 @@ class Earlier(NamedTuple):
 
 @dataclass(frozen=True)
 class Fit:
-    """The draws, and what is known of their quality."""
+    """The draws, and what is known of their quality.
+
+    ``statistics`` are NUTS's, shaped (chain, draw). Formats 1 and 2 kept none.
+    """
 
     posterior: Draws
     diagnostics: Diagnostics
@@ -57,6 +60,7 @@ class Fit:
     seed: int
     drift: Drift | FirstDrift | None = None
     ends: Ends = Ends()  # noqa: RUF009
+    statistics: Draws = field(default_factory=dict)
 
     @property
     def n_draws(self) -> int:
@@ -250,7 +254,15 @@ def fit_model(
 
     def result(run: Run, error: float) -> Fit:
         posterior = model.parameters.pinned(report(run.points))
-        return Fit(posterior, run.diagnostics, run.divergences, run.transitions, error, seed)
+        return Fit(
+            posterior=posterior,
+            diagnostics=run.diagnostics,
+            divergences=run.divergences,
+            transitions=run.transitions,
+            likelihood_error=error,
+            seed=seed,
+            statistics=run.statistics,
+        )
 
     probes = None
     # The error grows with the number of failures, and falls about a thousandfold a level.
