@@ -10,9 +10,9 @@ from scipy.special import logsumexp
 from skrel._typing import Floats
 from skrel._warn import warn
 from skrel.estimators._estimator import Estimator
-from skrel.fitted._display import title
 from skrel.fitted._record import record_of
 from skrel.fitted._training import Training
+from skrel.model_selection._names import model_names
 
 #: A unit whose log-likelihood ranges less than this over the draws needs no smoothing.
 _TAME = 1.0
@@ -105,7 +105,8 @@ def compare(models: Mapping[str, Estimator] | Sequence[Estimator]) -> pd.DataFra
     Parameters
     ----------
     models : dict or sequence
-        Fitted skrel estimators, by name. In a sequence they are named by class and family.
+        Fitted skrel estimators, by name. In a sequence they are named by class and family, or where
+        those are the same, by the arguments in which they differ.
 
     Returns
     -------
@@ -116,10 +117,7 @@ def compare(models: Mapping[str, Estimator] | Sequence[Estimator]) -> pd.DataFra
         0.7), which also brings a warning. A difference under about two ``se_diff`` is not telling.
     """
     if not isinstance(models, Mapping):
-        names = [title(record_of(model)) for model in models]
-        names = [
-            name if names.count(name) == 1 else f"{name} {k}" for k, name in enumerate(names, 1)
-        ]
+        names = model_names([record_of(model) for model in models])
         models = dict(zip(names, models, strict=True))
     if not models:
         raise ValueError("There are no models to compare.")
