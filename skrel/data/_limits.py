@@ -10,6 +10,10 @@ _LIMITS = {
     "stored draws (chains x samples x parameters)": (500_000_000, "Lower num_samples."),
     "units in a forecast": (1_000_000_000, "Forecast part of the fleet at a time."),
     "values in a result": (500_000_000, "Ask for fewer rows or times at a time."),
+    "log-likelihoods (units x draws)": (
+        500_000_000,
+        "Pass thin= or log_likelihood=False, or use skrel.model_selection.compare.",
+    ),
     "bytes when unpacked": (8 * 2**30, "Split the file, or drop the columns that are not needed."),
 }
 

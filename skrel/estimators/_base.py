@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from copy import deepcopy
 from dataclasses import dataclass
 from inspect import cleandoc
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import pandas as pd
 
@@ -23,7 +23,6 @@ from skrel._typing import FrozenDistribution
 from skrel.data._columns import as_frame, with_outcome
 from skrel.data._dates import date_of
 from skrel.estimators._estimator import Estimator, skrel_class
-from skrel.fitted._display import as_arviz
 from skrel.fitted._fitting import draw, plan_of
 from skrel.fitted._record import Fitted, Record, fitted, stored
 from skrel.fitted._summary import drift_table
@@ -34,9 +33,6 @@ from skrel.inference._chains import Plan
 from skrel.lifetime._families import Family, resolve_family
 from skrel.models._model import Arguments, Model
 from skrel.repair._record import Repair
-
-if TYPE_CHECKING:
-    from arviz import InferenceData
 
 
 # A dataclass writes each subclass the explicit, keyword-only constructor that scikit-learn needs.
@@ -212,13 +208,6 @@ class LifetimeEstimator(Estimator):
         self.divergence_rate_ = fit.divergences / fit.transitions
         self.likelihood_error_ = fit.likelihood_error
         self.drift_ = None if fit.drift is None else drift_table(fit.drift, record.clock)
-
-    def to_arviz(self) -> "InferenceData":
-        """The draws for ArviZ, which must be installed, with the groups as a named coordinate.
-
-        "quantile" is called "t_p" there, because xarray has its own use for that name.
-        """
-        return as_arviz(fitted(self))
 
 
 def model_kind(estimator: LifetimeEstimator) -> type[Model]:

@@ -1,7 +1,7 @@
 """What the four estimators and the wrappers share: ``fit``, and keeping and showing its record."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from skrel._sklearn import BaseEstimator
 from skrel._warn import warn
 from skrel.data._dates import date_of
 from skrel.estimators._forecasts import Forecasts
+from skrel.fitted._arviz import as_arviz
 from skrel.fitted._display import as_html, as_text
 from skrel.fitted._record import Blueprint, Record, record_of
 from skrel.fitted._saving import save_record
@@ -20,6 +21,8 @@ from skrel.fitted._warnings import FitWarning
 from skrel.repair._record import Repair
 
 if TYPE_CHECKING:
+    from arviz import InferenceData
+
     from skrel.estimators._base import LifetimeEstimator
 
 
@@ -96,6 +99,25 @@ class Estimator(Forecasts, BaseEstimator):
             ``ess_bulk`` and ``ess_tail``. With modes, a column of those comes first.
         """
         return record_summary(record_of(self), level)
+
+    def to_arviz(
+        self, *, log_likelihood: bool | Literal["auto"] = "auto", thin: int = 1
+    ) -> "InferenceData":
+        """The draws, the sampler's statistics and each unit's log-likelihood, for ArviZ.
+
+        The groups are a named coordinate, and a mode is in the name, as in "sigma[seal]".
+        "quantile" is called "t_p", because xarray has its own use for that name.
+
+        Parameters
+        ----------
+        log_likelihood : bool or "auto"
+            Whether to include what ``arviz.loo`` needs: a value for each unit under each draw. A
+            row with a ``count`` is that many units. "auto" leaves it out, with a warning, past 25
+            million values.
+        thin : int
+            Keep one draw in so many.
+        """
+        return as_arviz(record_of(self), log_likelihood, thin, self.n_jobs)
 
     def save(self, path: FilePath) -> None:
         """Write the model, with its training table, to one file that ``skrel.load`` reads.

@@ -1,8 +1,7 @@
-"""A fitted model in a few lines, as text and as HTML, and its draws for ArviZ."""
+"""A fitted model in a few lines, as text and as HTML."""
 
 from collections.abc import Hashable
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,10 +11,6 @@ from skrel.data._values import listing
 from skrel.drift._record import Drift
 from skrel.fitted._costs import cost_findings
 from skrel.fitted._record import Fitted, Record
-from skrel.fitted._summary import axes_of
-
-if TYPE_CHECKING:
-    from arviz import InferenceData
 
 
 def _modes(record: Record) -> dict[str, str]:
@@ -208,24 +203,3 @@ def as_html(record: Record) -> str:
         f'<table class="tex2jax_ignore mathjax_ignore"><caption {cell}>'
         f"<strong>{escape(title(record))}</strong></caption>{''.join(rows)}</table>"
     )
-
-
-def as_arviz(record: Fitted) -> "InferenceData":
-    """An ``InferenceData`` under ArviZ 0.x, and a ``DataTree`` under 1.x."""
-    try:
-        import arviz
-    except ImportError:
-        raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
-    coords = {}
-    dims = {}
-    posterior = {}
-    for name, draws in record.fit.posterior.items():
-        axes = axes_of(record.model.parameters, name, record.groups)
-        # xarray keeps the name "quantile" for a coordinate of its own.
-        exported = "t_p" if name == "quantile" else name
-        coords.update(axes)
-        dims[exported] = list(axes)
-        posterior[exported] = draws
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(posterior=posterior, coords=coords, dims=dims)
-    return arviz.from_dict({"posterior": posterior}, coords=coords, dims=dims)

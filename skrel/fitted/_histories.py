@@ -137,11 +137,16 @@ def process_of(
 
 
 def unit_log_likelihoods(
-    training: Training, rows: Rows, life: HazardModel, variance: Floats | None
+    training: Training,
+    rows: Rows,
+    life: HazardModel,
+    variance: Floats | None,
+    draws: Ints | None = None,
 ) -> Floats:
     """The log-likelihood of each unit's whole record, shaped (unit, draw)."""
     assert training.repair is not None
-    draws = np.linspace(0, life.n_draws - 1, _SCORED_DRAWS).astype(int)
+    if draws is None:
+        draws = np.linspace(0, life.n_draws - 1, _SCORED_DRAWS).astype(int)
     records = recurrences(training, rows, episodes=life.needs_episodes)
     counts = count_failures(training, records, life)
     expected = records.made_into(*training.on_record(records.lives)).expected(life, draws)

@@ -274,17 +274,18 @@ class Record(ABC):
         )
 
     def log_likelihoods(
-        self, rows: Rows, n_jobs: int | None
+        self, rows: Rows, n_jobs: int | None, draws: Ints | None = None
     ) -> tuple[Ints, Floats, Iterator[tuple[slice, Floats]]]:
         """The log-likelihoods of a table's distinct units, a few at a time.
 
-        Before them come which of those each unit with a count is, and their counts.
+        Before them come which of those each unit with a count is, and their counts. By default
+        drift and repairs use only some of the ``draws``.
         """
         if self.training.repair is not None:
             count = rows.table.count[rows.table.last]
             with np.errstate(all="ignore"):
                 by_mode = [
-                    unit_log_likelihoods(part.training, part.rows, part.life, part.variance)
+                    unit_log_likelihoods(part.training, part.rows, part.life, part.variance, draws)
                     for part in self._parts(rows)
                 ]
             values = np.sum(by_mode, axis=0)[count > 0]
@@ -295,8 +296,9 @@ class Record(ABC):
         used = np.flatnonzero(lives.count > 0)
         counted = rows.table.count[rows.table.last] > 0
         inverse = np.searchsorted(used, inverse[: len(counted)][counted])
-        # With drift every unit is followed period by period, which all the draws would make slow.
-        draws = np.arange(0, life.n_draws, max(1, life.n_draws // 200) if drifts else 1)
+        if draws is None:
+            # With drift every unit is followed period by period, which all the draws make slow.
+            draws = np.arange(0, life.n_draws, max(1, life.n_draws // 200) if drifts else 1)
         observation = self.training.reader.observation
         n_threads = check.thread_count(n_jobs)
         parts = log_likelihoods(life, lives.take(used), observation, draws, n_threads)
