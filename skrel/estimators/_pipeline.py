@@ -174,9 +174,21 @@ class ForecastPipeline(sklearn.pipeline.Pipeline):
         """Transform the fleet, and call the last step's ``predict_survival_function``."""
         return self[-1].predict_survival_function(self._fleet(X, options), **options)
 
-    def life_quantile(self, p: float, level: float = 0.95) -> pd.DataFrame:
-        """The last step's ``life_quantile``."""
-        return self[-1].life_quantile(p, level)
+    def life_quantile(
+        self, p: float, level: float = 0.95, X: TableLike | None = None
+    ) -> pd.DataFrame:
+        """Transform the units, and call the last step's ``life_quantile``."""
+        return self[-1].life_quantile(p, level, self._fleet(X, {}))
+
+    def reliability(
+        self, times: Horizon, level: float = 0.95, X: TableLike | None = None
+    ) -> pd.DataFrame:
+        """Transform the units, and call the last step's ``reliability``."""
+        return self[-1].reliability(times, level, self._fleet(X, {}))
+
+    def life_parameters(self, level: float = 0.95, X: TableLike | None = None) -> pd.DataFrame:
+        """Transform the units, and call the last step's ``life_parameters``."""
+        return self[-1].life_parameters(level, self._fleet(X, {}))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The last step's ``summary``."""

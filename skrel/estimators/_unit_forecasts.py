@@ -10,6 +10,8 @@ from skrel._typing import Floats
 from skrel.data._limits import check_limit
 from skrel.data._time import Clock, read_horizons
 from skrel.fitted._fleet_warnings import warn_of_fleet
+from skrel.fitted._life import parameter_table, quantile_table, reliability_table
+from skrel.fitted._new_units import new_units
 from skrel.fitted._record import HasRecord, Record, Retirement, record_of
 from skrel.forecast import _units
 from skrel.forecast._by_unit import unit_figures, unit_table
@@ -155,20 +157,58 @@ class UnitForecasts(HasRecord):
         total = sum(count[part] @ logsumexp(v, axis=1, b=1 / v.shape[1]) for part, v in parts)
         return float(total / count.sum())
 
-    def life_quantile(self, p: float, level: float = 0.95) -> pd.DataFrame:
+    def life_quantile(
+        self, p: float, level: float = 0.95, X: TableLike | None = None
+    ) -> pd.DataFrame:
         """The age by which a share ``p`` of new units fail: the B10 life for ``p=0.1``.
 
-        With covariates it is that of the reference unit, in an average season.
+        Parameters
+        ----------
+        p, level : float
+            The share, and the level of the credible interval.
+        X : DataFrame, optional
+            A row for each new unit, with the covariates that it keeps for life, in an average
+            season. Without the group column, each row is taken in every group. A group that the fit
+            did not see is drawn from the population. By default, each group's reference unit.
 
         Returns
         -------
         pandas.DataFrame
-            The group column, if there is one, and the credible interval at ``level``: ``lower``,
-            ``median`` and ``upper``.
+            The group column and the covariates, if there are any, and the credible interval:
+            ``lower``, ``median`` and ``upper``.
         """
         record, levels = self._failing_once("life_quantile"), check.bound_levels(level, "two-sided")
-        units, life = record.reference_units(), record.life().by_age_alone
-        ages = _units.quantile_draws(life, units, check.proportion("p", p), record.model.age_unit)
-        bounds = np.quantile(ages, levels, axis=1, method="closest_observation").T
-        table = pd.DataFrame(bounds, index=record.groups, columns=["lower", "median", "upper"])
-        return table.reset_index(drop=record.groups.name is None)
+        return quantile_table(record, new_units(record, X), check.proportion("p", p), levels)
+
+    def reliability(
+        self, times: Horizon, level: float = 0.95, X: TableLike | None = None
+    ) -> pd.DataFrame:
+        """The share of new units that survive to the ages ``times``, with a credible interval.
+
+        ``level`` and ``X`` are those of :meth:`life_quantile`. With modes, a unit survives all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The group column and the covariates, if there are any; ``age``; the ``mean``; and the
+            pointwise interval ``lower``, ``median`` and ``upper``.
+        """
+        record, levels = self._failing_once("reliability"), check.bound_levels(level, "two-sided")
+        ages = read_horizons(times, Clock(None, record.clock.unit_days), "times")
+        return reliability_table(record, new_units(record, X), ages.labels, ages.times, levels)
+
+    def life_parameters(self, level: float = 0.95, X: TableLike | None = None) -> pd.DataFrame:
+        """Shape, scale and mean life, with credible intervals.
+
+        ``level`` and ``X`` are those of :meth:`life_quantile`. A lognormal, or a family of your
+        own, has "mu" and "sigma", of the log age. A mean that does not exist is infinite.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The group column and the covariates, if there are any; ``parameter``; and ``lower``,
+            ``median`` and ``upper``. With modes, a column of those comes first. Each is taken to
+            act alone, and "all" has the mean life under them together.
+        """
+        record, levels = record_of(self), check.bound_levels(level, "two-sided")
+        return parameter_table(record, new_units(record, X), levels)

@@ -4,13 +4,19 @@ from collections.abc import Hashable
 from html import escape
 
 import numpy as np
+import pandas as pd
 
 from skrel.data._dates import date_of
 from skrel.data._namesakes import used_columns
 from skrel.data._values import listing
 from skrel.drift._record import Drift
 from skrel.fitted._costs import cost_findings
+from skrel.fitted._life import parameters_of_life
+from skrel.fitted._new_units import BOUNDS, new_units, reference_values
 from skrel.fitted._record import Fitted, Record
+
+#: The most lines of shape, scale and mean life, among all the groups and modes.
+_MOST_LIVES = 5
 
 
 def _modes(record: Record) -> dict[str, str]:
@@ -173,6 +179,44 @@ def facts(record: Record) -> dict[str, str]:
     return lines | _sampling(record)
 
 
+def _figure(value: float) -> str:
+    if np.isinf(value):
+        return "infinite"
+    return f"{float(f'{value:.3g}'):,.0f}" if 100 <= value < 1e9 else f"{value:.3g}"
+
+
+def _in_words(parameters: pd.DataFrame) -> str:
+    words = []
+    for name, *bounds in parameters[["parameter", *BOUNDS]].to_numpy():
+        lower, median, upper = map(_figure, bounds)
+        interval = f" ({lower} to {upper})" * (lower != upper)
+        words.append(f"{name.replace('_', ' ')} {median}{interval}")
+    return ", ".join(words)
+
+
+def _lives(record: Record) -> list[tuple[str, str]]:
+    """Shape, scale and mean life, for the groups with most failures."""
+    rows, groups = record.training.rows, record.groups
+    failures = np.bincount(rows.group, rows.table.count * rows.table.failed, len(groups))
+    most = max(1, _MOST_LIVES // len(record.fits))
+    shown = np.sort(np.argsort(-failures, kind="stable")[:most])
+    units = new_units(record)
+    lines = []
+    for mode, part in list(record.fits.items())[:_MOST_LIVES]:
+        for group in shown:
+            unit = units.take(np.array([group]))
+            table = parameters_of_life(record, part, unit, [0.025, 0.5, 0.975])
+            names = [] if record.modes is None else ["pooled" if mode is None else str(mode)]
+            names += [] if groups.name is None else [f"{groups.name} {groups[group]}"]
+            lines.append(", ".join(names) + ": " * bool(names) + _in_words(table))
+    if reference := reference_values(record):
+        values = {k: f"{v:.4g}" if isinstance(v, float) else v for k, v in reference.items()}
+        lines.append("at " + ", ".join(f"{name} = {value}" for name, value in values.items()))
+    if len(shown) < len(groups) or len(record.fits) > _MOST_LIVES:
+        lines.append("life_parameters() has the others")
+    return [("Life (95%)" * (k == 0), line) for k, line in enumerate(lines)]
+
+
 def title(record: Record) -> str:
     """The estimator and its family."""
     name = "Repairable " * (record.training.repair is not None) + record.estimator
@@ -184,11 +228,9 @@ def title(record: Record) -> str:
 
 def as_text(record: Record) -> str:
     """For ``print``."""
-    lines = facts(record)
-    width = max(map(len, lines))
-    return "\n".join(
-        [title(record), *(f"  {key:<{width}}  {value}" for key, value in lines.items())]
-    )
+    lines = [*facts(record).items(), *_lives(record)]
+    width = max(len(key) for key, _ in lines)
+    return "\n".join([title(record), *(f"  {key:<{width}}  {value}" for key, value in lines)])
 
 
 def as_html(record: Record) -> str:
@@ -196,7 +238,7 @@ def as_html(record: Record) -> str:
     cell = 'style="text-align:left"'
     rows = (
         f"<tr><th {cell}>{escape(k)}</th><td {cell}>{escape(v)}</td></tr>"
-        for k, v in facts(record).items()
+        for k, v in [*facts(record).items(), *_lives(record)]
     )
     # The class names keep MathJax from typesetting a label with dollar signs in it.
     return (

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from skrel.lifetime._paths import Paths
 _ROOT_STEPS = 200
 #: The logarithm of a time that is as good as infinite.
 _NEVER = 500
+#: Cumulative hazards that part a life into smooth stretches. With so many nodes in each, its mean
+#: is right to about 0.1% even where wear-out is a cliff.
+_KNOTS, _GAUSS_NODES = (1e-4, 0.03, 0.3, 2.0, 12.0, 100.0), 16
 
 
 def summarize(
@@ -127,14 +131,72 @@ def median_remaining_life(life: HazardModel, fleet: Fleet, scale: float, n_threa
     return result[inverse]
 
 
+class _Pairs(NamedTuple):
+    """Each of some units under each of some draws, as a unit of its own. They run unit by unit."""
+
+    life: HazardModel
+    paths: Paths
+
+    @classmethod
+    def of(cls, life: HazardModel, units: Fleet, draws: Ints) -> "_Pairs":
+        unit, draw = np.divmod(np.arange(len(units) * len(draws)), len(draws))
+        group = life.pair(units.group[unit], draws[draw])
+        return cls(life.paired(), units.take(unit).paths(life)._replace(group=group))
+
+    def hazards(self, rows: Ints, ages: Floats) -> Floats:
+        """H from new, at ascending ages shaped (row, age)."""
+        steps = self.life.hazards(self.paths.take(rows), np.pad(ages, ((0, 0), (1, 0))))
+        return steps(slice(None))[..., 0].cumsum(axis=1)
+
+    def age_at(self, hazard: float, guess: Floats | float, tolerance: float = 1e-9) -> Floats:
+        """The age at which H reaches a value."""
+        ones = np.ones(len(self.paths.group))
+        return solve_increasing(
+            lambda rows, age: self.hazards(rows, age[:, None])[:, 0],
+            hazard * ones,
+            guess * ones,
+            tolerance=tolerance,
+        )
+
+
 def quantile_draws(life: HazardModel, units: Fleet, p: float, scale: float) -> Floats:
     """The age by which a share p of new units fail, shaped (unit, draw)."""
-    unit, draw = np.divmod(np.arange(len(units) * life.n_draws), life.n_draws)
-    paired = life.paired()
-    paths = units.take(unit).paths(life)._replace(group=life.pair(units.group[unit], draw))
+    pairs = _Pairs.of(life, units, np.arange(life.n_draws))
+    return pairs.age_at(-np.log1p(-p), scale).reshape(len(units), life.n_draws)
 
-    def hazard(rows: Ints, age: Floats) -> Floats:
-        return paired.hazards(paths.take(rows), age[:, None] * [0, 1])(slice(None))[:, 0, 0]
 
-    ages = solve_increasing(hazard, np.full(len(unit), -np.log1p(-p)), np.full(len(unit), scale))
-    return ages.reshape(len(units), life.n_draws)
+def _mean_lives(pairs: _Pairs, rows: Ints, knots: Floats) -> Floats:
+    """The integral of t S(t) in x = log t, by Gauss's rule between ``knots`` (row, knot).
+
+    Before the first knot S is all but 1. Past the last it falls as t^-a, and adds t S / (a - 1).
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
+    half_widths = np.diff(knots)[..., None] / 2
+    inner = (knots[:, :-1, None] + half_widths * (1 + nodes)).reshape(len(rows), -1)
+    x = np.hstack([inner, knots[:, -1:], knots[:, -1:] + 1])
+    hazard = pairs.hazards(rows, np.exp(x))
+    integrand = np.exp(x - hazard)
+    body = (integrand[:, :-2] * (half_widths * weights).reshape(len(rows), -1)).sum(axis=1)
+    power = hazard[:, -1] - hazard[:, -2]
+    tail = np.where(power > 1 + 1e-9, integrand[:, -2] / (power - 1), np.inf)
+    return np.asarray(np.exp(knots[:, 0]) + body + tail)
+
+
+def mean_life_draws(life: HazardModel, units: Fleet, scale: float) -> Floats:
+    """The integral of S(t) from new, shaped (unit, draw), under up to 1,000 draws.
+
+    It is infinite if some units never fail, or S falls no faster than 1 / t.
+    """
+    draws = np.arange(0, life.n_draws, -(-life.n_draws // 1000))
+    pairs = _Pairs.of(life, units, draws)
+    ages = [np.full(len(units) * len(draws), scale)]
+    for hazard in _KNOTS:
+        ages.append(pairs.age_at(hazard, np.clip(ages[-1], 1e-200, 1e200), tolerance=0.01))
+    knots = np.log(np.maximum(np.column_stack(ages[1:]), 1e-300))
+    knots = np.maximum.accumulate(knots, axis=1)
+    mortal = np.flatnonzero(np.isfinite(knots[:, -1]))
+    mean = np.full(len(knots), np.inf)
+    with np.errstate(all="ignore"):
+        for some in slices(len(mortal), len(_KNOTS) * _GAUSS_NODES):
+            mean[mortal[some]] = _mean_lives(pairs, mortal[some], knots[mortal[some]])
+    return mean.reshape(len(units), len(draws))

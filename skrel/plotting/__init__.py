@@ -2,7 +2,7 @@
 
 from skrel.plotting._backtest import plot_backtest
 from skrel.plotting._batches import plot_claims_per_thousand
-from skrel.plotting._curves import plot_hazard, plot_probability
+from skrel.plotting._curves import plot_hazard, plot_probability, plot_reliability
 from skrel.plotting._data import plot_events, plot_exposure
 from skrel.plotting._forecast import plot_forecast
 from skrel.plotting._modes import plot_modes
@@ -24,6 +24,7 @@ __all__ = [
     "plot_modes",
     "plot_prior_posterior",
     "plot_probability",
+    "plot_reliability",
     "plot_reporting_delay",
     "plot_reserve",
     "plot_seasonal",

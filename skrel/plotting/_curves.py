@@ -1,14 +1,16 @@
-"""Curves over age: the cdf on probability paper, and the hazard."""
+"""Curves over age: the cdf on probability paper, the reliability and the hazard."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator, PercentFormatter
 from numpy.typing import ArrayLike
 
 from skrel import _arguments as check
-from skrel._inputs import FamilyName, Labels
+from skrel._inputs import FamilyName, Labels, TableLike, TimeLike
 from skrel._typing import Floats
+from skrel.data._columns import as_frame
+from skrel.data._time import Clock
 from skrel.diagnostics._common import (
     failing_once,
     group_hazards,
@@ -19,6 +21,8 @@ from skrel.diagnostics._common import (
 )
 from skrel.diagnostics._nonparametric import group_estimate
 from skrel.estimators._estimator import Estimator
+from skrel.fitted._life import reliability_draws
+from skrel.fitted._new_units import new_units
 from skrel.fitted._record import record_of
 from skrel.fitted._recurrences import recurrences
 from skrel.lifetime._families import FAMILIES, Family
@@ -34,6 +38,8 @@ from skrel.plotting._axes import (
     time_label,
 )
 
+#: There are no more colours than this.
+_MOST_UNITS = 10
 #: Ticks in order of preference; a later one is left out where it would crowd an earlier.
 _TICKS = [
     *(0.1**k for k in range(1, 10)),
@@ -150,6 +156,58 @@ def plot_probability(
     columns = 1 if max(len(label) for _, label in entries) > 16 else 3
     heading = f"Fit with {level:.0%} band, over the data"
     return finish(ax, title, entries, title=heading, title_fontsize="small", ncols=columns, **place)
+
+
+def plot_reliability(
+    model: Estimator,
+    X: TableLike | None = None,
+    *,
+    group: Labels = None,
+    until: TimeLike | None = None,
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """The share of new units that survive to each age, with its credible band.
+
+    ``X`` states the units' covariates and groups, as for ``life_quantile``. The ages run ``until``
+    a little past the oldest seen, unless that is given. The other arguments are those of
+    :func:`plot_probability`.
+    """
+    record = failing_once(model)
+    level = check.proportion("level", level)
+    oldest = record.training.rows.table.exit.max()
+    end = (
+        1.3 * oldest
+        if until is None
+        else Clock(None, record.clock.unit_days).elapsed(until, "until")
+    )
+    if not 0 < end < np.inf:
+        raise ValueError(f"until must be a positive, finite age, not {until!r}.")
+    units, title = new_units(record, X), ""
+    if group is not None or X is None or record.groups.name not in as_frame(X).columns:
+        groups, title = choose_groups(model, group)
+        units = units.take(np.flatnonzero(np.isin(units.fleet.group, groups)))
+    if not 0 < len(units.fleet) <= _MOST_UNITS:
+        raise ValueError(
+            f"X and group ask for {len(units.fleet):,} curves, and 1 to {_MOST_UNITS} can be told "
+            "apart. Choose some rows of X, or some groups."
+        )
+    life = record.life(units.new_groups).by_age_alone
+    ax = axes_or_new(ax)
+    ages = np.linspace(0, end, 150)
+    entries: list[tuple[object, str]] = []
+    for index, labels in enumerate(units.labels.to_numpy(dtype=object)):
+        draws = reliability_draws(life, units.fleet.take(np.array([index])), ages)[0]
+        values = (f"{value:.4g}" if isinstance(value, float) else value for value in labels)
+        pairs = zip(units.labels.columns, values, strict=True)
+        name = ", ".join(f"{text(column).lstrip('_')} = {text(value)}" for column, value in pairs)
+        entries.append((band(ax, ages, draws, level, f"C{index}"), name or "New units"))
+    if end > oldest:
+        entries.append((ax.axvline(oldest, color="grey", linestyle=":"), "Oldest age seen"))
+    ax.set(xlabel=time_label(model), ylabel="Reliability", xlim=(0, end))
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], 0))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    return finish(ax, title, entries, title=f"Median and {level:.0%} band", title_fontsize="small")
 
 
 def plot_hazard(

@@ -10,6 +10,7 @@ from skrel.families import Family, namespace
 from skrel.simulation import simulate_fleet
 
 PLOTS = {
+    "reliability": plotting.plot_reliability,
     "probability": plotting.plot_probability,
     "hazard": plotting.plot_hazard,
     "events": plotting.plot_events,
