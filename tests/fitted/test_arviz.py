@@ -9,10 +9,13 @@ import pandas as pd
 import pytest
 from helpers import Lifetime, known
 from scipy import stats
+from sklearn.base import clone
 
 import skrel
 from skrel import HierWeibull, PropHazards
+from skrel.datasets import load_heat_exchanger
 from skrel.fitted._record import record_of
+from skrel.inference._chains import Run
 from skrel.inference._sampler import _extended_statistics
 from skrel.model_selection import compare
 
@@ -112,3 +115,13 @@ def test_models_of_one_kind_are_named_by_the_arguments_that_differ():
     assert names(*retiring) == {
         f"HierWeibull(hidden_retirement=expon(scale={end}" for end in ("9)) 1", "9)) 2", "20))")
     }
+
+
+def test_a_run_that_was_doubled_has_statistics_for_the_draws_that_it_kept(heat, monkeypatch):
+    verdicts = iter([False, True])
+    monkeypatch.setattr(Run, "converged", property(lambda _: next(verdicts)))
+    doubled = clone(heat).fit(load_heat_exchanger()).to_arviz(log_likelihood=False)
+    first = heat.to_arviz(log_likelihood=False)
+    assert doubled.sample_stats["energy"].shape == (4, 1000)
+    for group, name in ("posterior", "sigma"), ("sample_stats", "energy"):
+        np.testing.assert_array_equal(doubled[group][name][:, :500], first[group][name][:, 1::2])
