@@ -10,6 +10,7 @@ nav:
   - forecasting.md
   - decisions.md
   - warranty.md
+  - accounting.md
   - reports.md
   - repairs.md
   - drift.md

@@ -38,6 +38,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
         ("warranty_study", "Fleets with an alarm"),
         ("combined_study", "Means over the fleets"),
         ("claims_study", "Over the fleets"),
+        ("close_study", "Changes in estimate average"),
         ("repair_study", "Simulated fleets"),
         ("coverage_study", "unbalanced"),
         ("coverage_by_integration", "The population known"),

@@ -14,6 +14,8 @@ from skrel.lifetime._calendar import Calendar, Frequency
 
 #: Calendar periods, each after the longest horizon in days that is cut into them.
 _CALENDAR: dict[Frequency, int] = {"D": 21, "W": 85, "M": 800, "Q": 2_000, "Y": 11_000}
+_USUAL_DAYS: dict[Frequency, float] = {"W": 7, "M": 30.4, "Q": 91.3, "Y": 365.25}
+_MOST_BEFORE = 12
 
 
 class Periods(NamedTuple):
@@ -85,6 +87,21 @@ def _cuts(end: float, clock: Clock) -> Floats:
         return cuts[(cuts * days > 1e-6) & ((end - cuts) * days > 1 - 1e-6)]
     step = max(round_step(end, 12), 1.0) if end >= 2 else end / 4
     return step * np.arange(1, np.ceil(end / step - 1e-9))
+
+
+def periods_before(periods: Periods, first_day: float) -> Periods | None:
+    """Up to twelve like periods before now, that begin after ``first_day``."""
+    now, days = clock = periods.clock
+    assert now is not None
+    assert days is not None
+    length = float(np.median(periods.stops - periods.starts)) * days
+    edges = now - length * np.arange(_MOST_BEFORE, -1, -1)
+    for frequency, usual in _USUAL_DAYS.items():
+        if abs(length / usual - 1) < 0.1:
+            edges = np.union1d(Calendar.civil(edges[0] + 1, now, frequency).edges[:-1] - 1, now)
+    edges = edges[edges >= first_day - 1][-_MOST_BEFORE - 1 :]
+    times = (edges - now) / days
+    return Periods(times[1:].tolist(), times[:-1], times[1:], clock) if len(times) > 1 else None
 
 
 def read_periods(horizon: Horizon, clock: Clock) -> Periods:

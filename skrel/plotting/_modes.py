@@ -1,6 +1,7 @@
 """The forecast for each period, split by failure mode."""
 
 from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,12 +9,21 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import StrMethodFormatter
 
 from skrel._inputs import Horizon, TableLike
+from skrel._typing import Floats
 from skrel.estimators._estimator import Estimator
 from skrel.fitted._record import record_of
 from skrel.forecast._periods import Periods, read_periods
 from skrel.plotting._axes import axes_or_new, finish, label_places, text, time_label
 
 _MOST_MODES = 6
+
+
+class Past(NamedTuple):
+    """The failures of some periods before now: those on record, and those expected to follow."""
+
+    periods: Periods
+    on_record: Floats
+    unreported: Floats
 
 
 def mode_column(model: Estimator) -> Hashable:
@@ -41,11 +51,20 @@ def draw_periods(
     parts: pd.DataFrame | None,
     level: float,
     ax: Axes,
+    past: Past | None = None,
 ) -> Axes:
     """Bars from the forecasts for each period: in total, and if there are ``parts``, by mode."""
-    x = np.arange(len(totals))
+    names = [] if past is None else past.periods.names()
+    x = len(names) + np.arange(len(totals))
     base = np.zeros(len(totals))
     entries = list[tuple[object, str]]()
+    if past is not None:
+        before = np.arange(len(names))
+        entries.append((ax.bar(before, past.on_record, 0.75, color="0.45"), "On record"))
+        if past.unreported.any():
+            late = ax.bar(before, past.unreported, 0.75, past.on_record, color="0.8")
+            entries.append((late, "Not yet reported"))
+        ax.axvline(len(names) - 0.5, color="0.3", linewidth=0.8, linestyle=":")
     whole = [("Expected", totals["mean"].to_numpy())]
     for index, (name, mean) in enumerate(
         whole if parts is None else _layers(parts, mode_column(model))
@@ -57,7 +76,7 @@ def draw_periods(
         x, lower, [0 * x, upper - lower], fmt="none", color="black", linewidth=1, capsize=2
     )
     entries.append((bars, f"{100 * level:g}% interval" + " of the total" * (parts is not None)))
-    label_places(ax, periods.names())
+    label_places(ax, names + periods.names())
     ax.set(ylim=(0, 1.05 * ax.dataLim.y1 or 1), ylabel="Failures in the period")
     ax.set_xlabel("Period" if periods.dates() else time_label(model, "Time from now"))
     ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))

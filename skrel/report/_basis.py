@@ -44,6 +44,9 @@ def data(record: Record) -> Section:
             Column("Number", list(counts.values()), "count"),
         ]
         blocks.append(Table(name, columns))
+    dummies = record.training.rows.frame.attrs.get("dummy_readings")
+    if isinstance(dummies, Mapping) and (n_dummies := sum(dummies.values())):
+        blocks.append(Text(f"{counted(n_dummies, 'dummy reading')} of usage count as empty."))
     read = {_RENAMED.get(k, k): v for k, v in facts(record).items() if k not in _SAMPLING}
     del read["Units"]
     blocks.append(_pairs("The model and its columns", {"Model": title(record)} | read))

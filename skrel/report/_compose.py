@@ -1,15 +1,17 @@
 """The sections in their order, with the answer first."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import cast
 
 import pandas as pd
 
 from skrel.data._dates import date_of
-from skrel.forecast._cost import Cost
+from skrel.estimators._estimator import Estimator
+from skrel.forecast._cost import Cost, is_label
 from skrel.forecast._periods import written
-from skrel.report import _basis, _failures
+from skrel.report import _basis, _close, _failures
 from skrel.report._alarms import alarms
 from skrel.report._backtest import backtest, not_run
 from skrel.report._costs import costs
@@ -27,7 +29,7 @@ from skrel.report._document import (
 )
 from skrel.report._subject import Subject
 
-_STEPS = 7
+_STEPS = 8
 
 
 def _answer(subject: Subject, estimates: list[Estimate], sections: list[Section]) -> Section:
@@ -50,6 +52,24 @@ def _answer(subject: Subject, estimates: list[Estimate], sections: list[Section]
     return Section("The answer", blocks)
 
 
+def _closing(
+    subject: Subject, previous: Estimator, cost: Cost | None, batches: pd.DataFrame | None
+) -> list[Section]:
+    """The sections of the close. Those on money need the column of the claims' costs."""
+    frame = subject.record.training.rows.frame
+    if cost is None and "cost" in frame.columns and frame["cost"].notna().any():
+        cost = "cost"
+    label = cast(Hashable, cost) if is_label(cost) else None
+    sections = [] if label is None else [_close.movement(subject, previous, label)]
+    sections.append(_close.actual(subject, previous, label))
+    if label is not None:
+        sections.append(_close.schedules(subject, label))
+    if batches is not None and batches.iloc[:, 0].nunique() > 1:
+        by = batches.columns[0] if batches.columns[0] in frame.columns else None
+        sections.append(_close.problems(subject, by, label))
+    return sections
+
+
 def compose(
     subject: Subject,
     title: str,
@@ -57,6 +77,7 @@ def compose(
     batches: pd.DataFrame | None,
     origins: Sequence[float] | str | None,
     progress: Progress,
+    previous: Estimator | None = None,
 ) -> Document:
     """Compute a report. ``origins`` are the days of the backtest, or why there is to be none."""
     record, raised = subject.record, list[tuple[str, str]]()
@@ -73,6 +94,8 @@ def compose(
     # The costs come first, so that a slip in them is met before the long work.
     with step("Reserve"):
         reserve, amounts = costs(subject, cost)
+    with step("Close"):
+        close = [] if previous is None else _closing(subject, previous, cost, batches)
     with step("Forecast"):
         counts, forecasts = _failures.totals(subject), [_failures.by_period(subject)]
     for name, split in ("By group", _failures.by_group), ("By failure mode", _failures.by_mode):
@@ -90,7 +113,15 @@ def compose(
         past = (
             not_run(origins) if isinstance(origins, str) else backtest(subject, origins, progress)
         )
-    sections = [*forecasts, reserve, batch, *basis, _basis.warnings_of(record, raised), past]
+    sections = [
+        *close,
+        *forecasts,
+        reserve,
+        batch,
+        *basis,
+        _basis.warnings_of(record, raised),
+        past,
+    ]
     now = record.clock.now
     subtitle = "" if now is None else f"From data up to {written(date_of(now))}"
     answer = _answer(subject, [counts[0], *amounts, *counts[1:]], sections)

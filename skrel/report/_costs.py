@@ -6,6 +6,7 @@ from typing import cast
 import pandas as pd
 
 from skrel.fitted._costs import findings, learned_pricing
+from skrel.fitted._display import unseen_rush
 from skrel.forecast._cost import Cost, is_label
 from skrel.plotting._modes import mode_column
 from skrel.plotting._reserve import plot_reserve
@@ -40,6 +41,15 @@ def _terms(subject: Subject, cost: Cost) -> Text:
     if shown := findings(record, pricing):
         words += f" The claims so far show that {'; '.join(shown)}."
     return Text(words)
+
+
+def _left_out(subject: Subject) -> Text:
+    words = (
+        "The reserve also leaves out units not yet sold, claims outside cover such as goodwill, "
+        "recalls, and any costs that the claims do not carry, such as their handling. Reported "
+        "claims that are not yet paid need a liability of their own."
+    )
+    return Text(f"{words} {unseen_rush(subject.record)}".strip())
 
 
 def _first_claims(subject: Subject, amounts: str) -> list[Text]:
@@ -98,10 +108,10 @@ def _split(
     table = largest_first(parts.assign(mean=parts["unreported"] + parts["future"]))
     columns = [
         Column(name, table[by].tolist()),
-        Column("Claims to come", table["claims"].tolist(), "expected", detail=True),
-        Column("Already reported", table["reported"].tolist(), "amount", detail=True),
-        Column("Not yet reported", table["unreported"].tolist(), "cost", detail=True),
-        Column("Future failures", table["future"].tolist(), "cost", detail=True),
+        Column("Number of claims to come", table["claims"].tolist(), "expected", detail=True),
+        Column("Cost already reported", table["reported"].tolist(), "amount", detail=True),
+        Column("Cost not yet reported", table["unreported"].tolist(), "cost", detail=True),
+        Column("Cost of future failures", table["future"].tolist(), "cost", detail=True),
         *range_columns(table, money=True),
     ]
     return Table(f"Reserve by {name[:1].lower()}{name[1:]}", columns, MOST_ROWS)
@@ -128,15 +138,16 @@ def _reserve_blocks(
             * (not late)
         ),
         _terms(subject, cost),
+        _left_out(subject),
         Table(
             "What the reserve is made of",
-            [Column("Part", list(parts)), Column("Expected", list(parts.values()), "cost")],
+            [Column("Part", list(parts)), Column("Expected cost", list(parts.values()), "cost")],
             marked=[name == "Reserve" for name in parts],
         ),
         Table(
             "Claims",
             [
-                Column("Claims to come", [row["claims"]], "expected"),
+                Column("Number of claims to come", [row["claims"]], "expected"),
                 Column("Cost already reported", [row["reported"]], "amount"),
             ],
             most=0,

@@ -5,7 +5,9 @@ from typing import Literal, NamedTuple, TypeAlias
 
 #: How a number is rounded. A "count" is exact, and an "expected" one is a mean. A "cost" is a
 #: forecast, and an "amount" is on record. A "label" is never a number.
-Kind: TypeAlias = Literal["label", "count", "expected", "cost", "amount", "ratio", "share", "fine"]
+Kind: TypeAlias = Literal[
+    "label", "count", "expected", "cost", "amount", "ratio", "share", "rate", "fine"
+]
 
 
 class Text(NamedTuple):

@@ -2,9 +2,11 @@
 
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
-from skrel.plotting._modes import draw_periods, mode_column
+from skrel.forecast._periods import periods_before
+from skrel.plotting._modes import Past, draw_periods, mode_column
 from skrel.report._document import Block, Column, Estimate, Section, Table, Text, counted
 from skrel.report._subject import MOST_ROWS, Subject, adding_up, estimate, range_columns
 
@@ -13,11 +15,9 @@ _MOST_PERIODS = 60
 
 def totals(subject: Subject) -> list[Estimate]:
     """The failures to the horizon, and those that have happened and are not yet reported."""
-    model, level = subject.model, subject.level
     figures = [estimate(f"Failures {subject.until}", subject.total)]
-    if model.reporting_delay_ is not None:
-        unreported = model.predict_interval(0, level=level, count="backlog")
-        figures.append(estimate("Past failures not yet reported", unreported))
+    if subject.backlog is not None:
+        figures.append(estimate("Past failures not yet reported", subject.backlog))
     return figures
 
 
@@ -25,10 +25,39 @@ def _at_risk(table: pd.DataFrame, *, detail: bool = False) -> Column:
     return Column("Units at risk", table["at_risk"].tolist(), "count", detail)
 
 
+def _past(subject: Subject) -> Past | None:
+    """The failures in the periods before now. Those not yet reported go by the wait for them."""
+    training = subject.record.training
+    table, clock = training.rows_of_modes().table, subject.record.clock
+    if clock.now is None or clock.unit_days is None or not table.dated:
+        return None
+    periods = periods_before(subject.periods, np.nanmin(table.day))
+    if periods is None:
+        return None
+    failed = table.take(table.failed)
+    times = (failed.day_at((failed.lower + failed.upper) / 2) - clock.now) / clock.unit_days
+    edges = np.append(periods.starts[0], periods.stops)
+    period = np.searchsorted(edges, times - 1e-9)
+    on_record = np.bincount(period, failed.count, len(edges) + 1)[1 : len(edges)]
+    unreported = np.zeros(len(on_record))
+    if subject.backlog is not None:
+        reporting = training.reader.observation.reporting
+        whole = np.append(min(edges[0], -reporting.longest) - 1, edges)
+        waiting = np.diff(whole) * (1 - reporting.shares(whole, 0.0).mean(axis=(0, 2)))
+        unreported = subject.backlog["mean"].item() * waiting[1:] / max(waiting.sum(), 1e-300)
+    return Past(periods, on_record, unreported)
+
+
 def by_period(subject: Subject) -> Section:
     """The fleet's failures in each period."""
     table = subject.per_period
     draw = partial(draw_periods, subject.model, subject.periods, table, None, subject.level)
+    past = _past(subject)
+    caption = "The number of failures expected in each period, with its range."
+    if past is not None:
+        caption += (
+            " Before it, those so far. The forecast is for the units sold so far, and no more."
+        )
     columns = [*subject.period_columns(), _at_risk(table), *range_columns(table)]
     return Section(
         "By period",
@@ -37,7 +66,7 @@ def by_period(subject: Subject) -> Section:
                 "Failures are counted when they happen, not when they are reported. Expected "
                 "numbers add up; lows and highs do not."
             ),
-            *subject.chart("Expected failures in each period, with their range.", draw),
+            *subject.chart(caption, partial(draw, past=past)),
             Table("Failures in each period", columns, _MOST_PERIODS),
         ],
     )

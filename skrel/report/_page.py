@@ -65,7 +65,8 @@ def _number(value: float, kind: Kind) -> str:
         return "<0.1" if value < 0.05 else f"{value:.1f}"
     if kind == "share" and 0 < value < 0.005:
         return "<1%"
-    return format(value, {"ratio": ",.2f", "share": ".0%", "fine": ",.3f"}.get(kind, ",.0f"))
+    formats = {"ratio": ",.2f", "share": ".0%", "rate": ",.3f", "fine": ",.3f"}
+    return format(value, formats.get(kind, "z,.0f"))
 
 
 def _shown(value: object, kind: Kind) -> str:
@@ -108,9 +109,10 @@ def _table(table: Table) -> str:
 def _card(estimate: Estimate) -> str:
     mean = _number(estimate.mean, "cost" if estimate.money else "expected")
     low, high = (_number(bound, "cost" if estimate.money else "count") for bound in estimate[2:4])
+    measure = "cost" if estimate.money else "number of failures"
     return (
         f'<div class="card">{_escape(estimate.title)}<strong>{_escape(mean)}</strong>'
-        f"expected, in a range of<br>{low} to {high}</div>"
+        f"expected {measure}<br>Range: {low} to {high}</div>"
     )
 
 

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import cast
 
 import matplotlib.style
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -40,6 +41,21 @@ class Subject:
     def record(self) -> Record:
         """The record of the fit."""
         return record_of(self.model)
+
+    @property
+    def cover_ends(self) -> bool:
+        """Whether every unit in service leaves cover, so that a reserve needs no horizon."""
+        rows = self.record.training.rows
+        working = rows.table.row[rows.table.in_service & (rows.table.count > 0)]
+        ends = np.minimum(rows.schedule.age_limit, rows.schedule.leaves)
+        return bool(np.isfinite(ends[working]).all())
+
+    @cached_property
+    def backlog(self) -> pd.DataFrame | None:
+        """The failures not yet reported, if the model has a delay."""
+        if self.model.reporting_delay_ is None:
+            return None
+        return self.model.predict_interval(0, level=self.level, count="backlog")
 
     @cached_property
     def total(self) -> pd.DataFrame:
@@ -106,10 +122,11 @@ def estimate(title: str, table: pd.DataFrame, *, money: bool = False) -> Estimat
 
 def range_columns(table: pd.DataFrame, *, money: bool = False) -> list[Column]:
     """The mean and the bounds of a forecast."""
+    measure = "cost" if money else "number"
     return [
-        Column("Expected", table["mean"].tolist(), "cost" if money else "expected"),
-        Column("Low", table["lower"].tolist(), "cost" if money else "count"),
-        Column("High", table["upper"].tolist(), "cost" if money else "count"),
+        Column(f"Expected {measure}", table["mean"].tolist(), "cost" if money else "expected"),
+        Column(f"Low {measure}", table["lower"].tolist(), "cost" if money else "count"),
+        Column(f"High {measure}", table["upper"].tolist(), "cost" if money else "count"),
     ]
 
 

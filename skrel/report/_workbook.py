@@ -24,6 +24,7 @@ _FORMATS = {
     "amount": "#,##0.00",
     "ratio": "0.00",
     "share": "0.0%",
+    "rate": "0.000",
     "fine": "General",
 }
 _FIRST_WIDTH, _WIDTH, _WIDEST, _TEXT_COLUMNS = 40, 18, 100, 4
@@ -32,6 +33,8 @@ _HEAD, _ALERT = (PatternFill("solid", fgColor=colour) for colour in ("EEF4FA", "
 _LEFT, _RIGHT = (
     Alignment(horizontal=side, vertical="top", wrap_text=True) for side in ("left", "right")
 )
+#: A label that follows a column of numbers would touch them.
+_INSET = Alignment(horizontal="left", vertical="top", wrap_text=True, indent=2)
 
 
 def _put_text(cell: Cell, text: str) -> None:
@@ -44,7 +47,7 @@ def _put_text(cell: Cell, text: str) -> None:
 
 
 def _put(cell: Cell, value: object, kind: Kind) -> None:
-    cell.alignment = _LEFT if kind == "label" else _RIGHT
+    cell.alignment = _RIGHT if kind != "label" else _LEFT if cell.column == 1 else _INSET
     if isinstance(value, bool):
         _put_text(cell, "Yes" if value else "No")
     elif isinstance(value, pd.Period) and value.freqstr == "M" and value.year >= 1900:
@@ -65,12 +68,12 @@ class _Sheet:
 
     def __init__(self, sheet: Worksheet, tables: Sequence[Table]) -> None:
         self.sheet, self.row = sheet, 1
-        size = max([_TEXT_COLUMNS, *(len(table.columns) for table in tables)])
+        size = max([_TEXT_COLUMNS + 1, *(len(table.columns) for table in tables)])
         self.widths = [_FIRST_WIDTH] + [_WIDTH] * (size - 1)
         for table in tables:
             for k, column in enumerate(table.columns):
                 longest = max((len(v) for v in column.values if isinstance(v, str)), default=0)
-                self.widths[k] = max(self.widths[k], min(longest + 2, _WIDEST))
+                self.widths[k] = max(self.widths[k], min(longest + 4, _WIDEST))
         for k, width in enumerate(self.widths, 1):
             sheet.column_dimensions[get_column_letter(k)].width = width
         sheet.sheet_view.showGridLines = False
@@ -108,13 +111,13 @@ class _Sheet:
         self.row += 1
 
     def headline(self, headline: Headline) -> None:
-        self.line(
-            [("Forecast", "label"), *((n, "count") for n in ("Expected", "Low", "High"))], _HEAD
-        )
+        figures: list[tuple[object, Kind]] = [(n, "count") for n in ("Expected", "Low", "High")]
+        self.line([("Forecast", "label"), *figures, ("Measured in", "label")], _HEAD)
         for title, mean, lower, upper, money in headline.estimates:
             bound: Kind = "cost" if money else "count"
             centre: Kind = "cost" if money else "expected"
-            self.line([(title, "label"), (mean, centre), (lower, bound), (upper, bound)])
+            figures = [(mean, centre), (lower, bound), (upper, bound)]
+            self.line([(title, "label"), *figures, ("money" if money else "failures", "label")])
         self.row += 1
 
 

@@ -61,6 +61,7 @@ def write_report(
     path: FilePath,
     horizon: Horizon,
     *,
+    previous: Estimator | Pipeline | None = None,
     cost: Cost | None = None,
     inflation: float | None = None,
     level: float = 0.95,
@@ -84,6 +85,9 @@ def write_report(
     horizon : number or sequence
         As in ``predict_interval``. A sequence gives the ends of the periods. A single horizon is
         cut into periods, by the calendar if there is one.
+    previous : estimator, optional
+        The model of the last close. The report then begins with the movement of the reserve, the
+        period's claims against those expected, accruals and payments, and emerging problems.
     cost : str, number, frozen SciPy distribution or dict, optional
         As in ``predict_reserve``; by default the column ``cost``, if there is one. The reserve runs
         to the end of cover, or to the horizon if some cover does not end. Any other cost of
@@ -127,7 +131,8 @@ def write_report(
     periods, pictures = read_periods(horizon, record.clock), path.suffix.lower() == ".html"
     MoneyRates(inflation=inflation).check(record.clock.unit_days)
     subject = Subject(estimator, periods, check.proportion("level", level), pictures, inflation)
+    earlier = previous[-1] if isinstance(previous, Pipeline) else previous
     origins, batches = _origins(model, backtest), batch_keys(record, alarms_by)
     with progress_bar(str(shown) if shown == "auto" else bool(shown), "write_report") as report:
-        document = compose(subject, str(title), cost, batches, origins, report)
+        document = compose(subject, str(title), cost, batches, origins, report, earlier)
         replace_file(path, partial(write, document))

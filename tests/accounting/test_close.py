@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from helpers import slow, within_error
@@ -226,6 +227,25 @@ def test_unreported_claims_are_paid_as_their_reports_come(current, files):
 
 def test_a_sound_fleet_has_no_emerging_problem(current):
     assert accounting.emerging_problems(current, ["entry_date", "region"]).empty
+
+
+@slow
+def test_the_report_of_a_close_has_its_tables(previous, current, close, files, tmp_path):
+    skrel.write_report(current, tmp_path / "close.xlsx", 365, previous=previous, backtest=False)
+    book = openpyxl.load_workbook(tmp_path / "close.xlsx")
+    assert {"Accruals and payments", "Emerging problems"} < set(book.sheetnames)
+    lines = {row[0]: row[1] for row in book["Movement"].values}
+    assert lines["Opening reserve, 30 Nov 2024"] == pytest.approx(close["opening"])
+    assert lines["Claims reported"] == pytest.approx(-close["reported"])
+    assert lines["Closing reserve, 31 Dec 2024"] == pytest.approx(close["closing"])
+    number, cost = (r[1] for r in book["Actual against expected"].values if r[0] == "All claims")
+    assert number == len(in_december(files[1]))
+    assert cost == pytest.approx(in_december(files[1])["cost"].sum())
+
+
+def test_a_report_refuses_a_previous_model_that_is_the_later(previous, current, tmp_path):
+    with pytest.raises(ValueError, match="older"):
+        skrel.write_report(previous, tmp_path / "close.html", 365, previous=current)
 
 
 @slow

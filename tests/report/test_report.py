@@ -29,6 +29,7 @@ from skrel.preprocessing import DatesToAges
 from skrel.repair._record import Repair
 
 BOUNDS, RANGE = ["mean", "lower", "upper"], ["Expected", "Low", "High"]
+MEASURES = ["number", "cost"]
 HOSTILE = [
     "<script>alert(1)</script>",
     "=1+1",
@@ -70,7 +71,8 @@ class Book:
         rows = [*self.book[sheet].values, (None,)]
         start = next(k for k, row in enumerate(rows) if row[0] == corner and row[1])
         stop = next(k for k in range(start, len(rows)) if rows[k][0] is None)
-        return pd.DataFrame(rows[start + 1 : stop], columns=rows[start])
+        table = pd.DataFrame(rows[start + 1 : stop], columns=rows[start])
+        return table.rename(columns={f"{bound} {of}": bound for bound in RANGE for of in MEASURES})
 
     def text(self, sheet):
         return " ".join(str(v) for row in self.book[sheet].values for v in row if v is not None)
@@ -110,6 +112,11 @@ def test_the_workbook_has_the_models_own_numbers_and_real_dates(tmp_path):
     np.testing.assert_allclose(answer[RANGE], pd.concat(answers)[BOUNDS])
     assert answer["Forecast"][1] == "Reserve to the end of cover"
     assert book.book["The answer"]["B5"].number_format == "#,##0.00"
+
+    assert answer["Measured in"].tolist() == ["failures", "money", "failures"]
+    assert "Expected number" in book.text("By period")
+    assert "Expected cost" in book.text("Reserve")
+    assert "Expected number" not in book.text("Reserve")
 
     periods = book.table("By period", "Period")
     ends = [*pd.date_range("2024-12-31", periods=12, freq="ME"), pd.Timestamp("2025-12-21")]
