@@ -1,6 +1,6 @@
 """One scan for the batches of any part that fail too often, ranked by what they will cost."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ class _Subject(NamedTuple):
     """A fitted life, and the codes of its modes that are tested. None stands for all failures."""
 
     record: Record
-    codes: list[int | None]
+    codes: Sequence[int | None]
 
 
 def _subjects(record: Record) -> Iterator[_Subject]:
@@ -43,7 +43,7 @@ def _subjects(record: Record) -> Iterator[_Subject]:
     untested = set(np.flatnonzero(modes.counts >= _FEWEST_CLAIMS).tolist())
     for fit in record.fits.values():
         if codes := sorted(untested.intersection(fit.training.mode_codes)):
-            yield _Subject(fit, list(codes))
+            yield _Subject(fit, codes)
         untested -= set(fit.training.mode_codes)
     if untested and not record.training.mode_codes:
         yield _Subject(record, sorted(untested))

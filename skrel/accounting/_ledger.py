@@ -77,10 +77,9 @@ def claims_on_record(
         shares = modes.of(code[blank], rows.group[failed[blank]], table.upper[failed[blank]])
         copies = np.repeat(blank, len(modes.labels))
         shared = claims.iloc[copies].assign(**{str(name): np.tile(modes.labels, len(blank))})
-        claims = pd.concat([claims.drop(index=blank), shared])
-        values = pd.concat(
-            [values.drop(index=blank), values.iloc[copies].mul(shares.ravel(), axis=0)]
-        )
+        labelled = code != BLANK
+        claims = pd.concat([claims[labelled], shared])
+        values = pd.concat([values[labelled], values.iloc[copies].mul(shares.ravel(), axis=0)])
     return with_keys(claims, values)
 
 

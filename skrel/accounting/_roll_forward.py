@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ from skrel.data._dates import to_date
 from skrel.data._labels import as_labels
 from skrel.data._table import SAME_DATE
 from skrel.estimators._estimator import Estimator
+from skrel.estimators._types import Counted
 from skrel.fitted._reserve import reserve
 from skrel.fitted._training import Training
 from skrel.forecast._cost import MoneyRates
@@ -38,6 +39,14 @@ _COLUMNS = [
     *("opening", "reported", "accrued", "change_in_estimate", "unwinding", "closing"),
     *("experience", "refit", "restated"),
 ]
+
+
+class _Prices(TypedDict):
+    """The arguments that every forecast of a roll-forward shares."""
+
+    cost: Hashable
+    inflation: float | None
+    by: list[Hashable]
 
 
 class _Units(NamedTuple):
@@ -145,7 +154,7 @@ def roll_forward(
     last_day = None if horizon is None else to_date(horizon, "horizon")
     elapsed = (end - start) / unit_days
     names = list(dict.fromkeys(as_labels(by)))
-    prices = {"cost": cost, "inflation": inflation, "by": names}
+    prices = _Prices(cost=cost, inflation=inflation, by=names)
 
     def column(forecast: pd.DataFrame, name: str, values: pd.Series | None = None) -> pd.DataFrame:
         values = forecast["mean"] if values is None else values
@@ -179,7 +188,9 @@ def roll_forward(
         )
         parts.append(column(to_come[0], "new_reserve"))
     if elapsed:
-        count = "failures" if before.training.reader.observation.delay is None else "reports"
+        count: Counted = (
+            "failures" if before.training.reader.observation.delay is None else "reports"
+        )
         parts.append(column(previous.predict_cost(elapsed, count=count, **prices), "foretold"))
     if elapsed and discount_rate:
         # What failed during the period earned interest for half of it, and what was already

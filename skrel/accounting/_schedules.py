@@ -70,8 +70,15 @@ def accrual_per_unit(
         new[alias] = batch_labels(column_of_units(frame, table, layout, name)).array[recent]
     keys = [*aliases, *(name for name in names if name not in aliases.values())]
 
-    rates = {"discount_rate": discount_rate, "inflation": inflation}
-    reserve = model.predict_reserve(horizon, new, by=keys, level=level, cost=cost, **rates)
+    reserve = model.predict_reserve(
+        horizon,
+        new,
+        by=keys,
+        level=level,
+        cost=cost,
+        discount_rate=discount_rate,
+        inflation=inflation,
+    )
     count = layout.column(new, "count", optional=True)
     sizes = new[list(aliases)].assign(units=1 if count is None else count)
     if aliases:

@@ -127,9 +127,11 @@ def actual(subject: Subject, previous: Estimator, cost: Hashable) -> Section:
 def schedules(subject: Subject, cost: Hashable) -> Section:
     """The accrual for a unit sold, and the payments to come."""
     model, group = subject.model, subject.record.groups.name
-    options = {"cost": cost, "inflation": subject.inflation, "level": subject.level}
+    inflation, level = subject.inflation, subject.level
     horizon = None if subject.cover_ends else subject.periods.end
-    each = accounting.accrual_per_unit(model, horizon=horizon, **options)
+    each = accounting.accrual_per_unit(
+        model, horizon=horizon, cost=cost, inflation=inflation, level=level
+    )
     accruals = [
         Column(str(group or "Units"), ["All"] if group is None else each[group].tolist()),
         Column("Sold in the last year", each["units"].tolist(), "count", detail=True),
@@ -138,7 +140,9 @@ def schedules(subject: Subject, cost: Hashable) -> Section:
         Column("Low cost", each["lower"].tolist(), "ratio"),
         Column("High cost", each["upper"].tolist(), "ratio"),
     ]
-    payments = accounting.payment_schedule(model, horizon=_last_day(subject), **options)
+    payments = accounting.payment_schedule(
+        model, horizon=_last_day(subject), cost=cost, inflation=inflation, level=level
+    )
     by_month = [Column("Month", payments["month"].tolist()), *range_columns(payments, money=True)]
     return Section(
         "Accruals and payments",
