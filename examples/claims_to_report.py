@@ -35,10 +35,7 @@ def main() -> None:
     table = skrel.io.from_claims(
         out / "sales.csv", out / "claims.csv", freeze_date="2024-12-31", **cover
     )
-    life = skrel.HierWeibull(
-        time_unit="day", reporting_delay="report_date", drift=True, **arguments.sampling
-    )
-    model = skrel.CompetingRisks(life).fit(table)
+    model = skrel.WarrantyModel(skrel.HierWeibull(**arguments.sampling)).fit(table)
     skrel.write_report(model, out / "warranty.html", horizon=365, backtest=not arguments.quick)
 
     print(f"Simulated extracts.\n{model}\n\nNext year\n{model.predict_interval(365, by='mode')}")

@@ -28,6 +28,7 @@ from skrel import (
     HierWeibull,
     PropHazards,
     Repairable,
+    WarrantyModel,
     io,
     write_report,
 )
@@ -229,8 +230,11 @@ def episodes(units: int) -> Figures:
     return figures | {"converged": model.converged_}
 
 
-def claims() -> Figures:
-    """A million sales from files to a report, with modes, both limits, late reports and drift."""
+def claims(every_effect: bool = False) -> Figures:
+    """A million sales from files to a report, with modes, both limits, late reports and drift.
+
+    With ``every_effect`` the model is ``WarrantyModel``.
+    """
     from claims_to_report import write_extracts
 
     with tempfile.TemporaryDirectory() as name:
@@ -241,7 +245,8 @@ def claims() -> Figures:
         life = HierWeibull(
             time_unit="day", reporting_delay="report_date", drift=True, random_state=0
         )
-        model, fit = timed(CompetingRisks(life).fit, table)
+        estimator = WarrantyModel(random_state=0) if every_effect else CompetingRisks(life)
+        model, fit = timed(estimator.fit, table)
         report = timed(write_report, model, folder / "report.html", 365)[1]
     return {"read_s": read, "fit_s": fit, "report_s": report}
 
@@ -276,6 +281,7 @@ if __name__ == "__main__":
             "episodes_1e5": partial(episodes, 35_000),
             "episodes_1e6": partial(episodes, 350_000),
             "claims": claims,
+            "warranty_model": partial(claims, every_effect=True),
             "damage": partial(warranty, CumulativeDamage),
             "hazards": partial(warranty, PropHazards),
             "damage_x10": partial(warranty, CumulativeDamage, 631_320),
