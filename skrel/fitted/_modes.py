@@ -182,6 +182,15 @@ class Shares(NamedTuple):
     pool: Pool | None
 
 
+def learn_pool(training: Training, modes: Ints, seed: int) -> Pool:
+    """The pool of some modes. Those numbered past the table's own have not failed."""
+    table, mode = training.rows.table, training.rows.mode
+    assert mode is not None
+    failures = table.take(table.failed)
+    age = (failures.lower + failures.upper) / 2
+    return Pool.learn(modes, mode[failures.row], age, failures.count, seed)
+
+
 def draw_shares(
     training: Training, lives: list[tuple[int, ...]], n_draws: int, seed: int
 ) -> Shares:
@@ -196,11 +205,7 @@ def draw_shares(
     draws = rng.gamma(counts[:, None] + 0.5 / max(rare.sum(), 1), size=(len(counts), n_draws))
     pool = None
     if rare.sum() >= _MANY_RARE or (has_shared_life and counts[rare].max() >= _ENOUGH):
-        table, mode = training.rows.table, training.rows.mode
-        assert mode is not None
-        failures = table.take(table.failed)
-        age = (failures.lower + failures.upper) / 2
-        pool = Pool.learn(np.flatnonzero(rare), mode[failures.row], age, failures.count, seed)
+        pool = learn_pool(training, np.flatnonzero(rare), seed)
         draws[rare] = draws[rare].sum(axis=0) * pool.past_shares(n_draws)
     if has_shared_life:
         share = draws / draws[rare].sum(axis=0)

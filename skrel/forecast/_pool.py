@@ -10,6 +10,7 @@ are each normal, with a mean and a deviation that are learnt. So a mode with few
 none, is taken to be like the others that have few.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -115,6 +116,24 @@ class Pool(NamedTuple):
     def shares(self, log_age: float) -> Floats:
         """Each mode's share of the pool's failures at one age, shaped (mode, set)."""
         return np.asarray(softmax(self.levels + self.tilts * log_age, axis=0))
+
+    def shares_by_age(self, log_ages: Floats) -> Callable[[int], Floats]:
+        """From a mode to its share of the pool's failures at many ages, shaped (age, set).
+
+        Past the oldest of ``log_ages`` a share keeps its slope there, so that a mode whose hazard
+        falls does not take on the pool's rise. That is for one mode alone: the shares then pass 1.
+        """
+        held, position = np.unique(np.clip(log_ages, *self.log_ages), return_inverse=True)
+        norms = np.array([logsumexp(self.levels + self.tilts * x, axis=0) for x in held])
+        mean_tilt = (self.shares(self.log_ages[1]) * self.tilts).sum(axis=0)
+        beyond = np.maximum(log_ages - self.log_ages[1], 0.0)[:, None]
+
+        def of_mode(mode: int) -> Floats:
+            place = np.searchsorted(self.modes, mode)
+            logs = self.levels[place] + self.tilts[place] * held[:, None] - norms
+            return np.asarray(np.exp(logs[position] + (self.tilts[place] - mean_tilt) * beyond))
+
+        return of_mode
 
     def causes(self, n_modes: int) -> Ints:
         """What is simulated for each mode: the others in their order, and last the pool."""

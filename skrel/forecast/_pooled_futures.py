@@ -66,8 +66,17 @@ class PooledSimulator(Simulator):
             costs, amounts=amounts, relative=np.vstack([costs.relative[apart], [relative]])
         )
 
-    def age_weights(self, fleet: Fleet) -> tuple[Floats, Floats]:
-        """A few log ages, and the share of the pool's claims in each period that is near each.
+    @property
+    def _log_ages(self) -> Floats:
+        youngest, oldest = self.pool.log_ages
+        return np.linspace(youngest, oldest + 1e-9, _AGES)
+
+    def shares_at_ages(self) -> Floats:
+        """Each mode's share of the pool's claims at a few ages, shaped (mode, age, set)."""
+        return np.stack([self.pool.shares(log_age) for log_age in self._log_ages], axis=1)
+
+    def age_weights(self, fleet: Fleet) -> Floats:
+        """The share of the pool's claims in each period that is near each of those ages.
 
         The shares are shaped (age, mode, period), and leave out what is fixed of each mode.
         """
@@ -84,10 +93,8 @@ class PooledSimulator(Simulator):
         claims = claims[0].mean(axis=2) + 1e-200
 
         ages = grid.ages(sample)
-        youngest, oldest = self.pool.log_ages
         log_age = np.log(np.maximum(ages[:, 1:] + ages[:, :-1], 1e-300) / 2)
-        nodes = np.linspace(youngest, oldest + 1e-9, _AGES)
-        place = np.interp(log_age, nodes, np.arange(_AGES))
+        place = np.interp(log_age, self._log_ages, np.arange(_AGES))
         total = claims.sum(axis=0) @ grid.weights.T + 1e-300
         weights = np.zeros((_AGES, len(self.pool.modes), len(total)))
         for k in range(_AGES):
@@ -97,16 +104,14 @@ class PooledSimulator(Simulator):
             for fix, start in zip(fleet.context.fixes, sample.fixed_from.T, strict=True):
                 spared = (near * (grid.edges[:-1] >= start[:, None])).sum(axis=0) @ grid.weights.T
                 weights[k, self.pool.modes == fix.mode] -= fix.effectiveness * spared
-        return nodes, np.maximum(weights / total, 0.0)
+        return np.asarray(np.maximum(weights / total, 0.0))
 
     def _shares(self, fleet: Fleet) -> Floats:
         """Each mode's share of the pool's claims in each period, shaped (mode, period, set).
 
         It is the mean, over the claims to come, of its share at their age, less what is fixed.
         """
-        nodes, weights = self.age_weights(fleet)
-        at_nodes = np.stack([self.pool.shares(node) for node in nodes], axis=1)
-        return np.asarray(weights.transpose(1, 2, 0) @ at_nodes)
+        return np.asarray(self.age_weights(fleet).transpose(1, 2, 0) @ self.shares_at_ages())
 
     def _dealt(self, number: Floats, shares: Floats, rng: np.random.Generator) -> Floats:
         """From (period, future) to (mode, period, future). What the shares leave was prevented."""
