@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Tags, estimator_html_repr
 
-from skrel._inputs import FilePath, Outcome, TableLike
+from skrel._inputs import FilePath, Labels, Outcome, TableLike
 from skrel._sklearn import BaseEstimator
 from skrel._warn import warn
 from skrel.data._dates import date_of
 from skrel.estimators._forecasts import Forecasts
 from skrel.fitted._arviz import as_arviz
 from skrel.fitted._display import as_html, as_text
-from skrel.fitted._record import Blueprint, Record, record_of
+from skrel.fitted._record import Blueprint, Record, Retirement, record_of
 from skrel.fitted._saving import save_record
 from skrel.fitted._summary import record_summary, usage_table
 from skrel.fitted._warnings import FitWarning
+from skrel.forecast._fixes import Fixed
+from skrel.forecast._request import Request
 from skrel.repair._record import Repair
 
 if TYPE_CHECKING:
@@ -164,6 +166,20 @@ def leaves(estimator: Estimator) -> list["LifetimeEstimator"]:
 def assembled(estimator: Estimator, frame: pd.DataFrame) -> Estimator:
     """The estimator itself, or the one that it would put together for a table."""
     return estimator._assembled(frame)
+
+
+def request_of(
+    estimator: Estimator,
+    X: TableLike | None,
+    future: TableLike | None,
+    retirement: Retirement,
+    by: Labels,
+    fixed: Fixed,
+    *,
+    renew: bool,
+) -> Request:
+    """The fleet, as the estimator's own forecasts read it."""
+    return estimator._request(X, future, retirement, by, fixed, renew=renew)
 
 
 def fails_again(estimator: Estimator) -> bool:

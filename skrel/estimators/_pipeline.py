@@ -195,6 +195,15 @@ class ForecastPipeline(sklearn.pipeline.Pipeline):
         return self[-1].summary(level)
 
 
+def last_step(
+    model: Estimator | ForecastPipeline, X: TableLike | None, **options: object
+) -> tuple[Estimator, TableLike | None]:
+    """The estimator itself or a pipeline's, and the fleet as it reaches that."""
+    if isinstance(model, ForecastPipeline):
+        return model[-1], model._fleet(X, options)
+    return model, X
+
+
 def make_pipeline(*steps: object, memory: object = None, verbose: bool = False) -> ForecastPipeline:
     """Like scikit-learn's ``make_pipeline``, for steps that end with a skrel estimator.
 
