@@ -9,6 +9,7 @@ nav:
   - priors.md
   - forecasting.md
   - decisions.md
+  - planning.md
   - warranty.md
   - accounting.md
   - reports.md

@@ -39,6 +39,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
         ("combined_study", "Means over the fleets"),
         ("claims_study", "Over the fleets"),
         ("close_study", "Changes in estimate average"),
+        ("spares_study", "Simulated parts"),
         ("repair_study", "Simulated fleets"),
         ("coverage_study", "unbalanced"),
         ("coverage_by_integration", "The population known"),
