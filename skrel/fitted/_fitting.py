@@ -76,6 +76,17 @@ def _drift_warnings(training: Training, fit: Fit) -> list[FitWarning]:
     return [(advice(test.dispersion, test.p_value) + hint * pooled, DriftWarning)]
 
 
+def _size(training: Training) -> str:
+    return f"{len(training.rows.table):,} rows in {len(training.groups):,} groups"
+
+
+def _quality(fit: Fit) -> str:
+    return (
+        f"{fit.n_draws:,} draws: R-hat up to {fit.diagnostics.r_hat.max(initial=1.0):.3f}, "
+        f"{fit.divergences:,} divergences"
+    )
+
+
 def draw(
     training: Training,
     arguments: Arguments,
@@ -102,21 +113,27 @@ def draw(
         earlier = earlier_draws(training, before.training, before.fit)
     with progress_bar(shown, title) as progress, one_blas_thread():
         plan = replace(plan, progress=progress)
+        progress.stage(f"preparing {_size(training)}")
         with np.errstate(all="ignore"):
             crowds = find_crowds(training, arguments, plan, seed)
         between = between_the_ends(training, crowds)
         # Dates that cannot carry drift are refused here, before much time goes into sampling.
         history = history_of(between, period=period) if drifts else None
+        progress.stage(f"sampling {plan.num_chains} chains from seed {seed}")
         if between.repair is None:
             fit = _fit_first_failures(between, plan, seed, reduce=reduce, earlier=earlier)
         else:
             with np.errstate(all="ignore"):
                 between, fit = fit_repairs(between, plan, seed, reduce=reduce, earlier=earlier)
                 history = history and history_of(between, fit, period)
+        progress.stage(f"sampled {_quality(fit)}")
         if history is not None:
+            progress.stage("fitting drift")
             fit = with_drift(between, fit, history)
         elif between.spans_time:
+            progress.stage("checking for drift")
             fit_warnings += _drift_warnings(between, fit)
+        progress.stage(f"finishing a fit that has {'' if fit.converged else 'not '}converged")
         training = replace(between, rows=training.rows)
         with np.errstate(all="ignore"):
             fit = with_ends(training, with_delay_uncertainty(between, fit), crowds)
