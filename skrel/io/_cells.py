@@ -24,7 +24,7 @@ _Value: TypeAlias = float | pd.Timestamp
 _Convention: TypeAlias = str | bool
 _C = TypeVar("_C", str, bool)
 
-_MISSING = {"", "na", "n/a", "nan", "null", "none", "nat", "-", "\u2013", "\u2014"} | {
+MISSING = {"", "na", "n/a", "nan", "null", "none", "nat", "-", "\u2013", "\u2014"} | {
     *("<na>", "\\n", "n.a.", "0000-00-00", "0000-00-00 00:00:00", "00.00.0000")
 }
 _NUMERIC_ROLES = set(ROLES) - {"group", "unit", "entry_date", "exit_date"}
@@ -156,7 +156,7 @@ def _interpret(column: pd.Series, spelling: Spelling, chart: bool) -> Readings |
     if is_label(name := str(column.name)):
         return None
     cells = column.unique()
-    texts = [cell for cell in cells if isinstance(cell, str) and cell.lower() not in _MISSING]
+    texts = [cell for cell in cells if isinstance(cell, str) and cell.lower() not in MISSING]
     typed = not all(isinstance(cell, str) for cell in cells)
     numeric = name in _NUMERIC_ROLES
     dated = _DATE_NAME.search(name)
@@ -246,7 +246,7 @@ def _typed(column: pd.Series, values: dict[str, _Value]) -> pd.Series:
     def value(cell: object) -> object:
         if not isinstance(cell, str):
             return cell
-        return values[cell] if cell in values else np.nan if cell.lower() in _MISSING else cell
+        return values[cell] if cell in values else np.nan if cell.lower() in MISSING else cell
 
     if all_text(column):
         codes, texts = pd.factorize(column)

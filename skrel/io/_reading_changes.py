@@ -1,7 +1,9 @@
 """Readings in any order to the days on which a unit's signals changed."""
 
+import heapq
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,10 @@ from skrel.io._ids import match_ids, refuse_rounded
 TICKS_A_DAY = 86_400_000_000
 #: What stands in for the position of a unit that cannot be told.
 UNKNOWN, AMBIGUOUS = -1, -2
+#: So many readings are sorted at once, which takes about 0.5 GB with five signals.
+ROWS_AT_ONCE = 2_000_000
+#: A warning shows so many of the ids that match no unit.
+_EXAMPLES = 5
 
 
 class Columns(NamedTuple):
@@ -31,34 +37,87 @@ class Columns(NamedTuple):
         return [self.unit, self.date, *self.signals]
 
 
-class Service(NamedTuple):
+@dataclass(frozen=True)
+class Service:
     """Each unit's id, and the first and last days on which it was watched."""
 
     ids: pd.Series
     first_day: Ints
     last_day: Ints
+    _met: dict[object, int] = field(default_factory=dict)
+
+    def positions(self, ids: pd.Series) -> Ints:
+        """The place of each id among the units, or UNKNOWN or AMBIGUOUS.
+
+        Each part of a large table has much the same ids, so each is matched only once.
+        """
+        labels = ids.to_numpy(object).tolist()
+        if new := [k for k, label in enumerate(labels) if label not in self._met]:
+            refuse_rounded(ids.iloc[new])
+            matches = match_ids(ids.iloc[new], self.ids)
+            places = np.where(matches.ambiguous, AMBIGUOUS, matches.position)
+            self._met.update(zip([labels[k] for k in new], places.tolist(), strict=True))
+        return np.fromiter(map(self._met.__getitem__, labels), np.int64, len(labels))
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The ``counts`` of "all" readings and of each status so far settled, and ids to show."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    strangers: tuple[str, ...] = ()
+    ambiguous: tuple[str, ...] = ()
+
+    @classmethod
+    def of_ids(cls, ids: pd.Series, position: Ints, number: Ints) -> "Tally":
+        """For distinct ids, each with a ``number`` of readings."""
+        counts = {
+            "all": int(number.sum()),
+            "no such unit": int(number[position == UNKNOWN].sum()),
+            "ambiguous unit": int(number[position == AMBIGUOUS].sum()),
+        }
+        strangers = _examples(map(str, ids[position == UNKNOWN].dropna()))
+        return cls(Counter(counts), strangers, _examples(map(str, ids[position == AMBIGUOUS])))
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.counts + other.counts,
+            _examples(self.strangers + other.strangers),
+            _examples(self.ambiguous + other.ambiguous),
+        )
+
+
+def _examples(ids: Iterable[str]) -> tuple[str, ...]:
+    return tuple(heapq.nsmallest(_EXAMPLES, set(ids)))
+
+
+class Placed(NamedTuple):
+    """Readings, each with its unit's position, its time and its ``values`` (reading, signal)."""
+
+    unit: Ints
+    time: Ints
+    values: Floats
 
 
 class Changes(NamedTuple):
-    """In the order of unit and day, the ``values`` (change, signal) at the end of that day.
-
-    ``tally`` counts the readings: "all", and those of each status that has been settled.
-    ``strangers`` and ``ambiguous`` are the ids that matched no unit, and more than one.
-    """
+    """In the order of unit and day, the ``values`` (change, signal) at the end of that day."""
 
     unit: Ints
     day: Ints
     values: Floats
-    tally: Counter[str]
-    strangers: Sequence[object] = ()
-    ambiguous: Sequence[object] = ()
+    tally: Tally
 
 
-def unit_positions(ids: pd.Series, service: Service) -> Ints:
-    """The place of each of some distinct ids among the units, or UNKNOWN or AMBIGUOUS."""
-    refuse_rounded(ids)
-    matches = match_ids(ids, service.ids)
-    return np.where(matches.ambiguous, AMBIGUOUS, matches.position)
+def merge_changes(parts: Sequence[Changes], tally: Tally) -> Changes:
+    """The changes of separate units together. ``tally`` is of what was settled before."""
+    unit = np.concatenate([part.unit for part in parts])
+    order = np.argsort(unit, kind="stable")
+    return Changes(
+        unit=unit[order],
+        day=np.concatenate([part.day for part in parts])[order],
+        values=np.concatenate([part.values for part in parts])[order],
+        tally=sum((part.tally for part in parts), tally),
+    )
 
 
 def read_times(column: pd.Series) -> Ints:
@@ -114,50 +173,50 @@ def _differs_from_before(values: Floats, first: Bools) -> Bools:
     return np.asarray(((values != before) & ~np.isnan(values)).any(axis=1))
 
 
-def find_changes(unit: Ints, time: Ints, values: Floats, service: Service) -> Changes:
-    """Reduce readings, which must be all that there are of their units."""
-    tally = Counter(all=len(unit))
-    tally["no such unit"] = int((unit == UNKNOWN).sum())
-    tally["ambiguous unit"] = int((unit == AMBIGUOUS).sum())
+def place(frame: pd.DataFrame, columns: Columns, service: Service) -> tuple[Placed, Tally]:
+    """Read any part of the readings, and keep those of known units that are not after exit."""
+    codes, distinct = pd.factorize(frame[columns.unit], use_na_sentinel=False)
+    ids = pd.Series(distinct, name=columns.unit)
+    position = service.positions(ids)
+    tally = Tally.of_ids(ids, position, np.bincount(codes, minlength=len(ids)))
+    unit = position[codes]
+    time = read_times(frame[columns.date])
+    values = np.column_stack([read_signal(frame[signal]) for signal in columns.signals])
     rows = np.flatnonzero(unit >= 0)
     late = time[rows] // TICKS_A_DAY > service.last_day[unit[rows]]
-    tally["after exit"] = int(late.sum())
+    tally.counts["after exit"] = int(late.sum())
     rows = rows[~late]
-    rows = rows[np.lexsort((time[rows], unit[rows]))]
-    values = values[rows]
+    return Placed(unit[rows], time[rows], values[rows]), tally
 
-    distinct = _begins(unit[rows], time[rows])
+
+def find_changes(readings: Placed, first_day: Ints) -> Changes:
+    """Reduce readings. They must be all that there are of their units.
+
+    A reading that repeats the one before it in a part of the table may still be a change, since
+    another part may have one between them.
+    """
+    counts: Counter[str] = Counter()
+    order = np.lexsort((readings.time, readings.unit))
+    unit = readings.unit[order]
+    time = readings.time[order]
+    values = readings.values[order]
+
+    distinct = _begins(unit, time)
     if not distinct.all():
-        values, tally["conflicting"] = _largest_of_duplicates(values, distinct)
-        tally["duplicated"] = int((~distinct).sum()) - tally["conflicting"]
-    unit = unit[rows[distinct]]
-    day = time[rows[distinct]] // TICKS_A_DAY
-    tally["before entry"] = int((day < service.first_day[unit]).sum())
+        values, counts["conflicting"] = _largest_of_duplicates(values, distinct)
+        counts["duplicated"] = int((~distinct).sum()) - counts["conflicting"]
+    unit = unit[distinct]
+    day = time[distinct] // TICKS_A_DAY
+    counts["before entry"] = int((day < first_day[unit]).sum())
 
     values = _carried_forward(values, _begins(unit))
     ends_day = np.roll(_begins(unit, day), -1)
     unit, day, values = unit[ends_day], day[ends_day], values[ends_day]
     changed = _differs_from_before(values, _begins(unit))
-    return Changes(unit[changed], day[changed], values[changed], tally)
+    return Changes(unit[changed], day[changed], values[changed], Tally(counts))
 
 
 def changes_in_frame(frame: pd.DataFrame, columns: Columns, service: Service) -> Changes:
-    """Reduce readings that fit in memory."""
-    codes, distinct = pd.factorize(frame[columns.unit])
-    ids = pd.Series(distinct, name=columns.unit)
-    position = unit_positions(ids, service)
-    changes = find_changes(
-        np.append(position, UNKNOWN)[codes],
-        read_times(frame[columns.date]),
-        np.column_stack([read_signal(frame[signal]) for signal in columns.signals]),
-        service,
-    )
-    return with_unmatched(changes, ids, position)
-
-
-def with_unmatched(changes: Changes, ids: pd.Series, position: Ints) -> Changes:
-    """Note which of the distinct ids have no ``position``."""
-    return changes._replace(
-        strangers=sorted(ids[position == UNKNOWN].tolist(), key=str),
-        ambiguous=sorted(ids[position == AMBIGUOUS].tolist(), key=str),
-    )
+    """Reduce readings that are in memory."""
+    readings, tally = place(frame, columns, service)
+    return merge_changes([find_changes(readings, service.first_day)], tally)

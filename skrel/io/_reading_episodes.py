@@ -8,7 +8,7 @@ import pandas as pd
 
 from skrel._typing import Bools, Floats, Ints
 from skrel.data._columns import Layout
-from skrel.data._dates import dates_of, to_dates
+from skrel.data._dates import dates_of, to_dates, to_days
 from skrel.data._table import Table
 from skrel.io._reading_changes import Changes, Service
 
@@ -40,11 +40,14 @@ def _key(unit: Ints, day: Ints) -> Ints:
     return unit * _DAYS_A_UNIT + day
 
 
-def service_of(table: Table, ids: pd.Series) -> Service:
-    """When each unit was watched. ``ids`` is the column of the user's table."""
+def service_of(frame: pd.DataFrame, unit_col: Hashable, table: Table) -> Service:
+    """When each unit was watched."""
+    firsts = frame.iloc[table.row[table.first]]
+    # A Table has a row in which the unit did not age at its exit date alone.
+    entered = to_days(firsts["entry_date"]) if "entry_date" in frame else table.day[table.first]
     return Service(
-        ids=ids.iloc[table.row[table.first]],
-        first_day=_whole(table.day[table.first]),
+        ids=firsts[unit_col].reset_index(drop=True),
+        first_day=_whole(entered),
         last_day=_whole(table.exit_day[table.last]),
     )
 
@@ -126,13 +129,15 @@ def episode_table(
         "lower": np.where(goes_on, next_entry, parts.lower),
         "upper": np.where(failed, parts.upper, np.nan),
     }
-    for label in ages.keys() & set(result):
+    for label in [label for label in ages if label in result]:
         if result[label].dtype.kind == "m":
             result[label] = pd.to_timedelta(ages[label] * (layout.unit_days or 1.0), unit="D")
         else:
             result[label] = ages[label]
     if "event" in frame:
         result["event"] = failed.astype(bool if frame["event"].dtype == bool else np.int64)
+    if "in_service" in frame:
+        result["in_service"] = parts.in_service & ~goes_on
     cut_on = dates_of(episodes.day)
     if "entry_date" in frame:
         result["entry_date"] = np.where(cut, cut_on, to_dates(result["entry_date"]))

@@ -1,11 +1,17 @@
 """A standard table and its units' dated readings to a table of episodes."""
 
-from collections.abc import Hashable, Sequence
+import sys
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from os import PathLike
+from typing import TYPE_CHECKING, Literal, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from skrel._inputs import Labels, TableLike, TimeUnit
+from skrel import _arguments as check
+from skrel._inputs import FilePath, Labels, TableLike, TimeUnit
+from skrel._progress import progress_bar
 from skrel._typing import Bools
 from skrel._warn import warn
 from skrel.data._columns import ROLES, Layout, as_frame, find_column
@@ -13,8 +19,13 @@ from skrel.data._labels import as_labels
 from skrel.data._table import SAME_DATE, Table, read_rows
 from skrel.data._time import unit_days
 from skrel.data._values import listing, refuse
-from skrel.io._reading_changes import Changes, Columns, Service, changes_in_frame
+from skrel.io._reading_changes import Changes, Columns, Service, Tally, changes_in_frame
 from skrel.io._reading_episodes import cut_rows, episode_table, service_of
+from skrel.io._readings_files import open_files
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import polars as pl
 
 #: Any fleet's readings have these, so they give no warning.
 _ORDINARY = ("used", "unchanged", "too late")
@@ -24,6 +35,38 @@ _STATUSES = (
 )
 #: Estimators would take a signal of such a name for something else.
 _STANDARD_NAMES = (*ROLES, "usage", "usage_limit", "mode", "cost", "report_date")
+
+
+class _Source(NamedTuple):
+    """The readings' columns, and what reduces them where they are."""
+
+    labels: list[Hashable]
+    changes: Callable[[Columns, Service], Changes]
+
+
+def _is_a(readings: object, module: str, name: str) -> bool:
+    """An isinstance that imports nothing: what was never imported made no table."""
+    return module in sys.modules and isinstance(readings, getattr(sys.modules[module], name))
+
+
+def _open(
+    readings: TableLike | FilePath, unit_col: Hashable, date_col: Hashable, signals: Labels
+) -> _Source:
+    if isinstance(readings, str | PathLike):
+        files = open_files(readings, unit_col, date_col, as_labels(signals))
+        return _Source(files.labels, files.changes)
+    if _is_a(readings, "polars", "LazyFrame"):
+        from skrel.io._readings_polars import changes_in_polars
+
+        lazy = cast("pl.LazyFrame", readings)
+        return _Source(list(lazy.collect_schema()), partial(changes_in_polars, lazy))
+    if _is_a(readings, "dask.dataframe", "DataFrame"):
+        from skrel.io._readings_dask import changes_in_dask
+
+        parted = cast("dd.DataFrame", readings)
+        return _Source(list(parted.columns), partial(changes_in_dask, parted))
+    frame = as_frame(readings, "readings")
+    return _Source(list(frame.columns), partial(changes_in_frame, frame))
 
 
 def _layout(frame: pd.DataFrame, unit_col: Hashable, time_unit: TimeUnit | None) -> Layout:
@@ -89,39 +132,41 @@ def _columns(
 
 def _count(changes: Changes, too_late: Bools, service: Service) -> dict[str, int]:
     """The number of readings of each status."""
-    counts = {status: changes.tally[status] for status in _STATUSES}
+    counts = {status: changes.tally.counts[status] for status in _STATUSES}
     in_service = changes.day >= service.first_day[changes.unit]
     counts["used"] = int((in_service & ~too_late).sum())
     counts["too late"] = int((in_service & too_late).sum())
-    counts["unchanged"] = changes.tally["all"] - sum(counts.values())
+    counts["unchanged"] = changes.tally.counts["all"] - sum(counts.values())
     return counts
 
 
-def _account(counts: dict[str, int], changes: Changes) -> str:
+def _account(counts: dict[str, int], tally: Tally) -> str:
     """The tally in words, with what was done about it."""
-    tally = ", ".join(f"{status} {count:,}" for status, count in counts.items() if count)
+    shown = ", ".join(f"{status} {count:,}" for status, count in counts.items() if count)
     notes = {
-        "no such unit": f"Not in the table: {listing(changes.strangers) or 'an empty id'}.",
-        "ambiguous unit": f"More than one unit could be {listing(changes.ambiguous)}: write the id "
+        "no such unit": "The table lacks ids such as "
+        f"{listing(tally.strangers) or 'an empty one'}.",
+        "ambiguous unit": f"More than one unit could be {listing(tally.ambiguous)}: write the id "
         "exactly as it is in the table, and in the same type.",
         "conflicting": "Of a unit's differing values at the same time, the largest is taken.",
         "before entry": "The last values before a unit's entry hold until its next reading.",
         "after exit": "Readings after a unit's exit are left out: if it was still in service, "
         "bring its row up to date.",
     }
-    parts = [f"Not every reading is used. Readings: {sum(counts.values()):,} in all; {tally}."]
+    parts = [f"Not every reading is used. Readings: {sum(counts.values()):,} in all; {shown}."]
     return " ".join(parts + [note for status, note in notes.items() if counts[status]])
 
 
 def join_readings(
     table: TableLike,
-    readings: TableLike,
+    readings: TableLike | FilePath,
     *,
     signals: Labels = None,
     unit_col: Hashable = "unit",
     reading_unit_col: Hashable = None,
     date_col: Hashable = "date",
     time_unit: TimeUnit | None = None,
+    progress: bool | Literal["auto"] = "auto",
 ) -> pd.DataFrame:
     """Cut a dated standard table into episodes, each with the signals known when it began.
 
@@ -140,10 +185,11 @@ def join_readings(
     ----------
     table : DataFrame
         A standard table with ``unit``, and ``entry_date`` or ``exit_date``.
-    readings : DataFrame
+    readings : DataFrame, path, Polars LazyFrame or Dask DataFrame
         A row for each reading, in any order, with the unit's id, the date and the signals. An id
         that is not in the table as written is matched without leading zeros, case, surrounding
-        spaces and type.
+        spaces and type. A path is of a file, or of a folder of Parquet or CSV files. Files and
+        lazy tables may outgrow memory: they are sorted on disk, and only the changes are kept.
     signals : str or list of str, optional
         The columns to join, which hold numbers or booleans. By default, all the others.
     unit_col, reading_unit_col : str
@@ -152,6 +198,8 @@ def join_readings(
         The dates of the readings.
     time_unit : str, optional
         The unit of the table's ages. It is needed only if the table has just one of its dates.
+    progress : "auto" or bool
+        Show a progress bar. With "auto", only after a few seconds in a terminal or a notebook.
 
     Returns
     -------
@@ -172,19 +220,25 @@ def join_readings(
     frame = as_frame(table, "table")
     layout = _layout(frame, unit_col, time_unit)
     rows = _read_table(frame, layout)
-    service = service_of(rows, frame[unit_col])
+    service = service_of(frame, unit_col, rows)
     reading_unit_col = unit_col if reading_unit_col is None else reading_unit_col
-    source = as_frame(readings, "readings")
-    columns = _columns(list(source.columns), frame, reading_unit_col, date_col, signals)
-    changes = changes_in_frame(source, columns, service)
-
-    episodes, too_late = cut_rows(rows, changes)
+    source = _open(readings, reading_unit_col, date_col, signals)
+    columns = _columns(source.labels, frame, reading_unit_col, date_col, signals)
+    shown = check.choice("progress", progress, ("auto", True, False))
+    with progress_bar(str(shown) if shown == "auto" else bool(shown), "join_readings") as report:
+        report(2, 0)
+        report.stage(f"reducing the readings of {len(service.ids):,} units")
+        changes = source.changes(columns, service)
+        report.stage(f"cutting the table at {len(changes.day):,} changes")
+        report(0, 1)
+        episodes, too_late = cut_rows(rows, changes)
+        joined = episode_table(frame, layout, rows, episodes)
+        report(0, 1)
     unread = np.full(len(columns.signals), np.nan)
     values = np.vstack([changes.values, unread])[episodes.change]
-    joined = episode_table(frame, layout, rows, episodes)
     joined = joined.join(pd.DataFrame(values, columns=pd.Index(columns.signals)))
     counts = _count(changes, too_late, service)
     joined.attrs = {**frame.attrs, "readings": counts}
     if any(count for status, count in counts.items() if status not in _ORDINARY):
-        warn(_account(counts, changes))
+        warn(_account(counts, changes.tally))
     return joined
