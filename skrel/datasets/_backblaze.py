@@ -3,18 +3,23 @@
 import gzip
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
-from typing import IO
+from typing import IO, overload
 
 import numpy as np
 import pandas as pd
 
+from skrel import _arguments as check
 from skrel._inputs import FilePath
+from skrel._typing import Floats
 from skrel._warn import warn
-from skrel.data._dates import to_dates
+from skrel.data._dates import dates_of, to_dates, to_days
+from skrel.data._labels import as_labels
 from skrel.data._values import listing, refuse, to_events, to_numbers
 from skrel.io._files import LEGACY, detect_encoding, detect_separator, tidy_heading
+from skrel.io._reading_changes import Columns, Service, place
+from skrel.io._readings_files import changes_in_chunks
 
 _COLUMNS = ["date", "serial_number", "model", "failure", "smart_9_raw"]
 _CHUNK_ROWS = 200_000
@@ -37,7 +42,7 @@ def _files(path: Path) -> Iterator[tuple[str, IO[bytes]]]:
                 yield str(file), stream  # type: ignore[misc]
 
 
-def _chunks(name: str, stream: IO[bytes]) -> Iterator[pd.DataFrame]:
+def _chunks(name: str, stream: IO[bytes], smart: Sequence[str]) -> Iterator[pd.DataFrame]:
     head = stream.read(2**16)
     stream.seek(0)
     encoding = detect_encoding(head).replace(LEGACY, "utf-8")  # Backblaze writes no code pages.
@@ -60,7 +65,7 @@ def _chunks(name: str, stream: IO[bytes]) -> Iterator[pd.DataFrame]:
         encoding=encoding,
         sep=separator,
         skiprows=start,
-        usecols=lambda c: tidy(c) in _COLUMNS,
+        usecols=lambda c: tidy(c) in _COLUMNS or tidy(c) in smart,
         chunksize=_CHUNK_ROWS,
         dtype=str,
         keep_default_na=False,
@@ -69,10 +74,20 @@ def _chunks(name: str, stream: IO[bytes]) -> Iterator[pd.DataFrame]:
     ) as reader:
         for chunk in reader:
             chunk = chunk.rename(columns=tidy).fillna("").apply(lambda column: column.str.strip())
-            yield _records(chunk[(chunk != "").any(axis=1)], name)
+            yield _records(chunk[(chunk != "").any(axis=1)], name, smart)
 
 
-def _records(chunk: pd.DataFrame, name: str) -> pd.DataFrame:
+def _counter(column: pd.Series) -> Floats:
+    """A raw SMART value, with NaN where it is empty or negative."""
+    grouped = column.str.fullmatch(r"\d+\.\d{3}")
+    refuse(column, grouped, "has a thousands mark", "Use Backblaze's own file.")
+    # Counts are whole, so a comma before three digits groups thousands.
+    column = column.str.replace(r",(?=\d{3}\b)", "", regex=True)
+    counts = to_numbers(column.where(~column.str.upper().isin(["NA", "N/A", "NULL", "NAN"])))
+    return np.where(counts >= 0, counts, np.nan)
+
+
+def _records(chunk: pd.DataFrame, name: str, smart: Sequence[str]) -> pd.DataFrame:
     serial = chunk["serial_number"]
     codes, dates = pd.factorize(chunk["date"])
     remedy = "Fill it in, or use Backblaze's own file: a row left out may be a drive's failure."
@@ -82,19 +97,15 @@ def _records(chunk: pd.DataFrame, name: str) -> pd.DataFrame:
     day = re.search(r"\d{4}-\d\d-\d\d(?=\.csv)", name)
     if day and len(dates) == 1 and re.match(r"\d\d?\D|.*/", dates[0]):
         dates = pd.Index([day[0]])
-    column = chunk["smart_9_raw"]
-    grouped = column.str.fullmatch(r"\d+\.\d{3}")
-    refuse(column, grouped, "has a thousands mark", "Use Backblaze's own file.")
-    # Hours are whole, so a comma before three digits groups thousands.
-    column = column.str.replace(r",(?=\d{3}\b)", "", regex=True)
-    hours = to_numbers(column.where(~column.str.upper().isin(["NA", "N/A", "NULL", "NAN"])))
     return pd.DataFrame(
         {
             "serial_number": serial.to_numpy(),
             "model": chunk["model"].to_numpy(),
             "date": to_dates(pd.Series(dates, name="date")).to_numpy()[codes],
             "failed": to_events(chunk["failure"]),
-            "hours": np.where(hours >= 0, hours, np.nan),
+            "hours": _counter(chunk["smart_9_raw"]),
+            # Backblaze has added attributes over the years, so earlier files lack some.
+            **{label: _counter(chunk[label]) if label in chunk else np.nan for label in smart},
         }
     )
 
@@ -154,7 +165,44 @@ def _lifetimes(records: pd.DataFrame) -> pd.DataFrame:
     return table[["model", *standard, "age_estimated"]].reset_index()
 
 
-def read_backblaze(path: FilePath) -> pd.DataFrame:
+def _all_records(path: FilePath, smart: Sequence[str] = ()) -> Iterator[pd.DataFrame]:
+    for name, stream in _files(Path(path)):
+        try:
+            yield from _chunks(name, stream, smart)
+        except UnicodeDecodeError as error:
+            raise ValueError(
+                f"{name} is not Unicode text. Save it as UTF-8, or use Backblaze's own file."
+            ) from error
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from error
+
+
+def _readings(path: FilePath, table: pd.DataFrame, attributes: list[int]) -> pd.DataFrame:
+    """The days on which the attributes changed, up to each drive's exit."""
+    raw = [f"smart_{number}_raw" for number in attributes]
+    columns = Columns("serial_number", "date", list(raw))
+    entered, left = (to_days(table[c]).astype(np.int64) for c in ("entry_date", "exit_date"))
+    service = Service(table["unit"], entered, left)
+    placed = (place(records, columns, service) for records in _all_records(path, raw))
+    changes = changes_in_chunks(placed, service)
+    signals = pd.DataFrame(changes.values, columns=[label.removesuffix("_raw") for label in raw])
+    if unread := [label for label in signals if signals[label].isna().all()]:
+        warn(f"No drive reports {listing(unread)}. Check the numbers in smart=.")
+    dates = dates_of(changes.day).astype("datetime64[us]")
+    return pd.DataFrame({"unit": table["unit"].array.take(changes.unit), "date": dates}).join(
+        signals
+    )
+
+
+@overload
+def read_backblaze(path: FilePath, *, smart: None = None) -> pd.DataFrame: ...
+@overload
+def read_backblaze(
+    path: FilePath, *, smart: int | Iterable[int]
+) -> tuple[pd.DataFrame, pd.DataFrame]: ...
+def read_backblaze(
+    path: FilePath, *, smart: int | Iterable[int] | None = None
+) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
     """Reduce Backblaze's daily Drive Stats files to one row a drive.
 
     Files are streamed in any order, so memory grows with the drives and not with the days. A
@@ -164,29 +212,35 @@ def read_backblaze(path: FilePath) -> pd.DataFrame:
     ----------
     path : str or path
         A CSV file, a zip of them, or a folder of either.
+    smart : list of int, optional
+        SMART attributes whose raw values to keep, such as ``[5, 187, 188, 197, 198]``. The files
+        are then read twice, and the readings are returned too.
 
     Returns
     -------
-    pandas.DataFrame
+    table : pandas.DataFrame
         ``serial_number``, ``model``, and the standard columns ``entry``, ``duration`` (power-on
         hours), ``event``, ``entry_date``, ``exit_date`` and ``in_service`` (seen on the last day).
         ``age_estimated`` marks drives whose hours were missing or impossible, and were worked out
         at 24 a day; one that fails on its first day is given an hour. Fit it with
         ``group_col="model", time_unit="hour"``.
+    readings : pandas.DataFrame
+        Only with ``smart``: ``unit``, ``date`` and columns such as ``smart_5``, on the days when
+        they changed. The table then has the serial numbers as ``unit`` too, so that
+        ``skrel.io.join_readings(table, readings)`` joins the two.
     """
+    attributes = [check.whole_number("smart", number, 1) for number in as_labels(smart)]
+    if smart is not None and not attributes:
+        raise ValueError("smart is empty. Give the numbers of some attributes, such as [5, 187].")
     held: list[pd.DataFrame] = []
-    for name, stream in _files(Path(path)):
-        try:
-            for records in _chunks(name, stream):
-                held.append(records)
-                if sum(map(len, held[1:])) > max(_CHUNK_ROWS, 2 * len(held[0])):
-                    held = [_milestones(pd.concat(held))]
-        except UnicodeDecodeError as error:
-            raise ValueError(
-                f"{name} is not Unicode text. Save it as UTF-8, or use Backblaze's own file."
-            ) from error
-        except ValueError as error:
-            raise ValueError(f"{name}: {error}") from error
+    for records in _all_records(path):
+        held.append(records)
+        if sum(map(len, held[1:])) > max(_CHUNK_ROWS, 2 * len(held[0])):
+            held = [_milestones(pd.concat(held))]
     if not sum(map(len, held)):
         raise ValueError(f"There are no daily drive records in {path}.")
-    return _lifetimes(_milestones(pd.concat(held)))
+    table = _lifetimes(_milestones(pd.concat(held)))
+    if smart is None:
+        return table
+    table.insert(0, "unit", table["serial_number"])
+    return table, _readings(path, table, list(dict.fromkeys(attributes)))

@@ -1,5 +1,6 @@
 """The paper's section 5.2 on its own data, and the reader of the daily files."""
 
+import io
 import zipfile
 
 import numpy as np
@@ -12,6 +13,7 @@ from skrel import HierGLFP
 from skrel.datasets import _backblaze, read_backblaze
 from skrel.diagnostics import check_drift
 from skrel.exceptions import DriftWarning
+from skrel.io import join_readings
 from skrel.model_selection import backtest
 
 
@@ -117,3 +119,34 @@ def test_a_drive_without_hours_is_kept_and_reported(tmp_path):
     (tmp_path / "day.csv").write_text(daily("2015-01-03"), encoding="utf-16")
     with pytest.warns(UserWarning, match="'D' never reports"):
         assert read_backblaze(tmp_path)["duration"].isna().sum() == 1
+
+
+def test_smart_values_are_kept_where_they_change(tmp_path):
+    bad_sectors = {
+        "2015-01-02": [0, 0, 8, 1, None],
+        "2015-01-03": [7, 3, 0, 9],
+        "2015-01-04": [7, 3, 2],
+    }
+    for k, date in enumerate(DAYS):
+        rows = pd.read_csv(io.StringIO(daily(date)), dtype=str, keep_default_na=False)
+        if date in bad_sectors:
+            rows["smart_5_raw"] = bad_sectors[date]
+        rows.to_csv(tmp_path / f"{9 - k}.csv", index=False)
+    table, readings = read_backblaze(tmp_path, smart=[5])
+    pd.testing.assert_frame_equal(table.drop(columns="unit"), read_backblaze(tmp_path))
+    assert list(
+        zip(readings["unit"], readings["date"].dt.day, readings["smart_5"], strict=True)
+    ) == [
+        *[("007", 2, 0), ("007", 3, 3), ("A", 2, 0), ("C", 2, 8), ("D", 3, 0), ("D", 4, 2)],
+        *[("E", 3, 9), ("NA", 2, 1)],
+    ]
+    joined = join_readings(table, readings)
+    drive = joined[joined["unit"] == "007"].fillna(-1)
+    assert drive[["entry", "duration", "smart_5"]].to_numpy().tolist() == [
+        [5, 29, -1],
+        [29, 53, 0],
+        [53, 77, 3],
+    ]
+    assert joined.loc[joined["event"] == 1, "smart_5"].isna().all()
+    with pytest.warns(UserWarning, match="No drive reports 'smart_55'"):
+        read_backblaze(tmp_path, smart=[5, 55])
