@@ -162,15 +162,25 @@ def _carried_forward(values: Floats, first: Bools) -> Floats:
     """Fill each empty value with the last one known since its unit's ``first`` row."""
     row = np.arange(len(values))
     for signal in values.T:
-        signal[:] = signal[np.maximum.accumulate(np.where(first | ~np.isnan(signal), row, 0))]
+        if (empty := np.isnan(signal) & ~first).any():
+            signal[empty] = signal[np.maximum.accumulate(np.where(empty, 0, row))[empty]]
     return values
 
 
 def _differs_from_before(values: Floats, first: Bools) -> Bools:
     """Which rows differ from their unit's last. Values are never lost, once they are known."""
-    before = np.roll(values, 1, axis=0)
-    before[first] = np.nan
-    return np.asarray(((values != before) & ~np.isnan(values)).any(axis=1))
+    differs = np.ones_like(values, dtype=bool)
+    differs[1:] = values[1:] != values[:-1]
+    differs[first] = True
+    return np.asarray((differs & ~np.isnan(values)).any(axis=1))
+
+
+def _rows_of(signals: list[Floats], rows: Ints) -> Floats:
+    """Values shaped (reading, signal). Each signal's lie together, as every step takes them."""
+    values = np.empty((len(signals), len(rows)))
+    for signal, taken in zip(signals, values, strict=True):
+        signal.take(rows, out=taken, mode="clip")  # The default mode makes a second copy.
+    return values.T
 
 
 def place(frame: pd.DataFrame, columns: Columns, service: Service) -> tuple[Placed, Tally]:
@@ -181,12 +191,12 @@ def place(frame: pd.DataFrame, columns: Columns, service: Service) -> tuple[Plac
     tally = Tally.of_ids(ids, position, np.bincount(codes, minlength=len(ids)))
     unit = position[codes]
     time = read_times(frame[columns.date])
-    values = np.column_stack([read_signal(frame[signal]) for signal in columns.signals])
+    signals = [read_signal(frame[signal]) for signal in columns.signals]
     rows = np.flatnonzero(unit >= 0)
     late = time[rows] // TICKS_A_DAY > service.last_day[unit[rows]]
     tally.counts["after exit"] = int(late.sum())
     rows = rows[~late]
-    return Placed(unit[rows], time[rows], values[rows]), tally
+    return Placed(unit[rows], time[rows], _rows_of(signals, rows)), tally
 
 
 def find_changes(readings: Placed, first_day: Ints) -> Changes:
@@ -199,7 +209,7 @@ def find_changes(readings: Placed, first_day: Ints) -> Changes:
     order = np.lexsort((readings.time, readings.unit))
     unit = readings.unit[order]
     time = readings.time[order]
-    values = readings.values[order]
+    values = _rows_of(list(readings.values.T), order)
 
     distinct = _begins(unit, time)
     if not distinct.all():
@@ -211,7 +221,8 @@ def find_changes(readings: Placed, first_day: Ints) -> Changes:
 
     values = _carried_forward(values, _begins(unit))
     ends_day = np.roll(_begins(unit, day), -1)
-    unit, day, values = unit[ends_day], day[ends_day], values[ends_day]
+    if not ends_day.all():
+        unit, day, values = unit[ends_day], day[ends_day], values[ends_day]
     changed = _differs_from_before(values, _begins(unit))
     return Changes(unit[changed], day[changed], values[changed], Tally(counts))
 

@@ -24,8 +24,11 @@ _LARGE_GRAPH = {"distributed.admin.large-graph-warning-threshold": "4GB"}
 
 def _place(part: pd.DataFrame, columns: Columns, service: Service) -> tuple[pd.DataFrame, Tally]:
     readings, tally = place(part, columns, service)
-    signals = {f"signal_{k}": values for k, values in enumerate(readings.values.T)}
-    return pd.DataFrame({"unit": readings.unit, "time": readings.time, **signals}), tally
+    names = [f"signal_{k}" for k in range(len(columns.signals))]
+    rows = pd.DataFrame(readings.values, columns=names, copy=False)
+    rows["unit"] = readings.unit.astype(np.int32)
+    rows["time"] = readings.time
+    return rows, tally
 
 
 def _reduce(part: pd.DataFrame, first_day: Ints) -> Changes:
