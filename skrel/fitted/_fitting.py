@@ -77,7 +77,8 @@ def _drift_warnings(training: Training, fit: Fit) -> list[FitWarning]:
 
 
 def _size(training: Training) -> str:
-    return f"{len(training.rows.table):,} rows in {len(training.groups):,} groups"
+    groups = len(training.groups)
+    return f"{len(training.rows.table):,} rows" + f" in {groups:,} groups" * (groups > 1)
 
 
 def _quality(fit: Fit) -> str:
