@@ -25,8 +25,8 @@ from skrel.io._schema import Decoded, Stored
 VERSION = 3
 _FORMAT = "skrel model"
 _HEADER = "model.json"
-#: The entries of a table's ``attrs`` that are kept: those that ``from_claims`` leaves.
-_ATTRS = "claims", "sales", "dummy_readings", "freeze_date", "time_unit"
+#: The entries of a table's ``attrs`` that are kept: those that ``skrel.io`` leaves.
+_ATTRS = "claims", "sales", "dummy_readings", "readings", "freeze_date", "time_unit"
 #: Sets a tag apart from the key of an ordinary object. Before format 3, every key was a tag.
 _TAG = "$"
 #: A user's label is cut to this length in the name of an array, to suit any file system.

@@ -110,13 +110,13 @@ def _columns(
     signals: Labels,
 ) -> Columns:
     """Choose among the ``available`` columns of the readings, for a join to the ``frame``."""
-    header = pd.DataFrame(columns=pd.Index(available))
-    find_column(header, unit_col, "reading_unit_col")
-    find_column(header, date_col, "date_col")
+    header = pd.DataFrame(columns=pd.Index(list(available)))
+    find_column(header, unit_col, "For the readings, reading_unit_col")
+    find_column(header, date_col, "For the readings, date_col")
     others = [label for label in available if label not in (unit_col, date_col)]
     chosen = others if signals is None else list(dict.fromkeys(as_labels(signals)))
     for label in chosen:
-        find_column(header[others], label, "signals")
+        find_column(header[others], label, "For the readings, signals")
     if not chosen:
         raise ValueError(
             f"There is no signal to join. Beside the unit and the date, the readings have {others}."
@@ -239,6 +239,8 @@ def join_readings(
     joined = joined.join(pd.DataFrame(values, columns=pd.Index(columns.signals)))
     counts = _count(changes, too_late, service)
     joined.attrs = {**frame.attrs, "readings": counts}
+    if not any(counts.values()):
+        warn("The readings have no rows, so every signal is empty. Check where they came from.")
     if any(count for status, count in counts.items() if status not in _ORDINARY):
         warn(_account(counts, changes.tally))
     return joined

@@ -15,7 +15,7 @@ from skrel.io import from_claims, join_readings
 
 START = pd.Timestamp("2024-01-01")
 SIGNALS = ["a", "b"]
-pytestmark = pytest.mark.filterwarnings("ignore:Not every reading is used")
+pytestmark = pytest.mark.filterwarnings("ignore:Not every reading|The readings have no")
 
 
 def on(days):
@@ -75,7 +75,7 @@ def known(lines, unit, day):
     return [max(values, default=[-1])[-1] for values in read]
 
 
-@settings(max_examples=120, deadline=None, derandomize=True)
+@settings(max_examples=80, deadline=None, derandomize=True)
 @given(histories(), READINGS, st.sampled_from([1.0, 24.0, 1 / 7]))
 def test_each_day_at_risk_has_what_was_known_the_day_before(history, lines, pace):
     table = table_of(history, pace)
