@@ -25,6 +25,12 @@ class Refusal(Enum):
         "when all the earlier ones came",
         "Use `repair='minimal'`, or date each failure at the middle of a short interval.",
     )
+    RENEWAL_WITH_SIGNALS = (
+        "`repair='renewal'` with `signals`",
+        "a renewal resets the readings too, so the histories do not show how a unit's health would "
+        "have moved without one",
+        "Use `repair='minimal'`: the readings after a repair say what it restored.",
+    )
     REPEATS_WITH_HIDDEN_RETIREMENT = (
         "`Repairable` with `hidden_retirement`",
         "a long silence may be a low frailty or a retirement, and the frailty then has no closed "

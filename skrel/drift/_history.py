@@ -45,7 +45,7 @@ class History:
     """Dated lives, and equal periods that suit them. Few ``patchy`` lives are alike.
 
     The lives of repaired units, which may have ``frailties``, are stretches of exposure, and
-    failures that carry no exposure of their own.
+    failures that carry no exposure of their own. With signals, each life has a relative ``risk``.
     """
 
     def __init__(
@@ -56,7 +56,9 @@ class History:
         *,
         patchy: bool = False,
         frailties: Frailties | None = None,
+        risk: Floats | float = 1.0,
     ) -> None:
+        self._risk = risk
         self.now = now
         self.frailties = frailties
         self._patchy = patchy
@@ -123,7 +125,7 @@ class History:
         stratum = lives.paths.group * n_kinds + kind
         order = self._order(grid, stratum)
         order = order[exposed[order]]
-        unit, mass = np.arange(len(exposed)), lives.count
+        unit, mass = np.arange(len(exposed)), lives.count * self._risk
         if frailties is not None:
             unit, mass = frailties.unit, frailties.count * frailties.mean
             order = order[np.sort(np.unique(unit[order], return_index=True)[1])]

@@ -25,6 +25,7 @@ from skrel.data._dates import date_of
 from skrel.estimators._estimator import Estimator, skrel_class
 from skrel.fitted._fitting import draw, plan_of
 from skrel.fitted._record import Fitted, Record, fitted, stored
+from skrel.fitted._signals import learn_signals
 from skrel.fitted._summary import drift_table
 from skrel.fitted._training import Training, layout_of
 from skrel.fitted._usage import learn_usage
@@ -192,6 +193,8 @@ class LifetimeEstimator(Estimator):
         plan = self._plan(training)
         fit_warnings = table_warnings(training)
         training = learn_usage(training, seed)
+        training, of_signals = learn_signals(training, seed, [arguments])
+        fit_warnings += of_signals
         last = before.fits.get(None) if before else None
         training, fit, due = draw(training, arguments, plan, seed, type(self).__name__, last)
         name = skrel_class(self).__name__

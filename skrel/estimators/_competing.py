@@ -28,6 +28,7 @@ from skrel.fitted._modes import (
     with_modes,
 )
 from skrel.fitted._record import Record, stored
+from skrel.fitted._signals import learn_signals
 from skrel.fitted._training import Training, layout_of
 from skrel.fitted._usage import learn_usage
 from skrel.fitted._warnings import table_warnings
@@ -164,6 +165,8 @@ class CompetingRisks(Estimator):
         seed = check.seed_from(leaves[0].random_state)
         columns = [training.reader.columns_of(each[leaf]) for leaf in chosen]
         training = learn_usage(training, seed, codes, columns)
+        training, of_signals = learn_signals(training, seed, [each[leaf] for leaf in chosen], codes)
+        fit_warnings += of_signals
         parts = []
         for k, (mode, leaf, model) in enumerate(zip(modes, chosen, models, strict=True)):
             name = skrel_class(leaves[leaf]).__name__

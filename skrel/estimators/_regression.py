@@ -79,6 +79,11 @@ class PropHazards(CovariateEstimator):
 
     Parameters
     ----------
+    signals : list of str, optional
+        Numeric columns of readings, whose future is not known, as ``skrel.io.join_readings`` gives
+        them. They need no scaling, and may be missing. The shape of each one's effect is learned,
+        with that of a recent rise, and is pooled over the groups whatever ``pooling`` is. Forecasts
+        allow for how readings go on to change. A fleet passed as ``X`` has their latest values.
     intercept_prior : pair or skrel.priors.Normal, optional
         Unless the baseline is Weibull, a multiple of its hazard is not in the same family, so a
         model with effects has a free log-hazard "intercept". By default its interval is (-4, 4).
@@ -88,6 +93,7 @@ class PropHazards(CovariateEstimator):
     The other arguments and the attributes are those of :class:`CumulativeDamage`.
     """
 
+    signals: Labels = None
     intercept_prior: Interval | Normal | None = None
 
     _kind = ProportionalModel

@@ -12,6 +12,7 @@ from skrel.fitted._repairs import dated_lives
 from skrel.fitted._training import Training, telling
 from skrel.lifetime._hazard_model import HazardModel
 from skrel.models._sampling import Fit, central_life
+from skrel.signals._health import mean_multiplier
 
 
 def history_of(training: Training, fit: Fit | None = None, period: float | None = None) -> History:
@@ -25,8 +26,13 @@ def history_of(training: Training, fit: Fit | None = None, period: float | None 
     else:
         lives, frailties = dated_lives(training, fit)
     assert now is not None
-    patchy = repair is not None and (repair.renews or training.usage is not None)
-    return History(lives, now, period, patchy=patchy, frailties=frailties)
+    patchy = repair is not None and (
+        repair.renews or training.usage is not None or training.signals is not None
+    )
+    risk: Floats | float = 1.0
+    if training.risk is not None:
+        risk = mean_multiplier(lives, training.part, training.risk.scale.multipliers)
+    return History(lives, now, period, patchy=patchy, frailties=frailties, risk=risk)
 
 
 def with_drift(training: Training, fit: Fit, history: History) -> Fit:

@@ -130,7 +130,8 @@ def on_record(training: Training, rows: Rows, ages: Floats) -> Floats:
 
 def _apart(training: Training, table: Table, intervals: Table) -> tuple[Table, Ints]:
     """The stretches at risk and then the failures, each as a unit of its own; and their rows."""
-    starts, ends = _stretches(intervals, table.first, joined=not training.reader.covariates)
+    joined = not training.reader.covariates and training.signals is None
+    starts, ends = _stretches(intervals, table.first, joined=joined)
     failed = np.flatnonzero(table.failed)
     row = np.append(starts, failed)
     failure_days = table.day_at(table.exit - (intervals.exit - intervals.lower))[failed]
@@ -212,6 +213,8 @@ def distinct_units(training: Training) -> tuple[Rows, Ints]:
         keys.append(rows.schedule.use_rate[last.row])
     if rows.batch is not None:
         keys.append(rows.batch[last.row])
+    if rows.health is not None:
+        keys.extend(rows.health.at(last.row, last.entry).T)
     example, inverse = merge_rows(*keys)
     return _with_units(rows, example, np.bincount(inverse, last.count)), inverse
 

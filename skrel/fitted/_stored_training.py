@@ -17,6 +17,7 @@ from skrel.lifetime._delay import EstimatedDelay
 from skrel.lifetime._observation import ObservationProcess
 from skrel.models._stored import restore_model, store_model
 from skrel.repair._stored import restore_repair, store_repair
+from skrel.signals._stored import restore_health, restore_signals, store_signals
 from skrel.usage._stored import restore_usage, store_usage
 
 # Each of these maps a key of the format to the field that holds it now.
@@ -132,6 +133,7 @@ def _restore_rows(stored: Stored) -> Rows:
         plans=schedule if isinstance(schedule, str) else Schedule(**by_field(schedule, _SCHEDULE)),
         mode=data["mode"],
         batch=data["batch"],
+        health=restore_health(stored["signals"]) if stored.get("signals") else None,
     )
 
 
@@ -146,6 +148,7 @@ def store_training(training: Training) -> Stored:
         "life_index": training.part,
         "usage": training.usage and store_usage(training.usage),
         "repair": training.repair and store_repair(training.repair),
+        "signals": training.signals and store_signals(training.signals, training.rows.health),
     }
 
 
@@ -161,4 +164,5 @@ def restore_training(stored: Stored) -> Training:
         part=stored["life_index"],
         mode_codes=tuple(stored["mode_codes"]),
         repair=stored["repair"] and restore_repair(stored["repair"]),
+        signals=restore_signals(stored["signals"]) if stored.get("signals") else None,
     )

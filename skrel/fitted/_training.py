@@ -44,6 +44,10 @@ from skrel.models._model import Arguments, CurveModel, Data, Model, Shape
 from skrel.models._sampling import in_unit
 from skrel.repair._ages import uniform_by_content
 from skrel.repair._record import Repair
+from skrel.signals._hazard import SignalHazard
+from skrel.signals._health import weighted_by_health
+from skrel.signals._reading import Readings
+from skrel.signals._record import Risk, Signals
 from skrel.usage._hazard import UsageHazard, weighted_lives
 from skrel.usage._record import Usage
 
@@ -125,6 +129,8 @@ class Training:
     mode_codes: tuple[int, ...] = ()
     #: For units that fail again.
     repair: Repair | None = None
+    #: What the condition signals say, once that has been learned.
+    signals: Signals | None = None
 
     @classmethod
     def read(
@@ -170,6 +176,11 @@ class Training:
         return self.reader.layout
 
     @property
+    def risk(self) -> Risk | None:
+        """The signals' term in this life, if it has one."""
+        return self.signals and self.signals.risks[self.part]
+
+    @property
     def spans_time(self) -> bool:
         """Whether every watched row has dates, and some lie before now."""
         table = self.rows.table
@@ -185,6 +196,8 @@ class Training:
             return Refusal.RENEWAL_WITH_LATE_REPORTS
         if self.layout.usage:
             return Refusal.RENEWAL_WITH_USAGE
+        if self.signals is not None:
+            return Refusal.RENEWAL_WITH_SIGNALS
         if (table.failed & (table.lower < table.upper)).any():
             return Refusal.RENEWAL_WITH_INTERVALS
         return None
@@ -286,17 +299,30 @@ class Training:
         return np.append(units, units[np.isfinite(lives.upper)][(share > 0) & (share < 1)])
 
     def in_cover(self, life: HazardModel, *, as_fitted: bool = False) -> HazardModel:
-        """The life as the claims see it. ``as_fitted`` takes the rates' distribution as known."""
+        """The life as the claims see it. ``as_fitted`` takes its terms' estimates as known."""
+        if self.risk is not None:
+            life = SignalHazard(life.tables, life, self.risk, self.part, as_fitted)
         if self.usage is None:
             return life
         return UsageHazard.of(life, self.usage, self.part, as_fitted=as_fitted)
 
     def _grouped(
-        self, frame: pd.DataFrame, table: Table, clock: Clock, *, pasts: bool = True
+        self, frame: pd.DataFrame, table: Table, clock: Clock, *, fleet: bool = False
     ) -> Rows:
         group, unseen = match_groups(frame, self.groups, table.row)
-        return self.reader.rows(frame, table, group, clock, pasts=pasts)._replace(
-            new_groups=tuple(unseen)
+        rows = self.reader.rows(
+            frame, table, group, clock, pasts=self.reader.remembers or not fleet
+        )
+        if self.signals is not None:
+            rows = rows._replace(health=self.readings(rows, fleet=fleet).health(group, len(frame)))
+        return rows._replace(new_groups=tuple(unseen))
+
+    def readings(self, rows: Rows, *, fleet: bool) -> Readings:
+        """The signals of a table, following on from those that the fit knew."""
+        assert self.signals is not None
+        place = self.known_as(rows.frame, rows.table)
+        return Readings.of(
+            self.signals, rows.frame, rows.table, place, self.rows.table, fleet=fleet
         )
 
     def known_as(self, frame: pd.DataFrame, table: Table) -> Ints:
@@ -355,7 +381,7 @@ class Training:
         table = with_unseen(table, frame, self.layout, clock)
         if layout.repeats and layout.usage:
             table = self._with_known_rates(frame, table)
-        return self._grouped(frame, table, clock, pasts=self.reader.remembers)
+        return self._grouped(frame, table, clock, fleet=True)
 
     def observed_rows(self, X: TableLike, y: Outcome | None = None) -> Rows:
         """Read a table of outcomes, whatever its dates."""
@@ -408,11 +434,14 @@ class Training:
     def weighted(
         self, lives: SurvivalData, pilot: HazardModel | None = None
     ) -> tuple[SurvivalData, Ints]:
-        """The same, and weighted for the rates and limits of usage too."""
+        """The same, and weighted for the rates and limits of usage, and for any signals too."""
         lives, source = self.on_record(lives, pilot)
         if self.usage is not None:
-            weighted, piece = weighted_lives(lives, self.usage, self.part)
-            return weighted, source[piece]
+            lives, piece = weighted_lives(lives, self.usage, self.part)
+            source = source[piece]
+        if self.risk is not None:
+            lives, piece = weighted_by_health(lives, self.part, self.risk.scale.multipliers)
+            source = source[piece]
         return lives, source
 
     def lives_to_fit(self, pilot: HazardModel | None = None) -> SurvivalData:

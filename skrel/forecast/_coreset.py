@@ -106,8 +106,8 @@ class Sample(NamedTuple):
             fleet.count * fleet.cost * (time_left + time_left.mean() / 2 + 1e-300) * (1 + claimed)
         )
         pace = np.round(np.log(fleet.rate + 1e-300) / _RATE_STRATUM)
-        strata = pace, *fleet.failures.T, *fleet.x.T, *fleet.fixed_from.T, fleet.batch, fleet.group
-        order = np.lexsort((time_left - fleet.lag, *strata))
+        strata = pace, *fleet.failures.T, *fleet.x.T, *fleet.fixed_from.T, *fleet.health.T
+        order = np.lexsort((time_left - fleet.lag, *strata, fleet.batch, fleet.group))
         probability = np.minimum(mass[order] * size / (mass.sum() + 1e-300), 1.0)
         taken = np.diff(np.floor(probability.cumsum() + 0.5), prepend=0) > 0
         sample, probability = fleet.take(order[taken]), probability[taken]

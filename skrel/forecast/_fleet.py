@@ -50,7 +50,8 @@ class Fleet:
     in the posterior of the rates. ``fixed_from`` (cohort, fix) is the time from which it has each
     fix. A repaired cohort has ``failures`` and ``expected`` (cohort, process) so far, the age
     ``origin`` that a renewal took off its own, and a ``unit`` that is typical. ``expiry``,
-    ``renewed`` and ``batch`` are those of ``Marks``.
+    ``renewed`` and ``batch`` are those of ``Marks``. ``health`` (cohort, life) is the level of risk
+    that any signals give it now.
     """
 
     group: Ints
@@ -78,6 +79,7 @@ class Fleet:
     expiry: Floats
     renewed: Bools
     batch: Ints
+    health: Ints
     context: Context
 
     @classmethod
@@ -94,7 +96,7 @@ class Fleet:
         }
         defaults |= {"past": -1, "future": -1, "retires_as": 0, "history": 0, "unit": 0}
         defaults |= {"expiry": np.inf, "renewed": False, "batch": -1}
-        for name in "fixed_from", "failures", "expected":
+        for name in "fixed_from", "failures", "expected", "health":
             columns.setdefault(name, np.zeros((len(group), 0)))
         for name in (field.name for field in fields(cls)[1:-1] if field.name != "x"):
             columns.setdefault(name, np.broadcast_to(defaults.get(name, 0.0), len(group)))
@@ -120,7 +122,7 @@ class Fleet:
         """Every column but the count and the age."""
         schedule = [self.joins, self.leaves, self.age_limit, self.use_rate]
         extras = [self.past, self.future, self.retires_as, self.entry, self.lag, self.cost]
-        extras += [self.expiry, self.renewed, self.batch]
+        extras += [self.expiry, self.renewed, self.batch, *self.health.T]
         usage = [self.usage_limit, self.rate, self.history]
         repairs = [*self.failures.T, *self.expected.T, self.origin]
         return [self.group, *schedule, *self.x.T, *extras, *usage, *self.fixed_from.T, *repairs]
@@ -198,7 +200,9 @@ class Fleet:
         parts: list[tuple[Floats, ...]] = [(cohorts, self.age, self.x, day, pace)]
         if context.pasts is not None and (self.past >= 0).any():
             unit, rows = _rows_of(context.pasts, self.past)
-            parts.insert(0, (unit, *(column[rows] for column in context.pasts[1:])))
+            pasts = context.pasts
+            columns = [pasts.start, pasts.x, pasts.day, pasts.pace]
+            parts.insert(0, (unit, *(column[rows] for column in columns)))
         if context.futures is not None and (self.future >= 0).any():
             unit, rows = _rows_of(context.futures, self.future)
             wait = np.maximum(context.futures.start[rows] - self.joins[unit], 0.0)
@@ -208,7 +212,11 @@ class Fleet:
         unit, *columns = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(unit, kind="stable")
         first = np.append(0, np.bincount(unit, minlength=len(self)).cumsum())
-        return Paths(self.group, Episodes(first, *(column[order] for column in columns)), marks)
+        episodes = Episodes(first, *(column[order] for column in columns))
+        if self.health.shape[1]:
+            unit = unit[order]
+            episodes = episodes._replace(health=self.health[unit], read_at=self.age[unit])
+        return Paths(self.group, episodes, marks)
 
 
 def _rows_of(episodes: Episodes, index: Ints) -> tuple[Ints, Ints]:

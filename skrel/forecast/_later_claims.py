@@ -18,6 +18,7 @@ from skrel.lifetime._hazard_model import HazardModel
 from skrel.lifetime._modes import ModesHazard
 from skrel.lifetime._paths import Paths
 from skrel.repair._follow_ups import FollowUps
+from skrel.signals._health import NEW
 
 _MOST_ROUNDS = 5000
 
@@ -295,6 +296,7 @@ class LaterClaims:
         units = replace(
             units, age=np.zeros(size), past=np.full(size, -1), lag=np.zeros(size), renewed=renewed
         )
+        units = replace(units, health=np.full_like(units.health, NEW))
         place = np.arange(size)
         n_causes = self.outlook.n_modes
         later: list[Claims] = []

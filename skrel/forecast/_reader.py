@@ -24,6 +24,7 @@ from skrel.forecast._fleet import Context, Fleet
 from skrel.lifetime._blocks import merge_rows
 from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._paths import Clocks, Episodes, Marks, Paths, SurvivalData
+from skrel.signals._health import Health
 from skrel.usage._hazard import rounded_rates
 
 
@@ -47,6 +48,8 @@ class Rows(NamedTuple):
     batch: Ints | None = None
     #: Whether a fit has set the lives' first days aside, so that they only seem to enter late.
     trimmed: bool = False
+    #: The levels of risk that any signals give each row of the frame.
+    health: Health | None = None
 
     @property
     def schedule(self) -> Schedule:
@@ -138,7 +141,12 @@ class Reader:
         ]
         columns = [np.insert(c, late, new, axis=0) for c, new in zip(columns, before, strict=True)]
         unit = np.insert(rows.unit_of_row, late, rows.unit_of_row[late])
-        return Episodes(np.append(0, np.bincount(unit).cumsum()), *columns)
+        start, x, day, pace = columns
+        episodes = Episodes(np.append(0, np.bincount(unit).cumsum()), start, x, day, pace)
+        if rows.health is None:
+            return episodes
+        row = np.insert(table.row, late, table.row[late])
+        return rows.health.along(episodes, row, np.insert(table.exit, late, table.entry[late]))
 
     def _marks(self, rows: Rows) -> Marks | None:
         """Each unit's marks, if the model reads any."""
@@ -210,6 +218,8 @@ class Reader:
             fleet = replace(fleet, expiry=age_limit)
         if rows.batch is not None:
             fleet = replace(fleet, batch=rows.batch[last.row])
+        if rows.health is not None:
+            fleet = replace(fleet, health=rows.health.at(last.row, last.exit))
         if self.layout.usage:
             fleet = _with_usage(fleet, last.usage_limit, table.unit_rate[table.last])
         if self.observation != ObservationProcess():
@@ -223,7 +233,7 @@ class Reader:
                 lag=np.where(waiting, lag(last, clock), 0.0),
             )
         if (self.remembers or with_past) and (self.covariates or self.seasonal):
-            fleet = self._with_pasts(fleet, self._episodes(rows))
+            fleet = self._with_pasts(fleet, self._episodes(rows._replace(health=None)))
         if future is not None:
             changes = read_future(future, frame, self.layout, self.covariates, clock)
             futures = Episodes(*changes[:3], changes.start * np.nan, changes.start * np.nan)
@@ -264,7 +274,8 @@ def history_keys(episodes: Episodes) -> list[Floats]:
     first = episodes.first[:-1]
     several = np.where(np.diff(episodes.first) > 1, first, -1.0)
     dates = (np.nan_to_num(column[first], nan=-np.inf) for column in (episodes.day, episodes.pace))
-    return [several, episodes.start[first], *episodes.x[first].T, *dates]
+    health = [] if episodes.health is None else episodes.health[first].T
+    return [several, episodes.start[first], *episodes.x[first].T, *health, *dates]
 
 
 def merge_lives(lives: SurvivalData, *, dated: bool) -> tuple[SurvivalData, Ints]:

@@ -15,6 +15,9 @@ class Episodes(NamedTuple):
     An episode lasts from age ``start`` until the next begins. A unit's first episode also reaches
     back to age 0, and its last goes on for ever. ``day`` is the date at ``start``, in days since
     1970, or NaN if there is no calendar, and ``pace`` is the days that pass per unit of age.
+
+    With signals, ``health`` (episode, life) is the level of risk. It holds throughout the episode,
+    unless there are ages ``read_at``, at which alone it is known.
     """
 
     first: Ints
@@ -22,24 +25,33 @@ class Episodes(NamedTuple):
     x: Floats
     day: Floats
     pace: Floats
+    health: Ints | None = None
+    read_at: Floats | None = None
 
     def take(self, units: Ints) -> "Episodes":
         """The episodes of some units."""
         lengths = self.first[units + 1] - self.first[units]
         rows = ranges(self.first[units], lengths)[1]
         first = np.append(0, lengths.cumsum())
-        return Episodes(first, self.start[rows], self.x[rows], self.day[rows], self.pace[rows])
+        health = None if self.health is None else self.health[rows]
+        read_at = None if self.read_at is None else self.read_at[rows]
+        timing = self.day[rows], self.pace[rows]
+        return Episodes(first, self.start[rows], self.x[rows], *timing, health, read_at)
 
     def locate(self, unit: Ints, age: Floats, *, ending: bool = False) -> Ints:
         """The episode that begins at or holds an age; if ``ending``, that ends at or holds it."""
         low = self.first[unit]
         high = self.first[unit + 1] - 1
-        while (low < high).any():
-            middle = (low + high + 1) // 2
-            reached = self.start[middle] < age if ending else self.start[middle] <= age
-            low = np.where(reached, middle, low)
-            high = np.where(reached, high, middle - 1)
-            high = np.maximum(low, high)
+        age = np.broadcast_to(age, low.shape)
+        # Most units have few episodes, so only the open searches go on.
+        sought = np.flatnonzero(low < high)
+        while len(sought):
+            middle = (low[sought] + high[sought] + 1) // 2
+            start = self.start[middle]
+            reached = start < age[sought] if ending else start <= age[sought]
+            low[sought[reached]] = middle[reached]
+            high[sought[~reached]] = middle[~reached] - 1
+            sought = sought[low[sought] < high[sought]]
         return low
 
     def day_at(self, episode: Ints, age: Floats) -> Floats:

@@ -1,0 +1,107 @@
+"""The stage of a fit that learns the signals' term, for one life or for each mode's."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from skrel._blas import one_blas_thread
+from skrel._typing import Ints
+from skrel.data._labels import as_labels
+from skrel.exceptions import DataWarning
+from skrel.fitted._recurrences import recurrences
+from skrel.fitted._training import Training, telling
+from skrel.fitted._warnings import FitWarning
+from skrel.lifetime._paths import SurvivalData
+from skrel.models._model import Arguments
+from skrel.signals._coding import Coding, Memory, read_signals, remember
+from skrel.signals._fit import Spells, distinct_codes, fit_risk
+from skrel.signals._reading import Readings, by_frame_row
+from skrel.signals._record import Signals
+
+#: With this share of the time at risk, units without any reading have a level of their own.
+_MANY_UNREAD = 0.05
+
+
+def _lives(training: Training) -> SurvivalData:
+    """The time at risk and the failures, weighted for those that the records miss."""
+    if training.repair is None:
+        lives = telling(training.unit_lives(episodes=True))
+    else:
+        records = recurrences(training, training.rows, episodes=True)
+        lives = records.counted(records.rows.table.failed.astype(float))
+    return training.on_record(lives)[0]
+
+
+def learn_signals(
+    training: Training,
+    seed: int,
+    each: Sequence[Arguments],
+    mode_codes: Sequence[tuple[int, ...]] = ((),),
+) -> tuple[Training, list[FitWarning]]:
+    """The training rows with their levels of risk. ``each`` has the arguments of each life."""
+    asked = [as_labels(arguments.get("signals")) for arguments in each]
+    labels = tuple(dict.fromkeys(label for of_life in asked for label in of_life))
+    if not labels:
+        return training, []
+    if both := [label for label in labels if label in training.layout.reserved]:
+        raise ValueError(
+            f"{both} is in both covariates and signals. A covariate's future is known, and a "
+            "signal's is not: choose one."
+        )
+    rows = training.rows
+    table = rows.table
+    values = read_signals(rows.frame, labels)[table.row]
+    blank = Memory.blank(int(table.last.sum()), len(labels))
+    memory = remember(table, values, blank, table.entry)
+    coding = Coding.learn(table, values)
+    row, start = coding.spells(table, memory.rose)
+    spells = Spells(row, start, *distinct_codes(coding.codes(values[row], memory.rose[row], start)))
+    unread = np.isnan(values).all(axis=1)
+    # The lives are first cut by pattern, as they later are by level.
+    patterns = by_frame_row(table, len(rows.frame), row, start, spells.pattern[:, None], unread)
+    coded = replace(training, rows=rows._replace(health=patterns))
+    ago = np.nan_to_num(((rows.clock.now or np.nan) - table.day) / (rows.clock.unit_days or np.nan))
+    risks = []
+    for part, (arguments, of_life, codes) in enumerate(zip(each, asked, mode_codes, strict=True)):
+        if not of_life:
+            risks.append(None)
+            continue
+        with np.errstate(all="ignore"), one_blas_thread():
+            risk = fit_risk(
+                _lives(replace(coded, mode_codes=codes)),
+                table,
+                rows.group,
+                ago,
+                spells,
+                coding,
+                np.array([label in of_life for label in labels]),
+                n_groups=len(training.groups),
+                drifts=bool(arguments["drift"]),
+                rng=np.random.default_rng([seed, 25, part]),
+            )
+        risks.append(risk)
+    exposure = table.count * (table.exit - table.entry)
+    knows_unread = bool(exposure @ unread > _MANY_UNREAD * exposure.sum())
+    last = Memory(memory.value[table.last], memory.rose[table.last])
+    signals = Signals(labels, coding, tuple(risks), last, knows_unread)
+    readings = Readings(signals, table, values, memory.rose, np.zeros(len(table), dtype=bool))
+    rows = rows._replace(health=readings.health(rows.group, len(rows.frame)))
+    return replace(training, rows=rows, signals=signals), _warnings(readings)
+
+
+def _warnings(readings: Readings) -> list[FitWarning]:
+    labels, table = readings.signals.labels, readings.table
+    messages = []
+    if empty := [labels[k] for k in np.flatnonzero(np.isnan(readings.values).all(axis=0))]:
+        messages.append(
+            f"The signal {empty} has no value by the freeze date, so it has no effect. Check its "
+            "readings, or leave it out of signals."
+        )
+    if table.first.all() and len(empty) < len(labels):
+        messages.append(
+            "Every unit has one row, so its signals are taken to have held since it entered. If "
+            "they are its latest values, they give its outcome away and the forecast is wrong: "
+            "make the table with skrel.io.join_readings. If they never change, use covariates=."
+        )
+    return [(message, DataWarning) for message in messages]

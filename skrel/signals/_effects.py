@@ -1,0 +1,255 @@
+"""What the signals' present codes do to the hazard.
+
+    log multiplier = sum over signals of strength[group, signal] x (value[bin] + rise[recency])
+
+A signal's effect is made of four blocks: a jump and a slope on each side of its usual bin, a step
+at each edge, a missing value, and a step at each window of a rise. Each block has the prior
+deviation with the most evidence, and is left out unless that plainly beats none. The groups'
+strengths are then fitted about 1, with the spread that has the most evidence.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skrel._typing import Bools, Floats, Ints
+from skrel.lifetime._blocks import merge_rows, ranges
+from skrel.lifetime._effects import episodes_of
+from skrel.lifetime._paths import Pieces, SurvivalData, cut_at_days
+from skrel.signals._coding import N_RECENCIES, N_RISES, Codes, Coding
+from skrel.signals._cox import Laplace, Regression
+from skrel.signals._health import levels_of, watched_pieces
+
+#: The prior deviations that a block may have, and those of the groups' strengths.
+_BLOCK_SDS = (0.0, 0.1, 0.3, 1.0, 3.0)
+_STRENGTH_SDS = (0.0, 0.07, 0.15, 0.3)
+#: The log Bayes factor that a block needs. Pure noise reaches it about once in a hundred times.
+_PLAIN_EVIDENCE = 2.0
+#: Units are compared within their group, and one of so many bands of age and of the calendar.
+_BANDS = 8
+#: Covariates are only allowed for here, so they are rounded to this share of their deviation.
+_COVARIATE_STEP = 0.5
+#: Distinct draws of the effects. Each serves several posterior draws.
+N_SETS = 64
+
+
+class Cells(NamedTuple):
+    """Time at risk and failures, by stratum, ``pattern`` of codes, and covariates."""
+
+    group: Ints
+    stratum: Ints
+    pattern: Ints
+    x: Floats
+    exposure: Floats
+    failures: Floats
+
+
+def _inner_edges(values: Floats) -> Floats:
+    return np.unique(np.quantile(values, np.arange(1, _BANDS) / _BANDS)) if len(values) else values
+
+
+def _cut_at_ages(pieces: Pieces, edges: Floats) -> tuple[Pieces, Ints]:
+    first = np.searchsorted(edges, pieces.lower, side="right")
+    piece, band = ranges(first, np.maximum(np.searchsorted(edges, pieces.upper) - first, 0) + 1)
+    parts = pieces.take(piece)
+    lower = np.maximum(parts.lower, np.append(0.0, edges)[band])
+    return parts._replace(
+        lower=lower, upper=np.minimum(parts.upper, np.append(edges, np.inf)[band])
+    ), band
+
+
+def tally(lives: SurvivalData) -> Cells:
+    """The cells of lives whose episodes have their patterns as ``health``.
+
+    A failure in an interval is taken at its middle.
+    """
+    episodes = episodes_of(lives.paths)
+    failed = np.flatnonzero(lives.failed)
+    end = np.where(lives.failed, (lives.lower + lives.upper) / 2, lives.lower)
+    pieces = watched_pieces(lives, lives.lower if lives.repeats else end)
+    last = episodes.locate(failed, end[failed], ending=True)
+
+    age_edges = _inner_edges(end[failed])
+    pieces, band = _cut_at_ages(pieces, age_edges)
+    period = np.zeros(len(band) + len(failed), dtype=np.int64)
+    if np.isfinite(episodes.day[np.append(pieces.episode, last)]).all():
+        days = episodes.day_at(last, end[failed])
+        day_edges = _inner_edges(days)
+        parts, period = cut_at_days(
+            episodes, pieces._replace(owner=np.arange(len(band))), day_edges
+        )
+        pieces, band = parts._replace(owner=pieces.owner[parts.owner]), band[parts.owner]
+        period = np.append(period, np.searchsorted(day_edges, days))
+    band = np.append(band, np.searchsorted(age_edges, end[failed]))
+
+    life, episode = np.append(pieces.owner, failed), np.append(pieces.episode, last)
+    group = lives.paths.group[life]
+    stratum = (group * _BANDS + band) * _BANDS + period
+    scale = episodes.x.std(axis=0) + 1e-300
+    x = np.round(episodes.x / scale / _COVARIATE_STEP) * _COVARIATE_STEP
+    pattern = levels_of(episodes, 0)
+    kind = merge_rows(pattern, *x.T)[1]
+    example, cell = merge_rows(stratum * (kind.max() + 1) + kind[episode])
+    time = np.append(pieces.upper - pieces.lower, np.zeros(len(failed)))
+    exposure = np.bincount(cell, lives.count[life] * time)
+    failures = np.bincount(cell, lives.count[life] * (np.arange(len(life)) >= len(pieces.owner)))
+    episode = episode[example]
+    return Cells(group[example], stratum[example], pattern[episode], x[episode], exposure, failures)
+
+
+def _regression(cells: Cells, rows: Ints, design: sparse.csr_array, offset: Floats) -> Regression:
+    """The regression on some cells, less the strata without a failure, which say nothing."""
+    stratum = np.unique(cells.stratum[rows], return_inverse=True)[1]
+    rows = rows[
+        np.bincount(stratum, cells.failures[rows] * (cells.exposure[rows] > 0))[stratum] > 0
+    ]
+    stratum = np.unique(cells.stratum[rows], return_inverse=True)[1]
+    failures = cells.failures[rows] * (cells.exposure[rows] > 0)
+    return Regression(design[rows], offset[rows], stratum, cells.exposure[rows], failures)
+
+
+def _width(coding: Coding) -> int:
+    """A signal's coefficients: one for each bin, and then for each rise one for each recency."""
+    return coding.n_bins + N_RISES * N_RECENCIES
+
+
+def _indicators(coding: Coding, codes: Codes) -> sparse.csr_array:
+    """The coefficients that add up to the log multiplier, shaped (pattern, coefficient)."""
+    size, n_signals = codes.bin.shape
+    rises = coding.n_bins + N_RECENCIES * np.arange(N_RISES) + codes.recency
+    column = np.dstack([codes.bin, rises]) + _width(coding) * np.arange(n_signals)[:, None]
+    # The usual bin and an old rise have no effect, and most codes are those.
+    matters = np.dstack([codes.bin != coding.usual, codes.recency > 0])
+    entries = np.ones(matters.sum()), (np.nonzero(matters)[0], column[matters])
+    return sparse.csr_array(entries, (size, n_signals * _width(coding)))
+
+
+def _blocks(coding: Coding, signal: int, n_coefs: int) -> list[Floats]:
+    """A signal's blocks, each shaped (coefficient, z)."""
+    n_edges, usual = np.isfinite(coding.edges[signal]).sum(), coding.usual[signal]
+    bins, edges = np.arange(n_edges + 1)[:, None], np.arange(n_edges)
+    steps = 1.0 * np.where(edges >= usual, bins > edges, bins <= edges)
+    sides = [steps[:, edges >= usual], steps[:, edges < usual]]
+    shapes = [f(side, axis=1) for side in sides if side.size for f in (np.max, np.mean)]
+    recent = np.arange(N_RECENCIES)[:, None] > np.arange(N_RECENCIES - 1)
+    parts = [
+        (0, np.reshape(shapes, (len(shapes), n_edges + 1)).T),
+        (0, steps),
+        (coding.n_bins - 1, np.ones((1, 1))),
+        (coding.n_bins, np.kron(np.eye(N_RISES), recent)),
+    ]
+    blocks = []
+    for offset, part in parts:
+        start = signal * _width(coding) + offset
+        blocks.append(np.pad(part, ((start, n_coefs - start - len(part)), (0, 0))))
+    return blocks
+
+
+def _root(blocks: list[Floats], sds: Floats) -> Floats:
+    return np.hstack(
+        [block[:, : block.shape[1] * (sd > 0)] * sd for block, sd in zip(blocks, sds, strict=True)]
+    )
+
+
+def _best_sds(regression: Regression, blocks: list[Floats], coef: Floats, sds: Floats) -> Floats:
+    """Improve each block's deviation in turn, with the likelihood as a Gaussian about ``coef``.
+
+    The last block, of the covariates, stays as it is.
+    """
+    score, information = regression.derivatives(coef)
+    basis = np.hstack(blocks)
+    pull, curvature = basis.T @ (score + information @ coef), basis.T @ information @ basis
+    sizes = [block.shape[1] for block in blocks]
+
+    def log_evidence(trial: Floats) -> float:
+        scale = np.repeat(trial, sizes)
+        used = np.flatnonzero(scale)
+        precision = curvature[np.ix_(used, used)] + np.diag(scale[used] ** -2)
+        fit = pull[used] @ np.linalg.solve(precision, pull[used]) / 2
+        volume = np.linalg.slogdet(precision)[1] / 2 + np.log(scale[used]).sum()
+        return float(fit - volume - _PLAIN_EVIDENCE * np.count_nonzero(trial))
+
+    for block in [*range(len(blocks) - 1)] * 2:
+        trials = np.tile(sds, (len(_BLOCK_SDS), 1))
+        trials[:, block] = _BLOCK_SDS
+        sds = max(trials, key=log_evidence)
+    return sds
+
+
+class Effects(NamedTuple):
+    """``coef`` (signal, coefficient) and ``strength`` (group, signal), with draws of their errors.
+
+    The last row of the strengths serves the groups that were not fitted.
+    """
+
+    coef: Floats
+    strength: Floats
+    coef_errors: Floats
+    strength_errors: Floats
+
+    def by_signal(self, coding: Coding, codes: Codes) -> Floats:
+        """Each signal's part in the log multiplier at a strength of 1, shaped (spell, signal)."""
+        signal = np.arange(len(self.coef))
+        total = self.coef[signal, codes.bin]
+        for rise in range(N_RISES):
+            total += self.coef[
+                signal, codes.recency[..., rise] + (coding.n_bins + N_RECENCIES * rise)
+            ]
+        return np.asarray(total)
+
+    def errors(self, coding: Coding, codes: Codes, mix: sparse.csr_array) -> Floats:
+        """Those of the mean log multiplier of each ``mix`` of patterns: (group, mix, set)."""
+        indicators = (mix @ _indicators(coding, codes)).toarray().reshape(-1, *self.coef.shape)
+        of_coef = np.einsum("msc,scd->msd", indicators, self.coef_errors)
+        of_strength = (indicators * self.coef).sum(axis=2) @ self.strength_errors
+        return np.asarray(np.einsum("gs,msd->gmd", self.strength, of_coef) + of_strength)
+
+
+def _strengths(
+    cells: Cells, parts: Floats, offset: Floats, n_groups: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """The groups' strengths and their errors. Half of the variance is shared by all signals."""
+    n_signals = parts.shape[1]
+    design = sparse.csr_array(parts)
+    members = np.split(
+        np.arange(len(parts)), np.searchsorted(cells.group, np.arange(1, n_groups + 1))
+    )
+    regressions = [_regression(cells, rows, design, offset) for rows in members]
+    unit_root = np.column_stack([np.ones(n_signals), np.eye(n_signals)]) / np.sqrt(2)
+    fits: dict[float, list[Laplace]] = {}
+    for sd in _STRENGTH_SDS if n_groups > 1 and parts.any() else (0.0,):
+        fits[sd] = [regression.posterior(sd * unit_root) for regression in regressions]
+    sd = max(fits, key=lambda sd: sum(fit.log_evidence for fit in fits[sd]))
+    strength = np.array([1 + sd * unit_root @ fit.mode for fit in fits[sd]])
+    return strength, np.array([sd * unit_root @ fit.errors(N_SETS, rng) for fit in fits[sd]])
+
+
+def fit_effects(
+    cells: Cells,
+    coding: Coding,
+    patterns: Codes,
+    wanted: Bools,
+    n_groups: int,
+    rng: np.random.Generator,
+) -> Effects:
+    """The effects of the ``wanted`` signals."""
+    indicators = _indicators(coding, patterns)[cells.pattern]
+    design = sparse.hstack([indicators, sparse.csr_array(cells.x)], format="csr")
+    n_coefs, n_of_signals = design.shape[1], indicators.shape[1]
+    regression = _regression(cells, np.arange(len(cells.group)), design, np.zeros(len(cells.group)))
+    blocks = [block for s in np.flatnonzero(wanted) for block in _blocks(coding, s, n_coefs)]
+    blocks.append(np.eye(n_coefs)[:, n_of_signals:])
+    sds = np.full(len(blocks), 1.0 if len(regression.stratum) else 0.0)
+    if sds.any():
+        root = _root(blocks, sds)
+        sds = _best_sds(regression, blocks, root @ regression.posterior(root).mode, sds)
+    root = _root(blocks, sds)
+    posterior = regression.posterior(root)
+    coef = root @ posterior.mode
+    shape = len(wanted), _width(coding)
+    errors = (root @ posterior.errors(N_SETS, rng))[:n_of_signals].reshape(*shape, N_SETS)
+    pooled = Effects(coef[:n_of_signals].reshape(shape), np.ones(0), errors, np.zeros(0))
+    parts = pooled.by_signal(coding, patterns)[cells.pattern]
+    strength, strength_errors = _strengths(cells, parts, design @ coef, n_groups, rng)
+    return pooled._replace(strength=strength, strength_errors=strength_errors)
