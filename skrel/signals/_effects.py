@@ -1,6 +1,9 @@
 """What the signals' present codes do to the hazard.
 
-    log multiplier = sum over signals of strength[group, signal] x (value[bin] + rise[recency])
+    term[signal]   = value[bin] + rise[recency]
+    log multiplier = f(t) / t x sum over signals of strength[group, signal] x term[signal]
+
+where t is the sum of the terms, and f saturates it.
 
 A signal's effect is made of four blocks: a jump and a slope on each side of its usual bin, a step
 at each edge, a missing value, and a step at each window of a rise. Each block has the prior
@@ -18,12 +21,14 @@ from skrel.lifetime._blocks import merge_rows, ranges
 from skrel.lifetime._effects import episodes_of
 from skrel.lifetime._paths import Pieces, SurvivalData, cut_at_days
 from skrel.signals._coding import N_RECENCIES, N_RISES, Codes, Coding
-from skrel.signals._cox import Laplace, Regression
+from skrel.signals._cox import Laplace, Regression, saturation
 from skrel.signals._health import levels_of, watched_pieces
 
 #: The prior deviations that a block may have, and those of the groups' strengths.
 _BLOCK_SDS = (0.0, 0.1, 0.3, 1.0, 3.0)
 _STRENGTH_SDS = (0.0, 0.07, 0.15, 0.3)
+#: The bends that are tried, in turn, for as long as the evidence rises.
+_BENDS = (0.15, 0.3, 0.6)
 #: The log Bayes factor that a block needs. Pure noise reaches it about once in a hundred times.
 _PLAIN_EVIDENCE = 2.0
 #: Units are compared within their group, and one of so many bands of age and of the calendar.
@@ -106,7 +111,9 @@ def _regression(cells: Cells, rows: Ints, design: sparse.csr_array, offset: Floa
     ]
     stratum = np.unique(cells.stratum[rows], return_inverse=True)[1]
     failures = cells.failures[rows] * (cells.exposure[rows] > 0)
-    return Regression(design[rows], offset[rows], stratum, cells.exposure[rows], failures)
+    return Regression(
+        design[rows], cells.x[rows], offset[rows], stratum, cells.exposure[rows], failures
+    )
 
 
 def _width(coding: Coding) -> int:
@@ -177,6 +184,23 @@ def _best_sds(regression: Regression, blocks: list[Floats], coef: Floats, sds: F
     return sds
 
 
+def _search(regression: Regression, blocks: list[Floats]) -> tuple[Regression, Floats, Laplace]:
+    """The regression with its best bend, the root of its best prior, and its posterior."""
+    if not len(regression.stratum):
+        return regression, blocks[0][:, :0], regression.posterior(blocks[0][:, :0])
+    sds = np.ones(len(blocks))
+    root = _root(blocks, sds)
+    posterior = regression.posterior(root)
+    for bend in _BENDS:
+        bent = regression._replace(bend=bend)
+        trial = bent.posterior(root, posterior.mode)
+        if trial.log_evidence < posterior.log_evidence:
+            break
+        regression, posterior = bent, trial
+    root = _root(blocks, _best_sds(regression, blocks, root @ posterior.mode, sds))
+    return regression, root, regression.posterior(root)
+
+
 class Effects(NamedTuple):
     """``coef`` (signal, coefficient) and ``strength`` (group, signal), with draws of their errors.
 
@@ -184,12 +208,13 @@ class Effects(NamedTuple):
     """
 
     coef: Floats
+    bend: float
     strength: Floats
     coef_errors: Floats
     strength_errors: Floats
 
-    def by_signal(self, coding: Coding, codes: Codes) -> Floats:
-        """Each signal's part in the log multiplier at a strength of 1, shaped (spell, signal)."""
+    def terms(self, coding: Coding, codes: Codes) -> Floats:
+        """Each signal's term of the sum that saturates, shaped (spell, signal)."""
         signal = np.arange(len(self.coef))
         total = self.coef[signal, codes.bin]
         for rise in range(N_RISES):
@@ -198,11 +223,21 @@ class Effects(NamedTuple):
             ]
         return np.asarray(total)
 
+    def saturated(self, terms: Floats) -> Floats:
+        """Each signal's part in the log multiplier at a strength of 1."""
+        return np.asarray(terms * saturation(terms.sum(axis=1), self.bend)[0][:, None])
+
+    def by_signal(self, coding: Coding, codes: Codes) -> Floats:
+        """The same, from codes."""
+        return self.saturated(self.terms(coding, codes))
+
     def errors(self, coding: Coding, codes: Codes, mix: sparse.csr_array) -> Floats:
         """Those of the mean log multiplier of each ``mix`` of patterns: (group, mix, set)."""
-        indicators = (mix @ _indicators(coding, codes)).toarray().reshape(-1, *self.coef.shape)
+        slope = saturation(self.terms(coding, codes).sum(axis=1), self.bend)[1]
+        jacobian = mix.multiply(slope) @ _indicators(coding, codes)
+        indicators = jacobian.toarray().reshape(-1, *self.coef.shape)
         of_coef = np.einsum("msc,scd->msd", indicators, self.coef_errors)
-        of_strength = (indicators * self.coef).sum(axis=2) @ self.strength_errors
+        of_strength = mix @ self.by_signal(coding, codes) @ self.strength_errors
         return np.asarray(np.einsum("gs,msd->gmd", self.strength, of_coef) + of_strength)
 
 
@@ -234,22 +269,20 @@ def fit_effects(
     rng: np.random.Generator,
 ) -> Effects:
     """The effects of the ``wanted`` signals."""
-    indicators = _indicators(coding, patterns)[cells.pattern]
-    design = sparse.hstack([indicators, sparse.csr_array(cells.x)], format="csr")
-    n_coefs, n_of_signals = design.shape[1], indicators.shape[1]
-    regression = _regression(cells, np.arange(len(cells.group)), design, np.zeros(len(cells.group)))
+    design = _indicators(coding, patterns)[cells.pattern]
+    n_of_signals = design.shape[1]
+    n_coefs = n_of_signals + cells.x.shape[1]
+    every = np.arange(len(cells.group))
+    regression = _regression(cells, every, design, np.zeros(len(every)))
     blocks = [block for s in np.flatnonzero(wanted) for block in _blocks(coding, s, n_coefs)]
     blocks.append(np.eye(n_coefs)[:, n_of_signals:])
-    sds = np.full(len(blocks), 1.0 if len(regression.stratum) else 0.0)
-    if sds.any():
-        root = _root(blocks, sds)
-        sds = _best_sds(regression, blocks, root @ regression.posterior(root).mode, sds)
-    root = _root(blocks, sds)
-    posterior = regression.posterior(root)
-    coef = root @ posterior.mode
+    regression, root, posterior = _search(regression, blocks)
+    coef, of_covariates = np.split(root @ posterior.mode, [n_of_signals])
     shape = len(wanted), _width(coding)
     errors = (root @ posterior.errors(N_SETS, rng))[:n_of_signals].reshape(*shape, N_SETS)
-    pooled = Effects(coef[:n_of_signals].reshape(shape), np.ones(0), errors, np.zeros(0))
+    pooled = Effects(coef.reshape(shape), regression.bend, np.ones(0), errors, np.zeros(0))
     parts = pooled.by_signal(coding, patterns)[cells.pattern]
-    strength, strength_errors = _strengths(cells, parts, design @ coef, n_groups, rng)
+    offset = parts.sum(axis=1) + cells.x @ of_covariates
+    without_x = cells._replace(x=cells.x[:, :0])
+    strength, strength_errors = _strengths(without_x, parts, offset, n_groups, rng)
     return pooled._replace(strength=strength, strength_errors=strength_errors)

@@ -45,7 +45,9 @@ def _scale(effects: Effects, coding: Coding, cells: Cells, patterns: Codes) -> S
     steps = np.round((log_multiplier - centre[cells.group]) / LEVEL_STEP)
 
     exposure = np.bincount(cells.pattern, cells.exposure, len(parts))
-    of_rises = np.exp(parts - effects.coef[np.arange(n_signals), patterns.bin])
+    of_rises = np.exp(
+        effects.terms(coding, patterns) - effects.coef[np.arange(n_signals), patterns.bin]
+    )
     unknown_rise = np.zeros((n_signals, coding.n_bins))
     for signal, bins in enumerate(patterns.bin.T):
         total = np.bincount(bins, exposure * of_rises[:, signal], coding.n_bins) + 1e-300

@@ -32,8 +32,9 @@ class Scale(NamedTuple):
 
     def by_signal(self, coding: Coding, codes: Codes, group: Ints, strangers: Bools) -> Floats:
         """Each signal's part in the log multiplier, shaped (spell, signal)."""
-        parts = self.effects.by_signal(coding, codes)
-        parts[strangers] += self.unknown_rise[np.arange(parts.shape[1]), codes.bin[strangers]]
+        terms = self.effects.terms(coding, codes)
+        terms[strangers] += self.unknown_rise[np.arange(terms.shape[1]), codes.bin[strangers]]
+        parts = self.effects.saturated(terms)
         return np.asarray(parts * self.effects.strength[np.minimum(group, len(self.centre) - 1)])
 
     def level(self, by_signal: Floats, group: Ints) -> Ints:

@@ -12,6 +12,7 @@ _CODING = {"bin_edges": "edges", "usual_bin": "usual", "rise_windows": "windows"
 _MEMORY = {"last_value": "value", "rise_ages": "rose"}
 _EFFECTS = {
     "coef": "coef",
+    "bend": "bend",
     "strength": "strength",
     "coef_errors": "coef_errors",
     "strength_errors": "strength_errors",
