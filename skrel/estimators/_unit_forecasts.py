@@ -13,6 +13,7 @@ from skrel.fitted._fleet_warnings import warn_of_fleet
 from skrel.fitted._life import parameter_table, quantile_table, reliability_table
 from skrel.fitted._new_units import new_units
 from skrel.fitted._record import HasRecord, Record, Retirement, record_of
+from skrel.fitted._signals import reasons
 from skrel.forecast import _units
 from skrel.forecast._by_unit import unit_figures, unit_table
 from skrel.forecast._fixes import Fixed, with_fixes
@@ -97,11 +98,18 @@ class UnitForecasts(HasRecord):
             index of the unit's last row: any unit, group and count columns; ``horizon``; the
             ``probability`` of failing at least once, with the credible interval ``lower`` to
             ``upper``; and the failures ``expected`` of the row, which add up to the fleet's mean.
+            With signals, the ``hazard_ratio`` that they give the unit now, beside a usual one of
+            its group, and the ``signal`` that raises it most, if any does.
         """
         record, levels = record_of(self), check.bound_levels(level, "two-sided")[::2]
         request = self._request(X, future, retirement)
         windows = self._windows(request, horizon)
-        return unit_table(request, windows, levels, record.training.layout)
+        table = unit_table(request, windows, levels, record.training.layout)
+        if record.training.signals is None:
+            return table
+        why = reasons(record, request.rows)[request.fleet.count > 0].sort_index()
+        why = why.iloc[np.repeat(np.arange(len(why)), len(windows.position))]
+        return table.assign(signal=why["signal"].array, hazard_ratio=why["hazard_ratio"].array)
 
     def predict_survival_function(
         self, X: TableLike, *, times: Horizon, future: TableLike | None = None

@@ -14,6 +14,7 @@ from skrel.fitted._costs import cost_findings
 from skrel.fitted._life import parameters_of_life
 from skrel.fitted._new_units import BOUNDS, new_units, reference_values
 from skrel.fitted._record import Fitted, Record
+from skrel.fitted._signals import signal_findings
 
 #: The most lines of shape, scale and mean life, among all the groups and modes.
 _MOST_LIVES = 5
@@ -94,6 +95,8 @@ def _findings(record: Record) -> dict[str, str]:
     """What the claims do beyond their curve of age, a line for each life that does anything."""
     lines = {}
     for mode, part in record.fits.items():
+        if of_signals := signal_findings(part.training):
+            lines["Signals" + _of_life(record, "in", mode)] = of_signals
         findings = part.fit.ends.findings(record.clock.unit_days)
         if isinstance(part.fit.drift, Drift):
             findings += part.fit.drift.findings()
@@ -141,6 +144,7 @@ def facts(record: Record) -> dict[str, str]:
     lines["Ages"] = ", ".join(f"{n:,.0f} {kind}" for kind, n in counts.items() if n)
     used = used_columns(training.rows.frame, training.layout)
     used += [] if training.reader.modes is None else [training.reader.modes.labels.name]
+    used += [] if training.signals is None else training.signals.labels
     used += ["cost"] * ("cost" in training.rows.frame.columns and "cost" not in used)
     lines["Columns used"] = ", ".join(map(str, used))
     if ignored := [str(label) for label in training.rows.frame.columns if label not in used]:

@@ -130,7 +130,7 @@ def on_record(training: Training, rows: Rows, ages: Floats) -> Floats:
 
 def _apart(training: Training, table: Table, intervals: Table) -> tuple[Table, Ints]:
     """The stretches at risk and then the failures, each as a unit of its own; and their rows."""
-    joined = not training.reader.covariates and training.signals is None
+    joined = not training.reader.covariates and training.rows.health is None
     starts, ends = _stretches(intervals, table.first, joined=joined)
     failed = np.flatnonzero(table.failed)
     row = np.append(starts, failed)

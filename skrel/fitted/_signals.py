@@ -1,21 +1,24 @@
-"""The stage of a fit that learns the signals' term, for one life or for each mode's."""
+"""The stage of a fit that learns the signals' term, and what a fitted model says of it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from skrel._blas import one_blas_thread
-from skrel._typing import Ints
 from skrel.data._labels import as_labels
 from skrel.exceptions import DataWarning
+from skrel.fitted._record import Record
 from skrel.fitted._recurrences import recurrences
 from skrel.fitted._training import Training, telling
 from skrel.fitted._warnings import FitWarning
+from skrel.forecast._reader import Rows
 from skrel.lifetime._paths import SurvivalData
 from skrel.models._model import Arguments
 from skrel.signals._coding import Coding, Memory, read_signals, remember
 from skrel.signals._fit import Spells, distinct_codes, fit_risk
+from skrel.signals._health import LEVEL_STEP
 from skrel.signals._reading import Readings, by_frame_row
 from skrel.signals._record import Signals
 
@@ -54,9 +57,11 @@ def learn_signals(
     values = read_signals(rows.frame, labels)[table.row]
     blank = Memory.blank(int(table.last.sum()), len(labels))
     memory = remember(table, values, blank, table.entry)
-    coding = Coding.learn(table, values)
+    values = memory.value
+    coding = Coding.learn(table, values, rows.group, len(training.groups))
     row, start = coding.spells(table, memory.rose)
-    spells = Spells(row, start, *distinct_codes(coding.codes(values[row], memory.rose[row], start)))
+    of_spells = coding.codes(values[row], memory.rose[row], start, rows.group[row])
+    spells = Spells(row, start, *distinct_codes(of_spells))
     unread = np.isnan(values).all(axis=1)
     # The lives are first cut by pattern, as they later are by level.
     patterns = by_frame_row(table, len(rows.frame), row, start, spells.pattern[:, None], unread)
@@ -88,6 +93,59 @@ def learn_signals(
     readings = Readings(signals, table, values, memory.rose, np.zeros(len(table), dtype=bool))
     rows = rows._replace(health=readings.health(rows.group, len(rows.frame)))
     return replace(training, rows=rows, signals=signals), _warnings(readings)
+
+
+def reasons(record: Record, rows: Rows) -> pd.DataFrame:
+    """For each unit, the ``signal`` that raises its hazard most, and the ``hazard_ratio`` of all.
+
+    With modes, each life counts by its share of the failures so far. The table has the positions
+    of the units' last rows as its index.
+    """
+    training = record.training
+    readings = training.readings(rows, fleet=rows is not training.rows)
+    last = np.flatnonzero(rows.table.last)
+    by_life = readings.by_signal(last, rows.table.exit[last], rows.group)
+    ratio, excess = np.zeros(len(last)), np.zeros((len(last), len(readings.signals.labels)))
+    modes = training.reader.modes
+    lives = [part.training for part in record.fits.values()]
+    failures = np.array(
+        [
+            1.0 if modes is None else modes.counts[list(life.mode_codes)].sum() + 0.5
+            for life in lives
+        ]
+    )
+    for life, share in zip(lives, failures / failures.sum(), strict=True):
+        if life.risk is None:
+            ratio += share
+            continue
+        scale, parts = life.risk.scale, by_life[life.part]
+        multiplier = scale.multipliers[scale.level(parts, rows.group[last])]
+        ratio += share * multiplier
+        raised = np.maximum(parts, 0.0)
+        weight = share * np.maximum(multiplier - 1, 0.0) / (raised.sum(axis=1) + 1e-300)
+        excess += weight[:, None] * raised
+    labels = pd.Series([*readings.signals.labels, None], dtype=object)
+    is_raised = (np.log(ratio) > LEVEL_STEP / 2) & excess.any(axis=1)
+    signal = labels.iloc[np.where(is_raised, excess.argmax(axis=1), -1)]
+    assert rows.health is not None
+    unread = rows.health.unread[rows.table.row[last]]
+    table = pd.DataFrame({"signal": signal.array, "hazard_ratio": np.where(unread, np.nan, ratio)})
+    return table.set_axis(pd.Index(rows.table.row[last]))
+
+
+def signal_findings(training: Training) -> str:
+    """The most that each signal alone multiplies the hazard by, in a typical group."""
+    if training.signals is None or training.risk is None:
+        return ""
+    coding, effects = training.signals.coding, training.risk.scale.effects
+    words = []
+    for signal, label in enumerate(training.signals.labels):
+        bins = np.arange(np.isfinite(coding.edges[signal]).sum() + 1)
+        draws = [effects.alone(coding, signal, bins, -1, risen=risen) for risen in (False, True)]
+        highest = float(f"{np.exp(np.median(draws, axis=2).max()):.2g}")
+        finding = f"up to {highest:,g} times the hazard" if highest > 1 else "no rise in the hazard"
+        words.append(f"{label}: {finding if effects.coef[signal].any() else 'no effect'}")
+    return "; ".join(words)
 
 
 def _warnings(readings: Readings) -> list[FitWarning]:

@@ -28,6 +28,7 @@ from skrel.lifetime._observation import ObservationProcess
 from skrel.lifetime._reporting import KnownDelay
 from skrel.model_selection._baseline import recent_rate, split_by_mode
 from skrel.model_selection._follow_up import FollowUp
+from skrel.model_selection._ranking import rank_units
 from skrel.model_selection._scores import Backtest, Trial, stacked
 
 RiskSet = Literal["auto", "updated", "frozen", "planned"]
@@ -65,7 +66,7 @@ def backtest(
 ) -> Backtest:
     """Forecast each coming period with a fitted model, and compare with what happened.
 
-    The model learns nothing from ``observed``.
+    The model learns nothing from ``observed``. A forecast sees signals as they were when it began.
 
     Parameters
     ----------
@@ -138,6 +139,9 @@ def backtest(
     period_of_cohort = period if risk_set == "updated" else None
     trial = Trial(windows, outcomes, failures, period_of_cohort, level, method, count)
     result = trial.judge(request)
+    if training.signals is not None and count == "failures":
+        ranked = rank_units(request, windows, outcomes, period_of_cohort)
+        result = replace(result, ranking=ranked.ranking, calibration=ranked.calibration)
     if not check.flag("baseline", baseline):
         return result
     days = windows.times[-1] * (rows.clock.unit_days or np.nan)

@@ -46,12 +46,21 @@ class Backtest:
         The same for the recent rate, if it was asked for.
     level : float
         The level of the intervals.
+    ranking : pandas.DataFrame or None
+        With signals, for each ``horizon``: the ``units``, and how many were ``expected`` and
+        ``observed`` to fail by then, or in that period if the risk set is updated. ``skill`` is the
+        share of log loss saved over one probability for all units, known with hindsight, and
+        ``top_share`` the share of the failures on the 1% of units ranked riskiest.
+    calibration : pandas.DataFrame or None
+        The same three counts, in bins of the probability that begin at ``from``.
     """
 
     periods: pd.DataFrame
     totals: pd.DataFrame
     baseline: "Backtest | None" = None
     level: float = 0.95
+    ranking: pd.DataFrame | None = None
+    calibration: pd.DataFrame | None = None
 
     def summary(self) -> pd.Series:
         """Totals, coverage and mean scores over the periods in which any unit was at risk."""
@@ -183,4 +192,5 @@ def stacked(results: list[Backtest], **columns: Sequence[object]) -> Backtest:
 
     baselines = [result.baseline for result in results if result.baseline]
     baseline = stacked(baselines, **columns) if baselines else None
-    return Backtest(table("periods"), table("totals"), baseline, results[0].level)
+    of_units = [] if results[0].ranking is None else [table("ranking"), table("calibration")]
+    return Backtest(table("periods"), table("totals"), baseline, results[0].level, *of_units)

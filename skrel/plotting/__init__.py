@@ -10,9 +10,11 @@ from skrel.plotting._parameters import plot_drift, plot_groups, plot_prior_poste
 from skrel.plotting._repairs import plot_mean_cumulative
 from skrel.plotting._reporting import plot_reporting_delay
 from skrel.plotting._reserve import plot_reserve
+from skrel.plotting._signals import plot_calibration, plot_signal
 
 __all__ = [
     "plot_backtest",
+    "plot_calibration",
     "plot_claims_per_thousand",
     "plot_drift",
     "plot_events",
@@ -28,4 +30,5 @@ __all__ = [
     "plot_reporting_delay",
     "plot_reserve",
     "plot_seasonal",
+    "plot_signal",
 ]

@@ -9,7 +9,8 @@ from skrel.model_selection import Backtest
 from skrel.plotting._axes import axes_or_new, beneath, finish, text
 
 
-def _horizon_label(horizon: object) -> str:
+def horizon_label(horizon: object) -> str:
+    """A horizon in few words."""
     if isinstance(horizon, pd.DateOffset):
         return ", ".join(
             f"{horizon.n * size} {unit}" for unit, size in horizon.kwds.items()
@@ -45,7 +46,7 @@ def plot_backtest(result: Backtest, *, ax: Axes | None = None) -> Axes:
     ax.set(ylim=(-0.03, 1.05), ylabel=f"{result.level:.0%} intervals that held")
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     shown = np.arange(len(horizons))[:: 1 + len(horizons) // 9]
-    bottom.set_xticks(shown, [text(_horizon_label(horizons[k])) for k in shown])
+    bottom.set_xticks(shown, [text(horizon_label(horizons[k])) for k in shown])
     bottom.set(
         ylim=(0, 1.15 * bottom.dataLim.y1 or 1), xlabel="Horizon", ylabel="Score\n(lower is better)"
     )

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from skrel._typing import Floats, Ints
+from skrel._typing import Bools, Floats, Ints
 from skrel.data._columns import find_column
 from skrel.data._table import Table
 from skrel.data._values import refuse
@@ -21,6 +21,8 @@ _OF_EXPOSURE = np.array([0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
 _OF_FAILURES = np.array([0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97])
 #: A rise is recent within these shares of the time that the average unit was watched.
 _WINDOWS = np.array([1 / 64, 1 / 16, 1 / 4])
+#: A group's readings are patchy if a signal is known, and missing, for this share of its time each.
+_PATCHY = 0.01
 #: The latest rise, and the one before it, are each in 0 to 3 of the windows.
 N_RISES, N_RECENCIES = 2, len(_WINDOWS) + 1
 
@@ -102,15 +104,18 @@ def _quantiles(values: Floats, weights: Floats, levels: Floats) -> Floats:
 class Coding(NamedTuple):
     """A value's bin is the number of its signal's ``edges`` below it. The last bin is "missing".
 
-    ``edges`` (signal, edge) are padded with infinity, and ``usual`` is the bin of the median.
+    ``edges`` (signal, edge) are padded with infinity, and ``usual`` is the bin of the median. A
+    missing value counts as the usual one, but in a group whose readings are ``patchy`` (group,
+    signal). The last row of that serves the groups that were not fitted.
     """
 
     edges: Floats
     usual: Ints
     windows: Floats
+    patchy: Bools
 
     @classmethod
-    def learn(cls, table: Table, values: Floats) -> Self:
+    def learn(cls, table: Table, values: Floats, group: Ints, n_groups: int) -> Self:
         """Bins that suit the training rows' ``values``."""
         exposure = table.count * (table.exit - table.entry)
         edges = np.full((values.shape[1], len(_OF_EXPOSURE) + len(_OF_FAILURES) + 1), np.inf)
@@ -133,20 +138,26 @@ class Coding(NamedTuple):
             edges[signal, : len(distinct)] = distinct
             usual[signal] = np.searchsorted(distinct, median)
         watched = exposure.sum() / table.count[table.last].sum()
-        return cls(edges, usual, watched * _WINDOWS)
+        missing = np.zeros((n_groups + 1, values.shape[1]))
+        np.add.at(missing, group, exposure[:, None] * np.isnan(values))
+        total = np.bincount(group, exposure, n_groups + 1)[:, None]
+        patchy = np.minimum(missing, total - missing) > _PATCHY * total
+        return cls(edges, usual, watched * _WINDOWS, patchy)
 
     @property
     def n_bins(self) -> int:
         """The bins of a signal, with that of a missing value."""
         return self.edges.shape[1] + 2
 
-    def codes(self, values: Floats, rose: Floats, age: Floats) -> Codes:
+    def codes(self, values: Floats, rose: Floats, age: Floats, group: Ints) -> Codes:
         """The codes at some ages."""
         bins = np.column_stack(list(map(np.searchsorted, self.edges, values.T)))
         recency = np.zeros(rose.shape, dtype=np.int8)
         for window in self.windows:
             recency += age[:, None, None] < rose + window
-        return Codes(np.where(np.isnan(values), self.n_bins - 1, bins), recency)
+        patchy = self.patchy[np.minimum(group, len(self.patchy) - 1)]
+        missing = np.where(patchy, self.n_bins - 1, self.usual)
+        return Codes(np.where(np.isnan(values), missing, bins), recency)
 
     def spells(self, table: Table, rose: Floats) -> tuple[Ints, Floats]:
         """Each spell's row of the table, and the age at which it starts, in that order."""

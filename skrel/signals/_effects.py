@@ -231,6 +231,13 @@ class Effects(NamedTuple):
         """The same, from codes."""
         return self.saturated(self.terms(coding, codes))
 
+    def alone(self, coding: Coding, signal: int, bins: Ints, group: int, *, risen: bool) -> Floats:
+        """Draws (bin, set) of the log multiplier, where only one signal is not as usual."""
+        draws = self.coef[signal, :, None] + self.coef_errors[signal]
+        total = draws[bins] + risen * draws[coding.n_bins + N_RECENCIES - 1]
+        strength = self.strength[group, signal] + self.strength_errors[group, signal]
+        return np.asarray(strength * self.saturated(total.reshape(-1, 1)).reshape(total.shape))
+
     def errors(self, coding: Coding, codes: Codes, mix: sparse.csr_array) -> Floats:
         """Those of the mean log multiplier of each ``mix`` of patterns: (group, mix, set)."""
         slope = saturation(self.terms(coding, codes).sum(axis=1), self.bend)[1]

@@ -12,7 +12,7 @@ from skrel.lifetime._paths import SurvivalData
 from skrel.signals._coding import Codes, Coding
 from skrel.signals._effects import N_SETS, Cells, Effects, fit_effects, tally
 from skrel.signals._health import LEVEL_STEP
-from skrel.signals._landmarks import Histories, project
+from skrel.signals._landmarks import Histories, Projection, project
 from skrel.signals._record import Risk, Scale
 
 #: A group's mix of levels is shrunk to the fleet's, which counts as so many units.
@@ -84,6 +84,17 @@ def _mix(group: Ints, level: Ints, count: Floats, shape: tuple[int, int]) -> Flo
     return np.asarray(counts / counts.sum(axis=1, keepdims=True))
 
 
+def _among_survivors(mixes: Floats, projection: Projection, rate: Floats) -> Floats:
+    """The mixes in the middle of each cell, and at present, under each group's baseline ``rate``."""
+    widths = np.diff(
+        np.maximum(projection.leads, 0.0), prepend=0.0, append=2 * projection.leads[-1]
+    )
+    hazards = rate[:, None, None] * projection.mean * widths
+    reached = np.pad(hazards.cumsum(axis=2) - hazards / 2, ((0, 0), (0, 0), (0, 1)))
+    working = mixes[..., None] * np.exp(-np.minimum(reached, 50.0))[:, None]
+    return np.asarray(working / working.sum(axis=2, keepdims=True), dtype=np.float32)
+
+
 def fit_risk(
     lives: SurvivalData,
     table: Table,
@@ -136,7 +147,13 @@ def fit_risk(
     ]
     half = rng.normal(size=(*shape, N_SETS // 2)).astype(np.float32)
     errors = _errors(scale, coding, cells, spells.patterns)
-    return Risk(scale, projection, errors, np.dstack([half, -half]), np.stack(mixes, axis=1))
+    exposure = histories.count * histories.length * scale.multipliers[histories.level]
+    exposure = np.bincount(histories.group, exposure, n_groups + 1)
+    failures = np.bincount(cells.group, cells.failures, n_groups + 1) * (not lives.repeats)
+    # Each group is given the time at risk in which the fleet has one failure.
+    rate = (failures + failures.any()) / (exposure + exposure.sum() / max(failures.sum(), 1))
+    surviving = _among_survivors(np.stack(mixes, axis=1), projection, rate)
+    return Risk(scale, projection, errors, np.dstack([half, -half]), surviving)
 
 
 def distinct_codes(codes: Codes) -> tuple[Ints, Codes]:

@@ -14,6 +14,7 @@ do not reach keeps the value of the one before. Late reports need M for the past
 by looking back from the ends of the histories.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -132,7 +133,7 @@ def _follow(
     cells = []
     fleet, ratio, source = multipliers, np.ones((n_groups + 1, n_levels)), 1.0 * np.arange(n_levels)
     far_end = reached(leads[0])
-    for near, far in zip(leads[:-1], leads[1:], strict=True):
+    for near, far in pairwise(leads):
         near_end, far_end = far_end, reached(far)
         time, integral, of_levels = np.abs(far_end - near_end)
         recency = np.exp(-np.maximum(marks.ago - abs(far), 0.0) / memory)

@@ -24,7 +24,7 @@ def by_frame_row(
 
 
 class Readings(NamedTuple):
-    """For each row of ``table``, its ``values`` and the ages at which each signal last ``rose``.
+    """For each row of ``table``, the last known ``values``, and the ages at which they ``rose``.
 
     ``strangers`` are used units with one row, whose earlier readings the fit does not know.
     """
@@ -63,14 +63,14 @@ class Readings(NamedTuple):
         before = Memory.blank(len(place), n_signals)
         before.value[known] = signals.memory.value[place[known]]
         before.rose[known] = signals.memory.rose[place[known]]
-        rose = remember(table, values, before, np.where(latest, table.exit, table.entry)).rose
+        memory = remember(table, values, before, np.where(latest, table.exit, table.entry))
         strangers = latest & ~known[table.first.cumsum() - 1] & (table.exit > 0)
-        return cls(signals, table, values, rose, strangers)
+        return cls(signals, table, memory.value, memory.rose, strangers)
 
     def by_signal(self, row: Ints, age: Floats, group: Ints) -> list[Floats]:
         """For each life, the signals' parts in the log multiplier of some rows at some ages."""
         coding = self.signals.coding
-        codes = coding.codes(self.values[row], self.rose[row], age)
+        codes = coding.codes(self.values[row], self.rose[row], age, group[row])
         return [
             np.zeros(codes.bin.shape)
             if risk is None

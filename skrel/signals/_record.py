@@ -51,7 +51,8 @@ class Risk(NamedTuple):
 
     ``errors`` (group, level, set) are draws of the error in a level's log multiplier, and
     ``shocks`` (group, level, set) standard normal ones for that of its projection. ``mixes``
-    (group, 2, level) are the shares of the levels among units in service, and among new ones.
+    (group, 2, level, cell) are the shares of the levels among units in service, and among new ones,
+    of those that are still working in each cell.
     """
 
     scale: Scale
@@ -73,7 +74,7 @@ class Risk(NamedTuple):
         levels = np.arange(self.scale.n_levels)
         group, level, cell = (np.repeat(each[~read], len(levels)) for each in (group, level, cell))
         of_mix = np.tile(levels, (~read).sum())
-        shares = self.mixes[group, level, of_mix, None] * self._draws(group, of_mix, cell)
+        shares = self.mixes[group, level, of_mix, cell, None] * self._draws(group, of_mix, cell)
         values[~read] = shares.reshape(-1, len(levels), N_SETS).sum(axis=1)
         return values
 

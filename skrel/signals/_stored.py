@@ -8,7 +8,12 @@ from skrel.signals._landmarks import Projection
 from skrel.signals._record import Risk, Scale, Signals
 
 # Each of these maps a key of the format to the field that holds it now.
-_CODING = {"bin_edges": "edges", "usual_bin": "usual", "rise_windows": "windows"}
+_CODING = {
+    "bin_edges": "edges",
+    "usual_bin": "usual",
+    "rise_windows": "windows",
+    "patchy": "patchy",
+}
 _MEMORY = {"last_value": "value", "rise_ages": "rose"}
 _EFFECTS = {
     "coef": "coef",
