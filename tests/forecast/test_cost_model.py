@@ -62,8 +62,14 @@ def worth(price, start, stop, share=lambda time: 1.0, age=0.5, hazard_falls=RATE
     return integrate.quad(density, start, stop)[0]
 
 
+@pytest.fixture
+def trend_goes_on(monkeypatch):
+    """The rise to come is exactly the past one, so that only what was learnt is in doubt."""
+    monkeypatch.setattr("skrel.forecast._price_level._FUTURE_SPREAD", 0.0)
+
+
 @pytest.mark.parametrize("name", ["trend", "age", "both"])
-def test_costs_that_follow_a_rule_are_forecast_by_it(name):
+def test_costs_that_follow_a_rule_are_forecast_by_it(name, trend_goes_on):
     model, price = model_of(past_claims(PRICES[name])), PRICES[name]
     periods = model.predict_cost([0.4, 1.4], cumulative=False, num_simulations=200)["mean"]
     truth = [2000 * worth(price, *ends) for ends in [(0, 0.4), (0.4, 1.4)]]
@@ -141,7 +147,7 @@ def test_repaired_units(repair):
 
 
 @pytest.mark.parametrize("one_by_one", [False, True])
-def test_the_doubt_about_a_trend_is_that_of_a_regression(one_by_one):
+def test_the_doubt_about_a_trend_is_that_of_a_regression(one_by_one, trend_goes_on):
     claims = past_claims(lambda time, _: 100 * 1.3**time, 1000, stats.gamma(4, scale=1 / 4))
     model = model_of(claims.assign(duration=1.0), units=5000)
     costs = model.predict_samples(1.4, replace=one_by_one, size=500)
@@ -153,6 +159,16 @@ def test_the_doubt_about_a_trend_is_that_of_a_regression(one_by_one):
     each = costs["cost"] / costs["failures"]
     assert is_calibrated(each.mean(), each.std(), truth, truth * np.sqrt(variance))
     assert each.std() / each.mean() == pytest.approx(np.sqrt(variance), rel=0.25)
+
+
+def test_the_rise_to_come_differs_from_the_past_one_by_half_its_size():
+    fleet = pd.DataFrame({"duration": [0.0], "count": 10**7})
+    model = model_of(past_claims(PRICES["trend"]))
+    costs = model.predict_samples([0.99, 1.01], fleet, size=512).query("horizon > 1")
+    rise = np.log(costs["cost"] / costs["failures"] / 100)
+    spread = np.log(1.08) / 2
+    assert within_error(rise.mean(), np.log(1.08), spread / np.sqrt(512))
+    assert within_error(rise.std(), spread, spread / np.sqrt(2 * 512))
 
 
 def test_the_cells_of_a_future_share_its_trend():

@@ -23,6 +23,7 @@ PLOTS = {
 
 @pytest.fixture(autouse=True)
 def _close_figures():
+    plt.close("all")
     yield
     plt.close("all")
 
