@@ -2,13 +2,12 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import NamedTuple, TypedDict
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 
 from skrel._inputs import DateLike, Labels
-from skrel._typing import Bools, Floats
 from skrel.accounting._ledger import (
     added_up,
     as_result,
@@ -19,7 +18,7 @@ from skrel.accounting._ledger import (
     request_for,
     with_keys,
 )
-from skrel.data._batches import service_days
+from skrel.accounting._units import Units, matched
 from skrel.data._columns import find_column
 from skrel.data._dates import to_date
 from skrel.data._labels import as_labels
@@ -27,14 +26,8 @@ from skrel.data._table import SAME_DATE
 from skrel.estimators._estimator import Estimator
 from skrel.estimators._types import Counted
 from skrel.fitted._reserve import reserve
-from skrel.fitted._training import Training
 from skrel.forecast._cost import MoneyRates
 
-#: Two extracts of one fleet agree on at least this share of its units, and of those with claims.
-#: The rest may have been corrected or dropped.
-_SHARED = 0.7
-#: A unit whose start of service moved by more days than these is another unit of the same name.
-_SAME_START = 45.0
 _COLUMNS = [
     *("opening", "reported", "accrued", "change_in_estimate", "unwinding", "closing"),
     *("experience", "refit", "restated"),
@@ -47,54 +40,6 @@ class _Prices(TypedDict):
     cost: Hashable
     inflation: float | None
     by: list[Hashable]
-
-
-class _Units(NamedTuple):
-    """Each unit of a table: its id, if there are any, its first day, its number and its claims."""
-
-    ids: pd.Index | None
-    start: Floats
-    number: Floats
-    claims: Floats
-    in_service: Bools
-
-    @classmethod
-    def of(cls, training: Training) -> "_Units":
-        frame, table = training.rows.frame, training.rows.table
-        last_rows = table.row[table.last]
-        column = training.layout.column(frame, "unit", optional=True)
-        ids = None if column is None or column.hasnans else pd.Index(column.iloc[last_rows])
-        claims = np.bincount(training.rows.unit_of_row, table.failed)
-        start = service_days(table, len(frame))[last_rows]
-        return cls(ids, start, table.count[table.last], claims, table.in_service[table.last])
-
-
-def _share(number: Floats, among: Bools, which: Bools) -> float:
-    return float(number @ (among & which) / (number @ among)) if number @ among else 1.0
-
-
-def _matched(before: _Units, after: _Units, freeze: float) -> tuple[Bools, Bools]:
-    """Which of the earlier units are still in the table, and which of the later ones are new."""
-    if before.ids is None or after.ids is None:
-        is_new = ~(after.start <= freeze)
-        kept = np.ones(len(before.start), dtype=bool)
-        ratio = after.number @ ~is_new / (before.number @ (before.start <= freeze))
-        units = min(ratio, 1 / max(ratio, 1e-300))
-        claims = (after.number @ after.claims + 1) / (before.number @ before.claims + 1)
-    else:
-        place = after.ids.astype(object).get_indexer(before.ids.astype(object))
-        kept = place >= 0
-        is_new = ~np.isin(np.arange(len(after.start)), place)
-        is_same = kept & ~(np.abs(after.start[place] - before.start) > _SAME_START)
-        units = _share(before.number, before.in_service, is_same)
-        claims = _share(before.number, kept & (before.claims > 0), after.claims[place] > 0)
-    if min(units, claims) < _SHARED:
-        raise ValueError(
-            f"previous and current seem to be of different fleets: current has {units:.0%} of the "
-            f"units that previous had in service, and {min(claims, 1):.0%} of its claims. Fit both "
-            "to extracts of the same sales and claims, with ids that are written alike."
-        )
-    return kept, is_new
 
 
 def roll_forward(
@@ -150,7 +95,7 @@ def roll_forward(
         raise ValueError("previous and current have different units of time. Fit both in one.")
     for record in before, after:
         find_column(record.training.rows.frame, cost, "cost")
-    kept, is_new = _matched(_Units.of(before.training), _Units.of(after.training), start)
+    kept, is_new = matched(Units.of(before.training), Units.of(after.training), start)
     last_day = None if horizon is None else to_date(horizon, "horizon")
     elapsed = (end - start) / unit_days
     names = list(dict.fromkeys(as_labels(by)))
