@@ -164,7 +164,8 @@ def test_the_doubt_about_a_trend_is_that_of_a_regression(one_by_one, trend_goes_
 def test_the_rise_to_come_differs_from_the_past_one_by_half_its_size():
     fleet = pd.DataFrame({"duration": [0.0], "count": 10**7})
     model = model_of(past_claims(PRICES["trend"]))
-    costs = model.predict_samples([0.99, 1.01], fleet, size=512).query("horizon > 1")
+    costs = model.predict_samples([0.99, 1.01], fleet, cumulative=False, size=512)
+    costs = costs[costs["horizon"] > 1]
     rise = np.log(costs["cost"] / costs["failures"] / 100)
     spread = np.log(1.08) / 2
     assert within_error(rise.mean(), np.log(1.08), spread / np.sqrt(512))
