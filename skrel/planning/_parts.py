@@ -1,7 +1,9 @@
 """A table of parts: its numbers, and the mode and the cell of the fleet that each row names."""
 
 import datetime
+import difflib
 import re
+from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,6 +22,9 @@ from skrel.fitted._modes import learn_pool
 from skrel.fitted._record import Record
 from skrel.forecast._pool import Pool
 from skrel.forecast._request import Request
+
+#: Two letters that are swapped in a name of four leave this share of it in order.
+_ALIKE = 0.75
 
 
 def numbers(parts: pd.DataFrame, name: str, default: float = np.nan) -> Floats:
@@ -109,6 +114,27 @@ def _part_number(label: Hashable) -> str:
     return re.sub(r"[\W_]", "", spelling(label)).lstrip("0")
 
 
+def _warn_of_misspellings(unknown: pd.Series, unlisted: pd.Index) -> None:
+    """Warn of a new part that is a slip of the pen from a known one that the table lacks.
+
+    Labels that differ in their digits are taken for different part numbers.
+    """
+    by_digits = defaultdict[str, dict[str, Hashable]](dict)
+    for label in unlisted:
+        by_digits[re.sub(r"\D", "", str(label))][_part_number(label)] = label
+    slips = []
+    for label in unknown.unique():
+        alike = by_digits[re.sub(r"\D", "", str(label))]
+        if close := difflib.get_close_matches(_part_number(label), alike, n=1, cutoff=_ALIKE):
+            slips.append(f"{label!r} is like {alike[close[0]]!r}")
+    if slips:
+        warn(
+            f"Column {unknown.name!r} has parts that the model does not know, so they are planned "
+            f"as never having failed: {'; '.join(slips[:5])}. If that is meant, spell it so. If "
+            "they are other parts, list them in modes= and fit again."
+        )
+
+
 def _modes(column: pd.Series, known: pd.Index, has_pool: bool) -> tuple[Ints, int]:
     """Each row's mode, and how many the model lacks. Those are numbered after its own."""
     blank = column.isna() | (column.astype(str).str.strip() == "")
@@ -125,10 +151,12 @@ def _modes(column: pd.Series, known: pd.Index, has_pool: bool) -> tuple[Ints, in
     refuse(column, respelt, "spells a known part in another way", remedy)
     if not has_pool:
         remedy = (
-            f"It knows {listing(known.tolist())}, and has no pool of rare modes to go by. If the "
-            "part has not yet failed, list it in modes= and fit again."
+            f"It knows {listing(known.tolist())}, and has no pool of rare modes to go by. If one "
+            "of those is meant, spell it so. If the part has not yet failed, list it in modes= "
+            "and fit again."
         )
         refuse(column, unknown, "has a part that the model does not know", remedy)
+    _warn_of_misspellings(column[unknown], known.difference(pd.Index(column), sort=False))
     codes, further = pd.factorize(column[unknown].astype(object), sort=True)
     if unknown.all() and 2 * len(further) > len(known):
         warn(
@@ -151,6 +179,18 @@ class Items(NamedTuple):
     mode: Ints
     n_modes: int
     pool: Pool | None
+
+
+def check_by(request: Request) -> None:
+    """Refuse a column to plan by that is not the mode, where the fleet lacks it too."""
+    if request.modes is None or request.mode_label is not None:
+        return
+    if lacking := [name for name in request.by if name not in request.rows.frame]:
+        raise ValueError(
+            f"by names {listing(lacking)}, which is no column of the fleet. If it holds the parts, "
+            f"rename it {request.modes.name!r} in parts and in by. The fleet's columns are "
+            f"{list(request.rows.frame.columns)[:30]}."
+        )
 
 
 def read_items(parts: pd.DataFrame, record: Record, request: Request) -> Items:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
+from itertools import chain
 from numbers import Real
 from typing import NamedTuple
 
@@ -164,7 +165,7 @@ def _costs(
     named = [list(cost) for cost in given.values() if isinstance(cost, Mapping)]
     if named and modes is None:
         raise ValueError("Costs by mode need a model with modes, and by_mode=True. Give numbers.")
-    if unknown := [mode for some in named for mode in some if mode not in labels]:
+    if unknown := [mode for mode in dict.fromkeys(chain(*named)) if mode not in labels]:
         raise ValueError(f"The costs name {listing(unknown)}, but the modes are {listing(labels)}.")
     if named and (set(named[0]) != set(named[-1]) or not named[0]):
         raise ValueError("planned_cost and unplanned_cost must name the same modes, one or more.")

@@ -26,6 +26,7 @@ from skrel.planning._demand import NO_DEMAND, Demand, Demands
 from skrel.planning._parts import (
     Items,
     amounts,
+    check_by,
     failures_so_far,
     lead_times,
     proportions,
@@ -228,6 +229,7 @@ def plan_spares(
         refuse(parts["price"], np.isnan(price), "is missing", "A budget needs each part's price.")
 
     request = request_of(estimator, X, future, retirement, by, fixed, renew=replace)
+    check_by(request)
     times = lead_times(parts, request.rows.clock)
     items = read_items(parts, record, request)
     refuse_repeats(parts, request, [times, service, fill] if budget is None else [])
@@ -342,6 +344,7 @@ def last_time_buy(
     _one_target(service_level=service_level, shortage_cost=shortage_cost)
     _one_target(service_level=service_level, scrap_cost=scrap_cost)
     request = request_of(estimator, X, future, retirement, by, fixed, renew=replace)
+    check_by(request)
     table = request.with_modes(request.unit_cells[1]) if parts is None else as_frame(parts, "parts")
     costs = _amount("shortage_cost", shortage_cost), _amount("scrap_cost", scrap_cost)
     levels = _critical_ratios(table, service_level, *costs)

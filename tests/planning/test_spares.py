@@ -268,6 +268,18 @@ def test_a_respelt_part_is_no_new_one(pooled, respell):
         plan_spares(pooled, parts, by="mode", fill_rate=0.9)
 
 
+def test_a_misspelt_part_is_warned_of(pooled):
+    parts = pd.DataFrame({"mode": [f"{pooled.modes_[0]}s"], "lead_time": 9})
+    with pytest.warns(skrel.exceptions.DataWarning, match=f"is like '{pooled.modes_[0]}'"):
+        plan_spares(pooled, parts, by="mode", fill_rate=0.9)
+
+
+def test_parts_under_another_heading_are_to_be_renamed(pooled):
+    parts = pd.DataFrame({"part": [pooled.modes_[0]], "lead_time": 9})
+    with pytest.raises(ValueError, match="rename it 'mode'"):
+        plan_spares(pooled, parts, by="part", fill_rate=0.9)
+
+
 @pytest.mark.filterwarnings("ignore::skrel.exceptions.PriorWarning")
 def test_each_pooled_part_has_its_own_wear_and_the_whole_unit_has_the_sum(catalogue, pooled):
     seen = catalogue.first_failures()["mode"].value_counts()
