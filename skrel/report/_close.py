@@ -160,18 +160,19 @@ def schedules(subject: Subject, cost: Hashable) -> Section:
 def problems(subject: Subject, by: Hashable, cost: Hashable) -> Section:
     """The scan for emerging problems."""
     table = accounting.emerging_problems(subject.model, by, cost=cost or "cost")
+    scanned = "month of entry into service" if by is None else batch_name(by)
     how = Text(
-        "Each failure mode is compared across the batches, at the same ages. A sound fleet raises "
-        "an alarm in at most one year of twenty, looking monthly."
+        f"Each failure mode is compared by {scanned}, at the same ages, and by no other column. "
+        "A sound fleet raises an alarm in at most one year of twenty, looking monthly."
     )
     if table.empty:
-        finding = Text("The scan for emerging problems found none.")
+        finding = Text(f"The scan for emerging problems by {scanned} found none.")
         return Section("Emerging problems", [finding, how], finding)
     modes = table["mode"].tolist() if "mode" in table else ["any failure"] * len(table)
     worst = table.iloc[0]
     at_stake = f", with {worst['cost_at_stake']:,.0f} at stake" * pd.notna(worst["cost_at_stake"])
     finding = Text(
-        f"The scan found {counted(len(table), 'emerging problem')}. The largest is "
+        f"The scan by {scanned} found {counted(len(table), 'emerging problem')}. The largest is "
         f"{batch_name(modes[0])} in the batch of "
         f"{batch_name(worst['value'])}{at_stake}.",
         alert=True,
