@@ -4,6 +4,7 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
+from sklearn.pipeline import Pipeline
 
 from skrel import _arguments as check
 from skrel._inputs import DateLike, Labels, TableLike
@@ -13,17 +14,22 @@ from skrel.accounting._ledger import (
     check_order,
     claims_on_record,
     dated_record,
+    estimator_of,
     report_days,
     request_for,
     with_keys,
 )
-from skrel.data._columns import find_column
+from skrel.accounting._units import Units, matched
+from skrel.data._columns import as_frame, find_column
 from skrel.data._dates import day_of
 from skrel.data._labels import as_labels
-from skrel.data._table import SAME_DATE
+from skrel.data._table import SAME_DATE, pace_warnings
 from skrel.estimators._estimator import Estimator
 from skrel.fitted._costs import cost_source
+from skrel.fitted._reserve import warn_of_unreported
+from skrel.fitted._training import Training
 from skrel.forecast._cost import MoneyRates, cost_table
+from skrel.forecast._reader import Rows
 from skrel.forecast._request import Windows, count_summary
 
 #: A later table has about the claims that the fit had. With under this share, it is another's.
@@ -35,8 +41,28 @@ def _judged(forecast: pd.DataFrame, suffix: str) -> pd.DataFrame:
     return forecast[list(names)].rename(columns=names).add_suffix(suffix)
 
 
+def _check_later(training: Training, later: Rows, as_of_freeze: Rows, freeze: float) -> None:
+    """Refuse a table that is not the whole of the same fleet, with ages in the same unit."""
+    layout = training.layout
+    was_off, is_off = (pace_warnings(r.table, r.frame, layout) for r in (training.rows, later))
+    if is_off and not was_off:
+        raise ValueError(
+            "The ages in table are not in the unit of time of previous, by their dates. Make it "
+            "with the same time_unit as the table that previous was fitted to."
+        )
+    known, still_known = (
+        rows.table.count @ rows.table.failed for rows in (training.rows, as_of_freeze)
+    )
+    if still_known + 3 < _SHARED * known:
+        raise ValueError(
+            f"table has {still_known:,.0f} claims up to the freeze of previous, which had "
+            f"{known:,.0f}. Pass the whole later table of the same fleet, with its earlier claims."
+        )
+    matched(Units.of(training.rows, layout), Units.of(later, layout), freeze, "table")
+
+
 def actual_vs_expected(
-    previous: Estimator,
+    previous: Estimator | Pipeline,
     table: TableLike,
     *,
     by: Labels = None,
@@ -52,7 +78,7 @@ def actual_vs_expected(
 
     Parameters
     ----------
-    previous : estimator
+    previous : estimator or pipeline
         A fitted model with dates.
     table : DataFrame
         A later table of the same fleet, made in the same way.
@@ -78,6 +104,12 @@ def actual_vs_expected(
     --------
     >>> actual_vs_expected(november, december_table, by="mode")  # doctest: +SKIP
     """
+    if isinstance(table, Estimator | Pipeline):
+        raise TypeError("table is a model. Pass the later table itself, as from_claims gave it.")
+    table = as_frame(table, "table")
+    if isinstance(previous, Pipeline) and len(previous) > 1:
+        table = previous[:-1].transform(table)
+    previous = estimator_of(previous)
     record, start, unit_days = dated_record(previous, "previous")
     levels = check.bound_levels(level, "two-sided")
     training = record.training
@@ -89,14 +121,8 @@ def actual_vs_expected(
         raise ValueError(
             "until is after the last date in table. Pass a later table, or leave it out."
         )
-    known, still_known = (
-        rows.table.count @ rows.table.failed for rows in (training.rows, as_of_freeze)
-    )
-    if still_known + 3 < _SHARED * known:
-        raise ValueError(
-            f"table has {still_known:,.0f} claims up to the freeze of previous, which had "
-            f"{known:,.0f}. Pass the whole later table of the same fleet, with its earlier claims."
-        )
+    _check_later(training, later, as_of_freeze, start)
+    warn_of_unreported(training, "claims count by their failure dates, and late ones are missed")
     if cost is None:
         fitted = training.rows.frame
         cost = "cost" if "cost" in fitted and fitted["cost"].notna().any() else None

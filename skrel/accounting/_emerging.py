@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from sklearn.pipeline import Pipeline
 
 from skrel import _arguments as check
 from skrel._inputs import Labels
 from skrel._typing import Bools
+from skrel.accounting._ledger import estimator_of
 from skrel.data._columns import find_column
 from skrel.data._labels import as_labels
 from skrel.diagnostics._alarms import alarms_by_mode
@@ -95,7 +97,7 @@ def _mean_cost(record: Record, code: int | None, cost: Hashable) -> float:
 
 
 def emerging_problems(
-    model: Estimator,
+    model: Estimator | Pipeline,
     by: Labels = None,
     *,
     false_alarm: float = 0.05,
@@ -109,7 +111,7 @@ def emerging_problems(
 
     Parameters
     ----------
-    model : estimator
+    model : estimator or pipeline
         A fitted skrel estimator.
     by : str or list of str, optional
         The columns to scan, each by itself. Dates go by the month. By default a column named for
@@ -133,7 +135,7 @@ def emerging_problems(
     --------
     >>> emerging_problems(model, ["production_date", "plant"])  # doctest: +SKIP
     """
-    record = record_of(model)
+    record = record_of(estimator_of(model))
     false_alarm = check.proportion("false_alarm", false_alarm)
     looks = check.whole_number("looks", looks, 1)
     if cost != "cost":

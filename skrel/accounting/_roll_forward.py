@@ -6,6 +6,7 @@ from typing import TypedDict
 
 import numpy as np
 import pandas as pd
+from sklearn.pipeline import Pipeline
 
 from skrel._inputs import DateLike, Labels
 from skrel.accounting._ledger import (
@@ -14,6 +15,7 @@ from skrel.accounting._ledger import (
     check_order,
     claims_on_record,
     dated_record,
+    estimator_of,
     report_days,
     request_for,
     with_keys,
@@ -43,8 +45,8 @@ class _Prices(TypedDict):
 
 
 def roll_forward(
-    previous: Estimator,
-    current: Estimator,
+    previous: Estimator | Pipeline,
+    current: Estimator | Pipeline,
     *,
     by: Labels = None,
     cost: Hashable = "cost",
@@ -58,7 +60,7 @@ def roll_forward(
 
     Parameters
     ----------
-    previous, current : estimator
+    previous, current : estimator or pipeline
         Models of one fleet, fitted to the extracts of two closes. Either may have been loaded.
     by : str or list of str, optional
         Columns to split by, or "mode". Dates go by the month.
@@ -88,6 +90,7 @@ def roll_forward(
     --------
     >>> roll_forward(skrel.load("november.skrel"), december, by="mode")  # doctest: +SKIP
     """
+    previous, current = estimator_of(previous), estimator_of(current)
     before, start, unit_days = dated_record(previous, "previous")
     after, end, later_unit_days = dated_record(current, "current")
     check_order(start, end, "current")
@@ -95,7 +98,8 @@ def roll_forward(
         raise ValueError("previous and current have different units of time. Fit both in one.")
     for record in before, after:
         find_column(record.training.rows.frame, cost, "cost")
-    kept, is_new = matched(Units.of(before.training), Units.of(after.training), start)
+    old, new = (Units.of(each.training.rows, each.training.layout) for each in (before, after))
+    kept, is_new = matched(old, new, start, "current")
     last_day = None if horizon is None else to_date(horizon, "horizon")
     elapsed = (end - start) / unit_days
     names = list(dict.fromkeys(as_labels(by)))

@@ -2,13 +2,15 @@
 
 import numpy as np
 import pandas as pd
+from sklearn.pipeline import Pipeline
 
 from skrel._inputs import DateLike, Labels
-from skrel.accounting._ledger import dated_record, request_for
+from skrel.accounting._ledger import dated_record, estimator_of, request_for
 from skrel.data._batches import batch_labels, column_of_units, months_of, service_days
 from skrel.data._dates import day_of
 from skrel.data._labels import as_labels
 from skrel.estimators._estimator import Estimator
+from skrel.fitted._reserve import warn_of_unreported
 from skrel.forecast._cost import Cost
 from skrel.forecast._reserve import end_of_cover
 from skrel.lifetime._calendar import YEAR, Calendar
@@ -18,7 +20,7 @@ _REPORTED = 0.95
 
 
 def accrual_per_unit(
-    model: Estimator,
+    model: Estimator | Pipeline,
     *,
     by: Labels = None,
     level: float = 0.95,
@@ -33,7 +35,7 @@ def accrual_per_unit(
 
     Parameters
     ----------
-    model : estimator
+    model : estimator or pipeline
         A fitted model with dates.
     by : str or list of str, optional
         Columns of the sales to split by, or "mode". By default the model's groups.
@@ -52,6 +54,7 @@ def accrual_per_unit(
     --------
     >>> accrual_per_unit(model, by="region")  # doctest: +SKIP
     """
+    model = estimator_of(model)
     record, _, _ = dated_record(model, "model")
     training = record.training
     frame, table, layout = training.rows.frame, training.rows.table, training.layout
@@ -92,7 +95,7 @@ def accrual_per_unit(
 
 
 def payment_schedule(
-    model: Estimator,
+    model: Estimator | Pipeline,
     *,
     by: Labels = None,
     level: float = 0.95,
@@ -107,7 +110,7 @@ def payment_schedule(
 
     Parameters
     ----------
-    model : estimator
+    model : estimator or pipeline
         A fitted model with dates. Without a ``reporting_delay``, a claim is paid when it happens.
     by : str or list of str, optional
         Columns to split by, or "mode".
@@ -126,7 +129,9 @@ def payment_schedule(
     --------
     >>> payment_schedule(model).head(12)  # doctest: +SKIP
     """
+    model = estimator_of(model)
     record, now, unit_days = dated_record(model, "model")
+    warn_of_unreported(record.training, "the schedule leaves out the claims not yet reported")
     observation = record.training.reader.observation
     if horizon is None:
         covered = end_of_cover(request_for(record, record.training.rows, None, model.n_jobs))

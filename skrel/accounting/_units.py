@@ -7,7 +7,8 @@ import pandas as pd
 
 from skrel._typing import Bools, Floats
 from skrel.data._batches import service_days
-from skrel.fitted._training import Training
+from skrel.data._columns import Layout
+from skrel.forecast._reader import Rows
 
 #: Two extracts of one fleet agree on at least this share of its units, and of those with claims.
 #: The rest may have been corrected or dropped.
@@ -26,12 +27,13 @@ class Units(NamedTuple):
     in_service: Bools
 
     @classmethod
-    def of(cls, training: Training) -> "Units":
-        frame, table = training.rows.frame, training.rows.table
+    def of(cls, rows: Rows, layout: Layout) -> "Units":
+        """Those of a validated table."""
+        frame, table = rows.frame, rows.table
         last_rows = table.row[table.last]
-        column = training.layout.column(frame, "unit", optional=True)
+        column = layout.column(frame, "unit", optional=True)
         ids = None if column is None or column.hasnans else pd.Index(column.iloc[last_rows])
-        claims = np.bincount(training.rows.unit_of_row, table.failed)
+        claims = np.bincount(rows.unit_of_row, table.failed)
         start = service_days(table, len(frame))[last_rows]
         return cls(ids, start, table.count[table.last], claims, table.in_service[table.last])
 
@@ -40,7 +42,7 @@ def _share(number: Floats, among: Bools, which: Bools) -> float:
     return float(number @ (among & which) / (number @ among)) if number @ among else 1.0
 
 
-def matched(before: Units, after: Units, freeze: float) -> tuple[Bools, Bools]:
+def matched(before: Units, after: Units, freeze: float, name: str) -> tuple[Bools, Bools]:
     """Which of the earlier units are still in the table, and which of the later ones are new."""
     if before.ids is None or after.ids is None:
         is_new = ~(after.start <= freeze)
@@ -57,8 +59,8 @@ def matched(before: Units, after: Units, freeze: float) -> tuple[Bools, Bools]:
         claims = _share(before.number, kept & (before.claims > 0), after.claims[place] > 0)
     if min(units, claims) < _SHARED:
         raise ValueError(
-            f"previous and current seem to be of different fleets: current has {units:.0%} of the "
-            f"units that previous had in service, and {min(claims, 1):.0%} of its claims. Fit both "
-            "to extracts of the same sales and claims, with ids that are written alike."
+            f"previous and {name} seem to be of different fleets: {name} has {units:.0%} of the "
+            f"units that previous had in service, and {min(claims, 1):.0%} of its claims. Make "
+            "both from extracts of the same sales and claims, with ids that are written alike."
         )
     return kept, is_new

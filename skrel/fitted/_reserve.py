@@ -13,10 +13,21 @@ from skrel.data._columns import find_column
 from skrel.fitted._costs import cost_source
 from skrel.fitted._fleet_warnings import warn_of_fleet
 from skrel.fitted._record import Record
+from skrel.fitted._training import Training
 from skrel.fitted._warnings import late_report_remedy
 from skrel.forecast._cost import Cost, MoneyRates, by_label, cost_of_claims, is_label
 from skrel.forecast._request import Request, Windows
 from skrel.forecast._reserve import end_of_cover, reserve_table
+
+
+def warn_of_unreported(training: Training, consequence: str) -> None:
+    """Warn if the table has report dates that the model does not use."""
+    if training.reader.observation.delay is None and "report_date" in training.rows.frame.columns:
+        warn(
+            "The table has a 'report_date', but the model has no reporting_delay, so "
+            f"{consequence}. {late_report_remedy(training)}. If reports are prompt, drop the "
+            "column."
+        )
 
 
 def reserve(
@@ -44,12 +55,7 @@ def reserve(
             "number, a distribution or a dict of those by mode. For a cost that depends on the "
             "unit or its age, use predict_cost, with count='reports' if reports come late."
         )
-    if training.reader.observation.delay is None and "report_date" in training.rows.frame.columns:
-        warn(
-            "The table has a 'report_date', but the model has no reporting_delay, so the reserve "
-            f"leaves out the claims not yet reported. {late_report_remedy(training)}. If reports "
-            "are prompt, drop the column."
-        )
+    warn_of_unreported(training, "the reserve leaves out the claims not yet reported")
     windows = Windows.read(
         end_of_cover(request) if horizon is None else horizon, rows.clock, cumulative
     )

@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 from helpers import slow, within_error
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 import skrel
 from skrel import accounting
@@ -202,6 +204,28 @@ def test_a_table_of_the_month_alone_is_refused(previous, files):
         month_alone = extract(files[0], in_december(files[1]), DECEMBER)
     with pytest.raises(ValueError, match="whole later table"):
         accounting.actual_vs_expected(previous, month_alone)
+
+
+def test_a_table_of_another_fleet_or_unit_of_time_is_refused(previous, current, files):
+    with pytest.raises(ValueError, match="previous and table seem to be of different fleets"):
+        accounting.actual_vs_expected(previous, extract(*simulate(seed=1), DECEMBER))
+    in_months, _ = skrel.io.from_claims(
+        *files, freeze_date="2024-12-31", time_unit="month", repeats=True, return_claims=True
+    )
+    with pytest.raises(ValueError, match="same time_unit"):
+        accounting.actual_vs_expected(previous, in_months)
+    with pytest.raises(TypeError, match="table is a model"):
+        accounting.actual_vs_expected(previous, current)
+
+
+def test_a_pipeline_transforms_the_later_table(previous, table):
+    renaming = FunctionTransformer(lambda frame: frame.rename(columns={"paid": "cost"}))
+    pipeline = Pipeline([("rename", renaming), ("model", previous)])
+    pd.testing.assert_frame_equal(
+        accounting.actual_vs_expected(pipeline, table.rename(columns={"cost": "paid"})),
+        accounting.actual_vs_expected(previous, table),
+    )
+    assert accounting.roll_forward(pipeline, pipeline)["reported"].item() == 0
 
 
 def test_the_accrual_for_a_unit_is_its_rate_times_its_cover(current, files):
