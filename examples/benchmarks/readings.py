@@ -109,9 +109,10 @@ def measure(folder: Path, engine: str) -> dict[str, float]:
             cluster = LocalCluster(
                 n_workers=2,
                 threads_per_worker=1,
-                memory_limit="1.6GB",
+                memory_limit="2GB",
                 host="127.0.0.1",
                 dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
                 silence_logs=logging.ERROR,
             )
             client = stack.enter_context(Client(stack.enter_context(cluster)))

@@ -183,13 +183,17 @@ def _rows_of(signals: list[Floats], rows: Ints) -> Floats:
     return values.T
 
 
+def identify(column: pd.Series, service: Service) -> tuple[Ints, Tally]:
+    """The position of each reading's unit, and a count of those that have none."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    ids = pd.Series(distinct, name=column.name)
+    position = service.positions(ids)
+    return position[codes], Tally.of_ids(ids, position, np.bincount(codes, minlength=len(ids)))
+
+
 def place(frame: pd.DataFrame, columns: Columns, service: Service) -> tuple[Placed, Tally]:
     """Read any part of the readings, and keep those of known units that are not after exit."""
-    codes, distinct = pd.factorize(frame[columns.unit], use_na_sentinel=False)
-    ids = pd.Series(distinct, name=columns.unit)
-    position = service.positions(ids)
-    tally = Tally.of_ids(ids, position, np.bincount(codes, minlength=len(ids)))
-    unit = position[codes]
+    unit, tally = identify(frame[columns.unit], service)
     time = read_times(frame[columns.date])
     signals = [read_signal(frame[signal]) for signal in columns.signals]
     rows = np.flatnonzero(unit >= 0)

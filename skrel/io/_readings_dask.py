@@ -1,5 +1,8 @@
 """Readings in a Dask DataFrame, reduced by its workers."""
 
+import sys
+from functools import partial
+
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -14,45 +17,53 @@ from skrel.io._reading_changes import (
     Service,
     Tally,
     find_changes,
+    identify,
     merge_changes,
     place,
 )
 
 #: Every unit's id goes to the workers, once. That is no fault, so Dask is told not to warn of it.
 _LARGE_GRAPH = {"distributed.admin.large-graph-warning-threshold": "4GB"}
+#: So many partitions may be sorted at once in the memory that ROWS_AT_ONCE allows.
+_THREADS = 4
 
 
-def _place(part: pd.DataFrame, columns: Columns, service: Service) -> tuple[pd.DataFrame, Tally]:
-    readings, tally = place(part, columns, service)
+def _tally(ids: pd.Series, service: Service) -> Tally:
+    return identify(ids, service)[1]
+
+
+def _place(part: pd.DataFrame, service: Service, *, columns: Columns) -> pd.DataFrame:
+    readings, _ = place(part, columns, service)
     names = [f"signal_{k}" for k in range(len(columns.signals))]
     rows = pd.DataFrame(readings.values, columns=names, copy=False)
     rows["unit"] = readings.unit.astype(np.int32)
     rows["time"] = readings.time
-    return rows, tally
+    return rows
 
 
-def _reduce(part: pd.DataFrame, first_day: Ints) -> Changes:
+def _reduce(part: pd.DataFrame, first_day: Ints) -> tuple[Changes, int]:
     values = part.drop(columns=["unit", "time"]).to_numpy(float)
     unit, time = (part[name].to_numpy(np.int64) for name in ("unit", "time"))
-    return find_changes(Placed(unit, time, values), first_day)
+    return find_changes(Placed(unit, time, values), first_day), len(part)
 
 
 def changes_in_dask(readings: dd.DataFrame, columns: Columns, service: Service) -> Changes:
     """Shuffle each unit's readings into one partition, and reduce them there as pandas does."""
-    readings = readings[columns.labels]
     shared = dask.delayed(service, traverse=False)
-    placed = [
-        dask.delayed(_place, nout=2)(part, dask.delayed(columns, traverse=False), shared)
-        for part in readings.to_delayed()
-    ]
-    empty, _ = _place(pd.DataFrame(columns=pd.Index(columns.labels)), columns, service)
-    rows = dd.from_delayed([rows for rows, _ in placed], meta=empty, verify_meta=False)
-    # Each worker's thread sorts a partition, so they are kept well below what one process may hold.
-    by_unit = rows.shuffle(
-        "unit", ignore_index=True, npartitions=1 + 4 * len(readings) // ROWS_AT_ONCE
-    )
-    first_day = shared.first_day
-    reduced = [dask.delayed(_reduce)(part, first_day) for part in by_unit.to_delayed()]
-    with dask.config.set(_LARGE_GRAPH):
-        parts, tallies = dask.compute(reduced, [tally for _, tally in placed])
-    return merge_changes(parts, sum(tallies, Tally()))
+    first_day = dask.delayed(service.first_day)
+    empty = _place(pd.DataFrame(columns=pd.Index(columns.labels)), service, columns=columns)
+    # If Dask imported distributed within this block, leaving it would wipe that package's defaults.
+    with dask.config.set(_LARGE_GRAPH if "distributed" in sys.modules else {}):
+        # In a pass of its own, since a partition with two results is held until both are taken.
+        ids = readings[columns.unit].to_delayed()
+        tally = sum(dask.compute(*(dask.delayed(_tally)(part, shared) for part in ids)), Tally())
+        rows = readings[columns.labels].map_partitions(
+            partial(_place, columns=columns), shared, meta=empty, enforce_metadata=False
+        )
+        partitions = 1 + _THREADS * tally.counts["all"] // ROWS_AT_ONCE
+        by_unit = rows.shuffle("unit", ignore_index=True, npartitions=partitions).to_delayed()
+        reduced = dask.compute(*(dask.delayed(_reduce)(part, first_day) for part in by_unit))
+    counts = tally.counts
+    matched = counts["all"] - counts["no such unit"] - counts["ambiguous unit"]
+    counts["after exit"] = matched - sum(size for _, size in reduced)
+    return merge_changes([changes for changes, _ in reduced], tally)

@@ -152,5 +152,7 @@ def test_a_local_dask_cluster_gives_the_same_table(readings):
     from distributed import Client, LocalCluster
 
     local = {"n_workers": 2, "processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    # Even without a dashboard the scheduler serves HTTP, on a fixed port unless it is told.
+    local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**local) as cluster, Client(cluster):
         assert_same(in_dask(readings, None), readings)
