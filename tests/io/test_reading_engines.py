@@ -151,7 +151,13 @@ def test_a_folder_names_the_file_at_fault(readings, tmp_path):
 def test_a_local_dask_cluster_gives_the_same_table(readings):
     from distributed import Client, LocalCluster
 
-    local = {"n_workers": 2, "processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    local = {
+        "n_workers": 2,
+        "processes": False,
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     # Even without a dashboard the scheduler serves HTTP, on a fixed port unless it is told.
     local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**local) as cluster, Client(cluster):
