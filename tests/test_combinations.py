@@ -37,7 +37,7 @@ pytestmark = slow
 
 REGRESSIONS = ["PropHazards", "CumulativeDamage"]
 ESTIMATORS = ["HierWeibull", *REGRESSIONS, "HierGLFP"]
-USUAL_SEEDS = [17, 40]
+USUAL_SEEDS = [2, 17, 40]
 HORIZONS = [60, 240]
 UNITS_A_CELL = 1500
 #: The effects are strong, so that a forecast that ignored one would be far from the truth.

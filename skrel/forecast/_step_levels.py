@@ -61,7 +61,8 @@ class StepLevels(NamedTuple):
             central = level.at(age, time)
             weighted_terms = central * np.moveaxis(level.terms(age, time), -1, 0)
             figures = [np.ones_like(age), level.mean_at(age, time), central, *weighted_terms]
-            claims = expected.cells(fleet)(draws)
+            with np.errstate(all="ignore"):
+                claims = expected.cells(fleet)(draws)
             sums = [expected.grid.counted(fleet, claims * f[..., None], draws) for f in figures]
             parts.append(np.sum(sums, axis=-1).swapaxes(1, 2))
         number, mean, central, *terms = np.concatenate(parts, axis=1)
