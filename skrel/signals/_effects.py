@@ -5,8 +5,8 @@
 
 where t is the sum of the terms, and f saturates it.
 
-A signal's effect is made of four blocks: a jump and a slope on each side of its usual bin, a step
-at each edge, a missing value, and a step at each window of a rise. Each block has the prior
+A signal's effect is made of three blocks: a jump and a slope on each side of its usual bin, a step
+at each edge, and a step at each window of a rise. Each block has the prior
 deviation with the most evidence, and is left out unless that plainly beats none. The groups'
 strengths are then fitted about 1, with the spread that has the most evidence.
 """
@@ -29,6 +29,8 @@ _BLOCK_SDS = (0.0, 0.1, 0.3, 1.0, 3.0)
 _STRENGTH_SDS = (0.0, 0.07, 0.15, 0.3)
 #: The bends that are tried, in turn, for as long as the evidence rises.
 _BENDS = (0.15, 0.3, 0.6)
+#: How far the mere lack of a reading may move the log hazard, as a prior deviation.
+_MISSING_SD = 0.3
 #: The log Bayes factor that a block needs. Pure noise reaches it about once in a hundred times.
 _PLAIN_EVIDENCE = 2.0
 #: Units are compared within their group, and one of so many bands of age and of the calendar.
@@ -127,7 +129,9 @@ def _indicators(coding: Coding, codes: Codes) -> sparse.csr_array:
     rises = coding.n_bins + N_RECENCIES * np.arange(N_RISES) + codes.recency
     column = np.dstack([codes.bin, rises]) + _width(coding) * np.arange(n_signals)[:, None]
     # The usual bin and an old rise have no effect, and most codes are those.
-    matters = np.dstack([codes.bin != coding.usual, codes.recency > 0])
+    matters = np.dstack(
+        [(codes.bin != coding.usual) & (codes.bin < coding.n_bins - 1), codes.recency > 0]
+    )
     entries = np.ones(matters.sum()), (np.nonzero(matters)[0], column[matters])
     return sparse.csr_array(entries, (size, n_signals * _width(coding)))
 
@@ -143,7 +147,6 @@ def _blocks(coding: Coding, signal: int, n_coefs: int) -> list[Floats]:
     parts = [
         (0, np.reshape(shapes, (len(shapes), n_edges + 1)).T),
         (0, steps),
-        (coding.n_bins - 1, np.ones((1, 1))),
         (coding.n_bins, np.kron(np.eye(N_RISES), recent)),
     ]
     blocks = []
@@ -204,7 +207,7 @@ def _search(regression: Regression, blocks: list[Floats]) -> tuple[Regression, F
 class Effects(NamedTuple):
     """``coef`` (signal, coefficient) and ``strength`` (group, signal), with draws of their errors.
 
-    The last row of the strengths serves the groups that were not fitted.
+    ``missing`` (group, signal) is added for a value that is missing. The last row of each serves the groups that were not fitted.
     """
 
     coef: Floats
@@ -212,6 +215,7 @@ class Effects(NamedTuple):
     strength: Floats
     coef_errors: Floats
     strength_errors: Floats
+    missing: Floats
 
     def terms(self, coding: Coding, codes: Codes) -> Floats:
         """Each signal's term of the sum that saturates, shaped (spell, signal)."""
@@ -230,6 +234,12 @@ class Effects(NamedTuple):
     def by_signal(self, coding: Coding, codes: Codes) -> Floats:
         """The same, from codes."""
         return self.saturated(self.terms(coding, codes))
+
+    def in_group(self, coding: Coding, parts: Floats, bins: Ints, group: Ints) -> Floats:
+        """Those ``parts`` as they are in each spell's group."""
+        group = np.minimum(group, len(self.strength) - 1)
+        is_missing = bins == coding.n_bins - 1
+        return np.asarray(parts * self.strength[group] + is_missing * self.missing[group])
 
     def alone(self, coding: Coding, signal: int, bins: Ints, group: int, *, risen: bool) -> Floats:
         """Draws (bin, set) of the log multiplier, where only one signal is not as usual."""
@@ -267,6 +277,24 @@ def _strengths(
     return strength, np.array([sd * unit_root @ fit.errors(N_SETS, rng) for fit in fits[sd]])
 
 
+def _missing(cells: Cells, is_missing: Bools, offset: Floats, n_groups: int) -> Floats:
+    """Each group's effect of each signal's being missing, beside the log multiplier ``offset``.
+
+    Its prior mean gives the units without the signal the mean hazard of those with it. So the
+    hazard does not seem to jump on the day when a fleet begins to log another signal.
+    """
+    design = sparse.csr_array(is_missing.astype(float))
+    effects = np.zeros((n_groups + 1, is_missing.shape[1]))
+    identity = np.eye(is_missing.shape[1])
+    hazards = cells._replace(stratum=cells.group, failures=cells.exposure * np.exp(offset))
+    for group in np.unique(cells.group[is_missing.any(axis=1)]):
+        rows = np.flatnonzero(cells.group == group)
+        prior = -_regression(hazards, rows, design, 0 * offset).posterior(identity).mode
+        regression = _regression(cells, rows, design, offset + design @ prior)
+        effects[group] = prior + _MISSING_SD * regression.posterior(_MISSING_SD * identity).mode
+    return effects
+
+
 def fit_effects(
     cells: Cells,
     coding: Coding,
@@ -287,9 +315,12 @@ def fit_effects(
     coef, of_covariates = np.split(root @ posterior.mode, [n_of_signals])
     shape = len(wanted), _width(coding)
     errors = (root @ posterior.errors(N_SETS, rng))[:n_of_signals].reshape(*shape, N_SETS)
-    pooled = Effects(coef.reshape(shape), regression.bend, np.ones(0), errors, np.zeros(0))
+    pooled = Effects(coef.reshape(shape), regression.bend, np.ones(0), errors, *np.zeros((2, 0)))
     parts = pooled.by_signal(coding, patterns)[cells.pattern]
     offset = parts.sum(axis=1) + cells.x @ of_covariates
     without_x = cells._replace(x=cells.x[:, :0])
     strength, strength_errors = _strengths(without_x, parts, offset, n_groups, rng)
-    return pooled._replace(strength=strength, strength_errors=strength_errors)
+    offset += (parts * (strength[cells.group] - 1)).sum(axis=1)
+    is_missing = wanted & (patterns.bin[cells.pattern] == coding.n_bins - 1)
+    missing = _missing(without_x, is_missing, offset, n_groups)
+    return pooled._replace(strength=strength, strength_errors=strength_errors, missing=missing)

@@ -33,7 +33,8 @@ class Spells(NamedTuple):
 def _scale(effects: Effects, coding: Coding, cells: Cells, patterns: Codes) -> Scale:
     n_groups, n_signals = effects.strength.shape
     parts = effects.by_signal(coding, patterns)
-    log_multiplier = (parts[cells.pattern] * effects.strength[cells.group]).sum(axis=1)
+    bins = patterns.bin[cells.pattern]
+    log_multiplier = effects.in_group(coding, parts[cells.pattern], bins, cells.group).sum(axis=1)
     centre = np.zeros(n_groups)
     for group in np.unique(cells.group[cells.exposure > 0]):
         rows = slice(*np.searchsorted(cells.group, [group, group + 1]))
@@ -57,7 +58,7 @@ def _scale(effects: Effects, coding: Coding, cells: Cells, patterns: Codes) -> S
 
 def _levels(scale: Scale, coding: Coding, patterns: Codes, pattern: Ints, group: Ints) -> Ints:
     parts = scale.effects.by_signal(coding, patterns)[pattern]
-    return scale.level(parts * scale.effects.strength[group], group)
+    return scale.level(scale.effects.in_group(coding, parts, patterns.bin[pattern], group), group)
 
 
 def _errors(scale: Scale, coding: Coding, cells: Cells, patterns: Codes) -> Floats:
@@ -134,7 +135,12 @@ def fit_risk(
     present = last[working] if working.any() else last
     watched = histories.count @ histories.length / histories.count[last].sum()
     memory = _MEMORY * watched if drifts else np.inf
-    projection = project(histories, present, scale.multipliers, n_groups, watched, memory)
+    exposure = histories.count * histories.length * scale.multipliers[histories.level]
+    exposure = np.bincount(histories.group, exposure, n_groups + 1)
+    failures = np.bincount(cells.group, cells.failures, n_groups + 1)
+    # Each group is given the time at risk in which the fleet has one failure.
+    rate = (failures + 1) / (exposure + exposure.sum() / max(failures.sum(), 1))
+    projection = project(histories, present, scale.multipliers, rate, watched, memory)
 
     # The units that were youngest when first seen stand for new ones.
     entry = table.entry[table.first]
@@ -147,12 +153,7 @@ def fit_risk(
     ]
     half = rng.normal(size=(*shape, N_SETS // 2)).astype(np.float32)
     errors = _errors(scale, coding, cells, spells.patterns)
-    exposure = histories.count * histories.length * scale.multipliers[histories.level]
-    exposure = np.bincount(histories.group, exposure, n_groups + 1)
-    failures = np.bincount(cells.group, cells.failures, n_groups + 1) * (not lives.repeats)
-    # Each group is given the time at risk in which the fleet has one failure.
-    rate = (failures + failures.any()) / (exposure + exposure.sum() / max(failures.sum(), 1))
-    surviving = _among_survivors(np.stack(mixes, axis=1), projection, rate)
+    surviving = _among_survivors(np.stack(mixes, axis=1), projection, rate * (not lives.repeats))
     return Risk(scale, projection, errors, np.dstack([half, -half]), surviving)
 
 

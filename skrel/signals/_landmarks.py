@@ -111,11 +111,11 @@ def _follow(
     marks: _Landmarks,
     leads: Floats,
     multipliers: Floats,
-    n_groups: int,
+    rate: Floats,
     memory: float,
 ) -> list[tuple[Floats, Floats, Floats]]:
     """The mean, deviation and source in each cell between successive ``leads``."""
-    n_levels = len(multipliers)
+    n_groups, n_levels = len(rate) - 1, len(multipliers)
     line = np.append(0.0, histories.length.cumsum())
     hazard = histories.length * multipliers[histories.level]
     level = histories.level[marks.spell]
@@ -138,7 +138,7 @@ def _follow(
         time, integral, of_levels = np.abs(far_end - near_end)
         recency = np.exp(-np.maximum(marks.ago - abs(far), 0.0) / memory)
         units = histories.count[marks.spell] * marks.share * recency
-        weight = units * length if far > 0 else units
+        weight = units * (length if far > 0 else 1.0) * rate[histories.group[marks.spell]]
         # The landmarks of one spell see much the same, unless they are a whole lead apart.
         independent = np.maximum(length / far, 1.0)
         n_units = total(units * independent * time / abs(far - near))
@@ -168,13 +168,14 @@ def project(
     histories: Histories,
     in_service: Ints,
     multipliers: Floats,
-    n_groups: int,
+    rate: Floats,
     watched: float,
     memory: float,
 ) -> Projection:
     """M for the fitted groups and then for any other. ``in_service`` are the present spells.
 
-    What a landmark saw counts less by a factor of e for each ``memory`` of time since.
+    A group counts in the fleet's mean by its baseline ``rate``, as it does in a forecast. What a
+    landmark saw counts less by a factor of e for each ``memory`` of time since.
     """
     number = np.ceil(histories.length / (_SPACING * watched)).astype(np.int64)
     spell, k = ranges(np.zeros_like(number), number)
@@ -183,7 +184,7 @@ def project(
     along = _landmarks(histories, spell, position, 1 / number[spell])
     now = _landmarks(histories, in_service, np.ones(len(in_service)), np.ones(len(in_service)))
     ahead, back = np.append(0.0, watched * _AHEAD), np.append(0.0, -watched * _BACK)
-    cells = _follow(histories, now, back, multipliers, n_groups, np.inf)[::-1]
-    cells += _follow(histories, along, ahead, multipliers, n_groups, memory)
+    cells = _follow(histories, now, back, multipliers, rate, np.inf)[::-1]
+    cells += _follow(histories, along, ahead, multipliers, rate, memory)
     mean, sd, source = (np.stack(each, axis=-1) for each in zip(*cells, strict=True))
     return Projection(np.append(back[-2:0:-1], ahead[:-1]), mean, sd, source)

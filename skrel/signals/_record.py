@@ -35,7 +35,7 @@ class Scale(NamedTuple):
         terms = self.effects.terms(coding, codes)
         terms[strangers] += self.unknown_rise[np.arange(terms.shape[1]), codes.bin[strangers]]
         parts = self.effects.saturated(terms)
-        return np.asarray(parts * self.effects.strength[np.minimum(group, len(self.centre) - 1)])
+        return self.effects.in_group(coding, parts, codes.bin, group)
 
     def level(self, by_signal: Floats, group: Ints) -> Ints:
         """The nearest level that the training units reached."""

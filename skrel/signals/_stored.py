@@ -18,6 +18,7 @@ _MEMORY = {"last_value": "value", "rise_ages": "rose"}
 _EFFECTS = {
     "coef": "coef",
     "bend": "bend",
+    "missing": "missing",
     "strength": "strength",
     "coef_errors": "coef_errors",
     "strength_errors": "strength_errors",
