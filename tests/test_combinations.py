@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pytest
-from combined_truth import CombinedFleet, Mode
+from combined_truth import CombinedFleet, Mode, dates
 from helpers import (
     FEW_DEFECTS,
     NARROWEST,
@@ -58,6 +58,8 @@ RUSH_DAYS, RUSH_SHARE = 60, 0.4
 ARRIVAL_SHARE = 0.01
 #: With a bad span, units sold outside these days have this share of the hazard.
 BAD_DAYS, SOUND_SHARE = (608, 668), 0.5
+#: With a signal, units wear at ages of this mean, and until then have this share of the hazard.
+WEAR_DAYS, UNWORN_SHARE = 400, 0.4
 YEARLY_PRICE_RISE = 1.2
 #: The fewest futures that a forecast by simulation draws.
 FEWEST_FUTURES = 400
@@ -87,12 +89,13 @@ class Case:
     bad_span: bool
     prices: bool
     one_life: bool
+    signals: bool
 
     @classmethod
     def draw(cls, seed):
         """Features by the toss of a coin, less those that mean nothing beside the others."""
         rng = np.random.default_rng(seed)
-        on = {field.name: bool(rng.random() < 0.55) for field in fields(cls)[2:]}
+        on = {field.name: bool(rng.random() < 0.55) for field in fields(cls)[2:-1]}
         estimator = ESTIMATORS[seed % len(ESTIMATORS)]
         on["unpooled"] &= on["groups"]
         for name in "covariates", "seasons", "unpooled":
@@ -111,6 +114,7 @@ class Case:
         on["one_life"] &= on["modes"] and not (on["seasons"] or on["usage"] or on["renewal"])
         on["renewal"] &= on["repeats"]
         on["modes_outside"] &= on["modes"] and on["repeats"]
+        on["signals"] = estimator == "PropHazards" and bool(rng.random() < 0.6)
         return cls(seed, estimator, **on)
 
     def __str__(self):
@@ -125,6 +129,7 @@ class Case:
             "repair='renewal'": self.renewal,
             "reporting_delay": self.late_reports,
             "usage_limit": self.usage,
+            "signals": self.signals,
             "Repairable": self.repeats,
             "CompetingRisks": self.modes,
             "hidden_retirement": self.hidden_retirement,
@@ -185,6 +190,10 @@ def simulate(case, rng):
     if case.bad_span:
         is_bad = (claims["day"] - claims["age"]).between(*BAD_DAYS)
         claims = claims[is_bad | (rng.random(len(claims)) < SOUND_SHARE)]
+    if case.signals:
+        units["wears"] = np.ceil(rng.exponential(WEAR_DAYS, len(units)))
+        is_worn = claims["age"] > units["wears"].to_numpy()[claims["unit"]]
+        claims = claims[is_worn | (rng.random(len(claims)) < UNWORN_SHARE)]
     if case.arrival:
         claims = pd.concat([on_arrival(units, claims, rng), claims], ignore_index=True)
     if case.prices:
@@ -195,6 +204,16 @@ def simulate(case, rng):
     if not case.repeats:
         claims = claims.drop_duplicates("unit")
     return replace(cell, units=units, claims=claims)
+
+
+def with_readings(table, units):
+    """Each unit is read when it is sold, and on the day that it wears."""
+    sold = pd.DataFrame({"unit": units.index, "date": dates(units["sold"]), "worn": 0})
+    worn = sold.assign(date=dates(units["sold"] + units["wears"]), worn=1)
+    readings = pd.concat([sold, worn], ignore_index=True)
+    last_seen = table.groupby("unit")["exit_date"].max()
+    readings = readings[readings["date"] <= readings["unit"].map(last_seen)]
+    return skrel.io.join_readings(table, readings, time_unit="day")
 
 
 def make_table(case, fleet, rng):
@@ -208,6 +227,8 @@ def make_table(case, fleet, rng):
         table["lower"] = table["duration"].mask(is_vague, earliest)
         table["upper"] = table["duration"].where(table["event"] == 1)
         table = table.drop(columns=["duration", "event"])
+    if case.signals:
+        table = with_readings(table, fleet.units)
     return table.sample(frac=1, random_state=rng) if case.shuffled else table
 
 
@@ -227,6 +248,8 @@ def make_estimator(case):
     }
     if case.covariates:
         arguments["covariates"] = ["hot"]
+    if case.signals:
+        arguments["signals"] = ["worn"]
     if case.seasons:
         arguments["seasonal"] = "month"
     if case.estimator in REGRESSIONS:

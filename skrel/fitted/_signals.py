@@ -1,12 +1,13 @@
 """The stage of a fit that learns the signals' term, and what a fitted model says of it."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from skrel._blas import one_blas_thread
+from skrel._progress import progress_bar
 from skrel.data._labels import as_labels
 from skrel.exceptions import DataWarning
 from skrel.fitted._record import Record
@@ -20,7 +21,7 @@ from skrel.signals._coding import Coding, Memory, read_signals, remember
 from skrel.signals._fit import Spells, distinct_codes, fit_risk
 from skrel.signals._health import LEVEL_STEP
 from skrel.signals._reading import Readings, by_frame_row
-from skrel.signals._record import Signals
+from skrel.signals._record import Risk, Signals
 
 #: With this share of the time at risk, units without any reading have a level of their own.
 _MANY_UNREAD = 0.05
@@ -43,8 +44,7 @@ def learn_signals(
     mode_codes: Sequence[tuple[int, ...]] = ((),),
 ) -> tuple[Training, list[FitWarning]]:
     """The training rows with their levels of risk. ``each`` has the arguments of each life."""
-    asked = [as_labels(arguments.get("signals")) for arguments in each]
-    labels = tuple(dict.fromkeys(label for of_life in asked for label in of_life))
+    labels = tuple(dict.fromkeys(s for of_life in each for s in as_labels(of_life.get("signals"))))
     if not labels:
         return training, []
     if both := [label for label in labels if label in training.layout.reserved]:
@@ -52,6 +52,17 @@ def learn_signals(
             f"{both} is in both covariates and signals. A covariate's future is known, and a "
             "signal's is not: choose one."
         )
+    with progress_bar(False, f"Signals {list(labels)}"):
+        return _learn(training, seed, labels, each, mode_codes)
+
+
+def _learn(
+    training: Training,
+    seed: int,
+    labels: tuple[Hashable, ...],
+    each: Sequence[Arguments],
+    mode_codes: Sequence[tuple[int, ...]],
+) -> tuple[Training, list[FitWarning]]:
     rows = training.rows
     table = rows.table
     values = read_signals(rows.frame, labels)[table.row]
@@ -67,9 +78,9 @@ def learn_signals(
     patterns = by_frame_row(table, len(rows.frame), row, start, spells.pattern[:, None], unread)
     coded = replace(training, rows=rows._replace(health=patterns))
     ago = np.nan_to_num(((rows.clock.now or np.nan) - table.day) / (rows.clock.unit_days or np.nan))
-    risks = []
-    for part, (arguments, of_life, codes) in enumerate(zip(each, asked, mode_codes, strict=True)):
-        if not of_life:
+    risks: list[Risk | None] = []
+    for part, (arguments, codes) in enumerate(zip(each, mode_codes, strict=True)):
+        if not (of_life := as_labels(arguments.get("signals"))):
             risks.append(None)
             continue
         with np.errstate(all="ignore"), one_blas_thread():

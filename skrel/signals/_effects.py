@@ -25,10 +25,10 @@ from skrel.signals._cox import Laplace, Regression, saturation
 from skrel.signals._health import levels_of, watched_pieces
 
 #: The prior deviations that a block may have, and those of the groups' strengths.
-_BLOCK_SDS = (0.0, 0.1, 0.3, 1.0, 3.0)
+_BLOCK_SDS = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0)
 _STRENGTH_SDS = (0.0, 0.07, 0.15, 0.3)
 #: The bends that are tried, in turn, for as long as the evidence rises.
-_BENDS = (0.15, 0.3, 0.6)
+_BENDS = (0.0, 0.3, 0.6)
 #: How far the mere lack of a reading may move the log hazard, as a prior deviation.
 _MISSING_SD = 0.3
 #: The log Bayes factor that a block needs. Pure noise reaches it about once in a hundred times.
@@ -193,15 +193,20 @@ def _search(regression: Regression, blocks: list[Floats]) -> tuple[Regression, F
         return regression, blocks[0][:, :0], regression.posterior(blocks[0][:, :0])
     sds = np.ones(len(blocks))
     root = _root(blocks, sds)
-    posterior = regression.posterior(root)
+    best = regression, root, regression.posterior(root)
+    most_evidence = -np.inf
     for bend in _BENDS:
+        _, root, posterior = best
         bent = regression._replace(bend=bend)
-        trial = bent.posterior(root, posterior.mode)
-        if trial.log_evidence < posterior.log_evidence:
+        coef = root @ bent.posterior(root, posterior.mode).mode
+        sds = _best_sds(bent, blocks, coef, sds)
+        root = _root(blocks, sds)
+        posterior = bent.posterior(root, np.linalg.lstsq(root, coef)[0])
+        evidence = posterior.log_evidence - _PLAIN_EVIDENCE * (np.count_nonzero(sds) + (bend > 0))
+        if evidence <= most_evidence:
             break
-        regression, posterior = bent, trial
-    root = _root(blocks, _best_sds(regression, blocks, root @ posterior.mode, sds))
-    return regression, root, regression.posterior(root)
+        best, most_evidence = (bent, root, posterior), evidence
+    return best
 
 
 class Effects(NamedTuple):

@@ -73,6 +73,10 @@ def _errors(scale: Scale, coding: Coding, cells: Cells, patterns: Codes) -> Floa
     of_level = np.bincount(level, hazard, n_levels) + 1e-300
     mix = sparse.csr_array((hazard / of_level[level], (level, cells.pattern)), shape)
     errors = scale.effects.errors(coding, patterns, mix)
+    # A level that no unit was at takes its errors from the nearest on each side.
+    seen = np.flatnonzero(of_level > 1e-200)
+    between = [np.interp(np.arange(n_levels), seen, one) for one in np.eye(len(seen))]
+    errors = np.transpose(between) @ errors[:, seen]
     shares = np.bincount(cells.group * n_levels + level, hazard, n_groups * n_levels)
     shares = shares.reshape(n_groups, n_levels) + 1e-9 * of_level
     shares /= shares.sum(axis=1, keepdims=True)
