@@ -15,6 +15,7 @@ nav:
   - reports.md
   - repairs.md
   - drift.md
+  - signals.md
   - checking.md
   - pipelines.md
   - limits.md
