@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 START = pd.Timestamp("2024-01-01")
-#: The daily probabilities of the next step, from sound, worn and failing; and their hazards' ratios.
+#: The daily probabilities of the next step, from sound, worn and failing; and the hazard ratios.
 STEPS = np.array([1 / 1200, 1 / 120, 0.0])
 RATIOS = np.array([1.0, 8.0, 60.0])
 DAILY_HAZARD = 1e-4
@@ -36,7 +36,15 @@ class SignalFleet(NamedTuple):
         return 1 - survives[np.arange(len(survives)), self.state[day]]
 
 
-def simulate(n_units, n_days, seed, *, fans=False, repeats=False, mean_delay=0.0):
+def simulate(
+    n_units: int,
+    n_days: int,
+    seed: int,
+    *,
+    fans: bool = False,
+    repeats: bool = False,
+    mean_delay: float = 0.0,
+) -> SignalFleet:
     """Units enter over the first third of the days. A repair leaves a unit as it was."""
     rng = np.random.default_rng(seed)
     group = rng.choice(list(GROUPS), n_units)
@@ -84,5 +92,5 @@ def simulate(n_units, n_days, seed, *, fans=False, repeats=False, mean_delay=0.0
     return SignalFleet(table, readings, np.array(states), hazard)
 
 
-def _dates(days):
+def _dates(days: object) -> pd.DatetimeIndex:
     return START + pd.to_timedelta(np.asarray(days), unit="D")

@@ -212,7 +212,8 @@ def _search(regression: Regression, blocks: list[Floats]) -> tuple[Regression, F
 class Effects(NamedTuple):
     """``coef`` (signal, coefficient) and ``strength`` (group, signal), with draws of their errors.
 
-    ``missing`` (group, signal) is added for a value that is missing. The last row of each serves the groups that were not fitted.
+    ``missing`` (group, signal) is added for a value that is missing.
+    The last row of each serves the groups that were not fitted.
     """
 
     coef: Floats

@@ -90,7 +90,7 @@ def _mix(group: Ints, level: Ints, count: Floats, shape: tuple[int, int]) -> Flo
 
 
 def _among_survivors(mixes: Floats, projection: Projection, rate: Floats) -> Floats:
-    """The mixes in the middle of each cell, and at present, under each group's baseline ``rate``."""
+    """The mixes in the middle of each cell, and now, under each group's baseline ``rate``."""
     widths = np.diff(
         np.maximum(projection.leads, 0.0), prepend=0.0, append=2 * projection.leads[-1]
     )
