@@ -38,10 +38,12 @@ def _scores(probability: Floats, failed: Bools, count: Floats) -> dict[str, floa
     flat = -xlogy(observed, observed / units) - xlogy(units - observed, 1 - observed / units)
     # Units that tie share their failures evenly.
     rank = np.unique(-probability, return_inverse=True)[1]
-    gains = (np.append(0.0, np.bincount(rank, each).cumsum()) for each in (count, count * failed))
+    looked_at, caught = (
+        np.append(0.0, np.bincount(rank, each).cumsum()) for each in (count, count * failed)
+    )
     return scores | {
         "skill": 1 - loss / flat,
-        "top_share": np.interp(_TOP * units, *gains) / observed,
+        "top_share": np.interp(_TOP * units, looked_at, caught) / observed,
     }
 
 

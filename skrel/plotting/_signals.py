@@ -125,7 +125,8 @@ def plot_calibration(result: Backtest, *, level: float = 0.95, ax: Axes | None =
             linewidth=0.8,
         )
         entries.append((bars, f"Horizon {text(horizon_label(horizon))}"))
-    ends = [min(result.calibration.eval("expected / units").clip(1e-5).min(), 0.01), 1.0]
+    lowest = (result.calibration["expected"] / result.calibration["units"]).min()
+    ends = np.array([np.clip(lowest, 1e-5, 0.01), 1.0])
     entries.append((ax.plot(ends, ends, color="grey", linewidth=0.8)[0], "As forecast"))
     log_axis(ax, "x")
     log_axis(ax, "y")

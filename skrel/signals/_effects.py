@@ -315,7 +315,7 @@ def fit_effects(
     n_coefs = n_of_signals + cells.x.shape[1]
     every = np.arange(len(cells.group))
     regression = _regression(cells, every, design, np.zeros(len(every)))
-    blocks = [block for s in np.flatnonzero(wanted) for block in _blocks(coding, s, n_coefs)]
+    blocks = [block for s in np.flatnonzero(wanted) for block in _blocks(coding, int(s), n_coefs)]
     blocks.append(np.eye(n_coefs)[:, n_of_signals:])
     regression, root, posterior = _search(regression, blocks)
     coef, of_covariates = np.split(root @ posterior.mode, [n_of_signals])

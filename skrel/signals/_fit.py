@@ -79,7 +79,7 @@ def _errors(scale: Scale, coding: Coding, cells: Cells, patterns: Codes) -> Floa
     errors = np.transpose(between) @ errors[:, seen]
     shares = np.bincount(cells.group * n_levels + level, hazard, n_groups * n_levels)
     shares = shares.reshape(n_groups, n_levels) + 1e-9 * of_level
-    shares /= shares.sum(axis=1, keepdims=True)
+    shares = shares / shares.sum(axis=1, keepdims=True)
     return np.asarray(errors - shares[:, None] @ errors, dtype=np.float32)
 
 
