@@ -8,11 +8,39 @@ import numpy as np
 from skrel._warn import warn
 from skrel.data._dates import to_days
 from skrel.fitted._training import Training
+from skrel.forecast._reader import Rows
 from skrel.forecast._request import Request
 
 _START = re.compile(
     r"(start|sales?|sold|ship(ment|ped|ping)?|install(ation)?|in_?service)[_ ]?(date|on)", re.I
 )
+#: Fewer units than these may all have extreme readings, as on a list of the riskiest.
+_FEWEST_READ = 20
+
+
+def _warn_of_readings(training: Training, rows: Rows) -> None:
+    """Warn of episodes that the freeze cuts off, and of signals far from those that were fitted."""
+    signals = training.signals
+    if signals is None:
+        return
+    n_later = len(rows.frame) - len(np.unique(rows.table.row))
+    if n_later and training.layout.freeze_day is not None:
+        warn(
+            f"{n_later:,} rows of the fleet begin after the model's freeze_date, which stays its "
+            "now, so their readings are not used, and units with no earlier row are left out. To "
+            "forecast from today's readings, fit without freeze_date."
+        )
+    latest = training.readings(rows, fleet=True).values[rows.table.last]
+    for label, values, fitted in zip(signals.labels, latest.T, signals.memory.value.T, strict=True):
+        values, fitted = values[~np.isnan(values)], fitted[~np.isnan(fitted)]
+        if len(values) < _FEWEST_READ or not len(fitted):
+            continue
+        if np.mean((values < fitted.min()) | (values > fitted.max())) > 0.5:
+            warn(
+                f"Most of the fleet's values of {label!r} lie outside {fitted.min():g} to "
+                f"{fitted.max():g}, where the fitted units' latest were. They count as the nearest "
+                "that were fitted. Check their unit of measurement, or else fit again."
+            )
 
 
 def warn_of_fleet(training: Training, request: Request, last: float) -> None:
@@ -22,6 +50,7 @@ def warn_of_fleet(training: Training, request: Request, last: float) -> None:
     fleet = request.fleet
     if request.rows is training.rows:
         return
+    _warn_of_readings(training, request.rows)
     today = table.row[table.last][(fleet.count > 0) & (fleet.age == 0) & (fleet.joins == 0)]
     for name in (n for n in frame.columns if _START.fullmatch(str(n)) and len(today)):
         later = False

@@ -101,7 +101,8 @@ def _learn(
     knows_unread = bool(exposure @ unread > _MANY_UNREAD * exposure.sum())
     last = Memory(memory.value[table.last], memory.rose[table.last])
     signals = Signals(labels, coding, tuple(risks), last, knows_unread)
-    readings = Readings(signals, table, values, memory.rose, np.zeros(len(table), dtype=bool))
+    nobody = np.zeros(len(table), dtype=bool)
+    readings = Readings(signals, table, values, memory.rose, strangers=nobody, unmet=nobody)
     rows = rows._replace(health=readings.health(rows.group, len(rows.frame)))
     return replace(training, rows=rows, signals=signals), _warnings(readings)
 

@@ -91,7 +91,8 @@ class FollowUp:
         if not stops[-1] <= self.last_seen * (1 + 1e-6):
             raise ValueError(
                 f"The last horizon is {stops[-1]:g} from now, but no unit in observed was followed "
-                f"past {self.last_seen:g}. Shorten the horizon, or give a later table."
+                f"past {self.last_seen:g}. Shorten the horizon, give a later table, or fit the "
+                "model with an earlier freeze_date."
             )
         self._planned = table.first & (rows.schedule.joins[table.row] > 0)
         # The same table on a calendar of its own, on which now is day 0 and the last horizon day 1.

@@ -34,11 +34,15 @@ def _scale(effects: Effects, coding: Coding, cells: Cells, patterns: Codes) -> S
     n_groups, n_signals = effects.strength.shape
     parts = effects.by_signal(coding, patterns)
     bins = patterns.bin[cells.pattern]
-    log_multiplier = effects.in_group(coding, parts[cells.pattern], bins, cells.group).sum(axis=1)
+    in_group = effects.in_group(coding, parts[cells.pattern], bins, cells.group)
+    log_multiplier = in_group.sum(axis=1)
     centre = np.zeros(n_groups)
+    mean_multiplier = np.average(np.exp(in_group), axis=0, weights=cells.exposure)
+    unknown_value = np.tile(np.log(mean_multiplier), (n_groups, 1))
     for group in np.unique(cells.group[cells.exposure > 0]):
         rows = slice(*np.searchsorted(cells.group, [group, group + 1]))
         weights = cells.exposure[rows]
+        unknown_value[group] = np.log(np.average(np.exp(in_group[rows]), axis=0, weights=weights))
         centre[group] = np.quantile(
             log_multiplier[rows], 0.5, weights=weights, method="inverted_cdf"
         )
@@ -53,7 +57,8 @@ def _scale(effects: Effects, coding: Coding, cells: Cells, patterns: Codes) -> S
     for signal, bins in enumerate(patterns.bin.T):
         total = np.bincount(bins, exposure * of_rises[:, signal], coding.n_bins) + 1e-300
         unknown_rise[signal] = np.log(total / (np.bincount(bins, exposure, coding.n_bins) + 1e-300))
-    return Scale(effects, centre, unknown_rise, int(steps.min()), int(np.ptp(steps)) + 1)
+    lowest, n_levels = int(steps.min()), int(np.ptp(steps)) + 1
+    return Scale(effects, centre, unknown_rise, unknown_value, lowest, n_levels)
 
 
 def _levels(scale: Scale, coding: Coding, patterns: Codes, pattern: Ints, group: Ints) -> Ints:

@@ -27,6 +27,7 @@ class Readings(NamedTuple):
     """For each row of ``table``, the last known ``values``, and the ages at which they ``rose``.
 
     ``strangers`` are used units with one row, whose earlier readings the fit does not know.
+    ``unmet`` are the rows of any used units that it does not know at all.
     """
 
     signals: Signals
@@ -34,6 +35,7 @@ class Readings(NamedTuple):
     values: Floats
     rose: Floats
     strangers: Bools
+    unmet: Bools
 
     @classmethod
     def of(
@@ -65,16 +67,18 @@ class Readings(NamedTuple):
         before.rose[known] = signals.memory.rose[place[known]]
         memory = remember(table, values, before, np.where(latest, table.exit, table.entry))
         strangers = latest & ~known[table.first.cumsum() - 1] & (table.exit > 0)
-        return cls(signals, table, memory.value, memory.rose, strangers)
+        unmet = fleet & (place < 0)[table.first.cumsum() - 1] & (table.exit > 0)
+        return cls(signals, table, memory.value, memory.rose, strangers, unmet)
 
     def by_signal(self, row: Ints, age: Floats, group: Ints) -> list[Floats]:
         """For each life, the signals' parts in the log multiplier of some rows at some ages."""
         coding = self.signals.coding
         codes = coding.codes(self.values[row], self.rose[row], age, group[row])
+        lacking = np.isnan(self.values[row]) & self.unmet[row, None]
         return [
             np.zeros(codes.bin.shape)
             if risk is None
-            else risk.scale.by_signal(coding, codes, group[row], self.strangers[row])
+            else risk.scale.by_signal(coding, codes, group[row], self.strangers[row], lacking)
             for risk in self.signals.risks
         ]
 

@@ -16,12 +16,14 @@ class Scale(NamedTuple):
     """Turns codes into levels of risk. The first level is ``lowest`` steps from the usual one.
 
     ``centre`` is each group's usual log multiplier. ``unknown_rise`` (signal, bin) stands in for
-    the effect of rises, in a unit whose earlier readings are not at hand.
+    the effect of rises, in a unit whose earlier readings are not at hand. ``unknown_value``
+    (group, signal) stands in for a signal that the group always had, in a unit that lacks it.
     """
 
     effects: Effects
     centre: Floats
     unknown_rise: Floats
+    unknown_value: Floats
     lowest: int
     n_levels: int
 
@@ -30,12 +32,17 @@ class Scale(NamedTuple):
         """That of each level."""
         return np.exp(LEVEL_STEP * (self.lowest + np.arange(self.n_levels)))
 
-    def by_signal(self, coding: Coding, codes: Codes, group: Ints, strangers: Bools) -> Floats:
-        """Each signal's part in the log multiplier, shaped (spell, signal)."""
+    def by_signal(
+        self, coding: Coding, codes: Codes, group: Ints, strangers: Bools, lacking: Bools
+    ) -> Floats:
+        """Each signal's part in the log multiplier, shaped (spell, signal) as ``lacking`` is."""
         terms = self.effects.terms(coding, codes)
         terms[strangers] += self.unknown_rise[np.arange(terms.shape[1]), codes.bin[strangers]]
         parts = self.effects.saturated(terms)
-        return self.effects.in_group(coding, parts, codes.bin, group)
+        parts = self.effects.in_group(coding, parts, codes.bin, group)
+        stands_in = lacking & (codes.bin < coding.n_bins - 1)
+        typical = self.unknown_value[np.minimum(group, len(self.unknown_value) - 1)]
+        return np.where(stands_in, typical, parts)
 
     def level(self, by_signal: Floats, group: Ints) -> Ints:
         """The nearest level that the training units reached."""

@@ -26,6 +26,7 @@ _EFFECTS = {
 _SCALE = {
     "usual_log_multiplier": "centre",
     "unknown_rise": "unknown_rise",
+    "unknown_value": "unknown_value",
     "lowest_level": "lowest",
     "levels": "n_levels",
 }

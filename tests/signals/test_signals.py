@@ -125,6 +125,22 @@ def test_strangers_without_readings_are_like_the_fleet(model):
     assert mean.item() == pytest.approx(model.predict_interval(60)["mean"].item(), rel=0.05)
 
 
+def test_a_stranger_is_no_sounder_for_a_reading_that_means_nothing(fleet, model):
+    strangers = latest(model).drop(columns="unit").assign(errors=np.nan)
+    mean = model.predict_interval(14, strangers)["mean"].item()
+    # Levels are 28% apart, and the fleet has worn since the average day of its history.
+    assert mean == pytest.approx(model.predict_interval(14)["mean"].item(), rel=0.3)
+    sound = model.predict_interval(14, strangers.assign(errors=0))["mean"].item()
+    assert mean > 2 * sound
+
+
+def test_readings_after_the_freeze_or_in_another_unit_are_warned_of(table, model):
+    with pytest.warns(skrel.exceptions.DataWarning, match="fit without freeze_date"):
+        model.predict_units(14, table.groupby("unit").tail(1))
+    with pytest.warns(skrel.exceptions.DataWarning, match="'noise' lie outside"):
+        model.predict_units(14, latest(model).assign(noise=1e6))
+
+
 def test_a_later_reading_does_not_leak(fleet, model, units):
     """After the freeze the readings give away who will fail, and nothing may change."""
     doomed = failures(fleet, 180)
