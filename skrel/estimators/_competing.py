@@ -69,7 +69,7 @@ class CompetingRisks(Estimator):
         The modes, sorted.
     estimators_ : dict
         The fitted estimator of each mode that has one, for plots and diagnostics. Its forecasts are
-        of that mode acting alone. A life that several modes share has the key None.
+        of that mode acting alone. Pooled modes have none.
     converged_, groups_, fleet_, freeze_date_, reporting_delay_, usage_
         As for the estimators.
 
@@ -201,7 +201,9 @@ class CompetingRisks(Estimator):
         self.n_jobs = self._leaves()[0].n_jobs
         self.modes_ = modes_of(record.training).labels.to_numpy()
         self.estimators_ = {
-            mode: cast(LifetimeEstimator, restored(fit)) for mode, fit in record.fits.items()
+            mode: cast(LifetimeEstimator, restored(fit))
+            for mode, fit in record.fits.items()
+            if mode is not None
         }
 
     def cumulative_incidence(self, times: Horizon, level: float = 0.95) -> pd.DataFrame:

@@ -102,7 +102,9 @@ class Repairable(Estimator):
         super()._adopt(record)
         self.n_jobs = self._leaves()[0].n_jobs
         if isinstance(record, ModesRecord):
-            self.estimators_ = {mode: restored(fit) for mode, fit in record.fits.items()}
+            self.estimators_ = {
+                mode: restored(fit) for mode, fit in record.fits.items() if mode is not None
+            }
         parts = record.fits
 
         def by_mode(value_of: Callable[[Fitted], object]) -> object:

@@ -9,6 +9,7 @@ from helpers import within_error
 from sklearn.exceptions import ConvergenceWarning
 
 import skrel
+from skrel.fitted._record import record_of
 
 N_PARTS, N_UNITS, HORIZON = 300, 20_000, 12.0
 SHORT = {"num_chains": 2, "num_samples": 300, "random_state": 0}
@@ -59,7 +60,8 @@ def parts(model):
 
 
 def test_the_commonest_part_has_a_life_and_the_others_share_one(model):
-    assert list(model.estimators_) == [0, None]
+    assert list(model.estimators_) == [0]
+    assert list(record_of(model).fits) == [0, None]
     assert "have not yet failed" in str(model)
 
 
