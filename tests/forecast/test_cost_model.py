@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import exponential_quantile, is_calibrated, known, within_error
+from helpers import exponential_quantile, is_calibrated, known, slow, within_error
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
@@ -294,6 +294,7 @@ def test_sums_of_a_pareto_tail_are_those_of_its_claims(n):
     assert stats.ks_2samp(sums, brute).pvalue > 0.001
 
 
+@slow
 def test_a_long_tail_mends_the_coverage_of_a_total():
     rng, costs = np.random.default_rng(0), stats.lognorm(1.5)
     totals = costs.rvs((2000, 300), random_state=rng).sum(axis=1)

@@ -142,6 +142,7 @@ def test_repaired_units_retire(constant):
     assert within_error([unit["expected"], count.mean()], sample.mean(), 2 * error * sample.std())
 
 
+@slow
 def test_the_reserve_with_every_effect_at_once(truth, combined):
     outstanding = truth.outstanding()
     reserve = combined.predict_reserve(by="mode").set_index("mode")

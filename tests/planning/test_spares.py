@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import exponential_quantile, known, within_error
+from helpers import exponential_quantile, known, slow, within_error
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -244,6 +244,7 @@ def test_two_hundred_parts_meet_their_target_with_little_spare(catalogue, pooled
     assert result["stock ratio"] < 1.3
 
 
+@slow
 def test_a_part_that_the_model_lacks_is_forecast_as_if_it_had_been_listed(catalogue, pooled):
     listed = pooled_fit(catalogue, modes=catalogue.parts["mode"])
     fixed = {pooled.modes_[0]: 0.5}
