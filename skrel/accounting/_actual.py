@@ -14,7 +14,6 @@ from skrel.accounting._ledger import (
     check_order,
     claims_on_record,
     dated_record,
-    estimator_of,
     report_days,
     request_for,
     with_keys,
@@ -25,6 +24,7 @@ from skrel.data._dates import day_of
 from skrel.data._labels import as_labels
 from skrel.data._table import SAME_DATE, pace_warnings
 from skrel.estimators._estimator import Estimator
+from skrel.estimators._pipeline import estimator_of
 from skrel.fitted._costs import cost_source
 from skrel.fitted._reserve import warn_of_unreported
 from skrel.fitted._training import Training

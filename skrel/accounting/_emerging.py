@@ -11,12 +11,12 @@ from sklearn.pipeline import Pipeline
 from skrel import _arguments as check
 from skrel._inputs import Labels
 from skrel._typing import Bools
-from skrel.accounting._ledger import estimator_of
 from skrel.data._columns import find_column
 from skrel.data._labels import as_labels
 from skrel.diagnostics._alarms import alarms_by_mode
 from skrel.diagnostics._batches import batch_keys
 from skrel.estimators._estimator import Estimator
+from skrel.estimators._pipeline import estimator_of
 from skrel.fitted._record import Record, record_of
 from skrel.forecast._past_claims import claim_costs
 from skrel.lifetime._calendar import YEAR

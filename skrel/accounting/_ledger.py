@@ -2,11 +2,9 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import pandas as pd
-from sklearn.pipeline import Pipeline
 
 from skrel._inputs import Labels
 from skrel._typing import Bools, Floats
@@ -14,17 +12,11 @@ from skrel.data._dates import date_of
 from skrel.data._labels import as_labels
 from skrel.data._modes import BLANK
 from skrel.data._table import Table
-from skrel.estimators._estimator import Estimator
 from skrel.fitted._record import Record, record_of
 from skrel.forecast._past_claims import claim_costs
 from skrel.forecast._periods import written
 from skrel.forecast._reader import Rows
 from skrel.forecast._request import Request
-
-
-def estimator_of(model: Estimator | Pipeline) -> Estimator:
-    """The model, or a pipeline's last step, which holds the table as it was transformed."""
-    return cast(Estimator, model[-1]) if isinstance(model, Pipeline) else model
 
 
 def dated_record(model: object, name: str) -> tuple[Record, float, float]:

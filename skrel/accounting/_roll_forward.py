@@ -15,7 +15,6 @@ from skrel.accounting._ledger import (
     check_order,
     claims_on_record,
     dated_record,
-    estimator_of,
     report_days,
     request_for,
     with_keys,
@@ -26,6 +25,7 @@ from skrel.data._dates import to_date
 from skrel.data._labels import as_labels
 from skrel.data._table import SAME_DATE
 from skrel.estimators._estimator import Estimator
+from skrel.estimators._pipeline import estimator_of
 from skrel.estimators._types import Counted
 from skrel.fitted._reserve import reserve
 from skrel.forecast._cost import MoneyRates

@@ -5,11 +5,12 @@ import pandas as pd
 from sklearn.pipeline import Pipeline
 
 from skrel._inputs import DateLike, Labels
-from skrel.accounting._ledger import dated_record, estimator_of, request_for
+from skrel.accounting._ledger import dated_record, request_for
 from skrel.data._batches import batch_labels, column_of_units, months_of, service_days
 from skrel.data._dates import day_of
 from skrel.data._labels import as_labels
 from skrel.estimators._estimator import Estimator
+from skrel.estimators._pipeline import estimator_of
 from skrel.fitted._reserve import warn_of_unreported
 from skrel.forecast._cost import Cost
 from skrel.forecast._reserve import end_of_cover

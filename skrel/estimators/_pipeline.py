@@ -1,7 +1,7 @@
 """A scikit-learn pipeline that passes forecasts on to its last step."""
 
 from collections.abc import Hashable
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
@@ -193,6 +193,11 @@ class ForecastPipeline(sklearn.pipeline.Pipeline):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The last step's ``summary``."""
         return self[-1].summary(level)
+
+
+def estimator_of(model: Estimator | sklearn.pipeline.Pipeline) -> Estimator:
+    """The model, or a pipeline's last step, which holds the table as it was transformed."""
+    return cast(Estimator, model[-1]) if isinstance(model, sklearn.pipeline.Pipeline) else model
 
 
 def last_step(

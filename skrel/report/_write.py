@@ -15,6 +15,7 @@ from skrel._progress import progress_bar
 from skrel.data._dates import day_of
 from skrel.data._labels import as_labels
 from skrel.estimators._estimator import Estimator
+from skrel.estimators._pipeline import estimator_of
 from skrel.fitted._record import record_of
 from skrel.forecast._cost import Cost, MoneyRates
 from skrel.forecast._periods import read_periods
@@ -124,14 +125,14 @@ def write_report(
     from skrel.report._compose import compose
     from skrel.report._subject import Subject
 
-    estimator = model[-1] if isinstance(model, Pipeline) else model
+    estimator = estimator_of(model)
     record, shown = record_of(estimator), check.choice("progress", progress, ("auto", True, False))
     if not isinstance(alarms_by, Hashable):
         raise TypeError(f"alarms_by must name one column, not {alarms_by!r}.")
     periods, pictures = read_periods(horizon, record.clock), path.suffix.lower() == ".html"
     MoneyRates(inflation=inflation).check(record.clock.unit_days)
     subject = Subject(estimator, periods, check.proportion("level", level), pictures, inflation)
-    earlier = previous[-1] if isinstance(previous, Pipeline) else previous
+    earlier = None if previous is None else estimator_of(previous)
     origins, batches = _origins(model, backtest), batch_keys(record, alarms_by)
     with progress_bar(str(shown) if shown == "auto" else bool(shown), "write_report") as report:
         document = compose(subject, str(title), cost, batches, origins, report, earlier)
